@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+from . import _tenors
 from ._errors import suggest
 
 _DAY_COUNTS = {
@@ -28,6 +29,14 @@ _CALENDARS = {name: (name, None) for name in _PLAIN_CALENDARS.split()} | {
     "NYSE": ("UnitedStates", "NYSE"),
     "SOFR": ("UnitedStates", "SOFR"),
 }
+# QuantLib lists some holidays year by year. In these spans of (month, day) a listed year has one and a
+# later year has none: the lunar new year, Diwali and Matariki.
+_LISTED_HOLIDAYS = {
+    **dict.fromkeys(("China", "HongKong", "Singapore", "SouthKorea"), ((1, 21), (2, 24))),
+    "India": ((10, 15), (11, 30)),
+    "NewZealand": ((6, 15), (7, 25)),
+}
+WITH_CAVEATS = frozenset((*_LISTED_HOLIDAYS, "Germany", "France"))
 NAMES = {"calendar": tuple(_CALENDARS), "convention": tuple(_CONVENTIONS), "day_count": tuple(_DAY_COUNTS)}
 _ALIASES = {"US": "UnitedStates", "UK": "UnitedKingdom", "ACT/365": "ACT/365F", "ACT/365FIXED": "ACT/365F"}
 
@@ -57,6 +66,10 @@ def _build(name: str, variant: str | None) -> Any:
     return kind() if variant is None else kind(getattr(kind, variant))
 
 
+def _holidays(calendar: str | None) -> Any:
+    return _build(*_CALENDARS[calendar or "WeekendsOnly"])
+
+
 @functools.lru_cache(maxsize=2**15)
 def _date(iso: str) -> Any:
     import QuantLib
@@ -72,12 +85,16 @@ def year_fraction(day_count: str, start: str, end: str) -> float:
 
 
 @functools.lru_cache(maxsize=2**15)
-def advance(date: str, tenor: str) -> str:
+def advance(date: str, tenor: str, calendar: str | None = None, count: int = 1) -> str:
+    """The date `count` tenors later. The calendar only counts business days."""
     import QuantLib
 
+    months, days, business_days = _tenors.parse(tenor).times(count)
     try:
-        return str((_date(date) + QuantLib.Period(tenor)).ISO())
-    except RuntimeError:
+        if business_days:
+            return str(_holidays(calendar).advance(_date(date), business_days, QuantLib.Days).ISO())
+        return str((_date(date) + QuantLib.Period(months, QuantLib.Months) + days).ISO())
+    except (RuntimeError, OverflowError, TypeError):
         raise ValueError(f"{tenor} from {date} falls outside the years 1902 to 2198") from None
 
 
@@ -88,11 +105,23 @@ def nearest_day(day_count: str, start: str, years: float) -> str:
     return min(days, key=lambda day: abs(year_fraction(day_count, start, day) - years))
 
 
-def roll(first: str, last: str, tenor: str) -> list[str]:
-    """The dates from `first` and before `last`. Each counts from `first`, so a 31st survives February."""
-    days: list[str] = []
-    while (day := advance(first, f"{len(days) * int(tenor[:-1])}{tenor[-1]}")) < last:
+@functools.lru_cache(maxsize=2**15)
+def _month_end(date: str) -> str:
+    return str(_date(date).endOfMonth(_date(date)).ISO())
+
+
+def roll(first: str, last: str, tenor: str, calendar: str | None = None) -> list[str]:
+    """The dates from `first` and before `last`. Whole months between two month ends fall on month ends."""
+    step = _tenors.parse(tenor)
+    month_ends = not (step.days or step.business_days) and (first, last) == tuple(
+        map(_month_end, (first, last))
+    )
+    days, day = [], first
+    while day < last:
         days.append(day)
+        # Months count from `first`, so that a 30th survives February.
+        day = advance(day, tenor, calendar) if step.business_days else advance(first, tenor, count=len(days))
+        day = _month_end(day) if month_ends else day
     return days
 
 
@@ -102,10 +131,48 @@ def adjust(dates: list[str], calendar: str | None, convention: str | None) -> li
 
     if calendar is None and convention is None:
         return dates
-    holidays = _build(*_CALENDARS[calendar or "WeekendsOnly"])
+    holidays = _holidays(calendar)
     rule = getattr(QuantLib, _CONVENTIONS[convention or "modified_following"])
     start, *moved = (str(holidays.adjust(_date(date), rule).ISO()) for date in dates)
     if dates[1:] != sorted(set(dates[1:])):
         return dates  # Out of order as written: the caller reports it.
     distinct = list(dict.fromkeys(moved))
     return [start, *([day for day in distinct if day != start or day in dates[1:]] or distinct)]
+
+
+@functools.cache
+def last_year(calendar: str) -> int | None:
+    """The last year whose holidays the installed QuantLib lists, or None if they all follow rules."""
+    import QuantLib
+
+    if calendar not in _LISTED_HOLIDAYS:
+        return None
+    for year in range(2024, 2199):
+        span = (QuantLib.Date(day, month, year) for month, day in _LISTED_HOLIDAYS[calendar])
+        if not _holidays(calendar).holidayList(*span):
+            return year - 1
+    return None
+
+
+def caveat(calendar: str, dates: list[str]) -> str | None:
+    """Why these business days of a calendar may not be those of the market that the user means."""
+    if (year := last_year(calendar)) is not None and int(dates[-1][:4]) > year:
+        return (
+            f"QuantLib lists the holidays of {calendar} only up to {year}, so later dates may fall on "
+            "holidays; upgrade QuantLib, or list the dates and leave out the calendar"
+        )
+    if calendar == "Germany":
+        banks = _build("Germany", "Settlement")
+        if shut := [date for date in dates if banks.isHoliday(_date(date))]:
+            return (
+                f"Germany is the Frankfurt stock exchange, which is open on the bank holiday {shut[0]}; "
+                "euro payments follow TARGET"
+            )
+    # Ascension Day fell on 14 May in 2026. It and Whit Monday lie between 30 April and 14 June.
+    misplaced = calendar == "France" and _holidays(calendar).isBusinessDay(_date("2026-05-14"))
+    if misplaced and any("04-30" <= date[5:] <= "06-14" for date in dates):
+        return (
+            "France is French settlement, in which QuantLib puts Ascension Day and Whit Monday on 10 and "
+            "21 May in every year; euro payments follow TARGET"
+        )
+    return None

@@ -13,12 +13,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from . import _calendars, _limits
+from . import _calendars, _limits, _tenors
 from ._arrays import is_traced
 from ._errors import JobError, suggest
 
 MINUTE = 1 / (365 * 24 * 60)
-_TENOR = re.compile(r"(-?\d{1,6})\s*([DWMY])")
 
 # A number of years, a tenor such as "3M", or an ISO date.
 Time: TypeAlias = float | str
@@ -32,8 +31,8 @@ def as_time(value: Any) -> Time:
     if isinstance(value, datetime.date | np.datetime64):
         value = str(value)[:10]
     if isinstance(value, str):
-        if tenor := _TENOR.fullmatch(value.strip().upper()):
-            return f"{int(tenor[1])}{tenor[2]}"
+        if tenor := _tenors.standard(value):
+            return tenor
         if re.fullmatch(r"\d{4}-\d\d-\d\d", value.strip()):
             try:
                 return datetime.date.fromisoformat(value.strip()).isoformat()
@@ -41,7 +40,8 @@ def as_time(value: Any) -> Time:
                 raise ValueError(f"{value!r} is not a date of the calendar") from None
     elif _is_number(value):
         if not abs(value) <= _limits.YEARS:
-            raise ValueError(f"a time must be within {_limits.YEARS:g} years of today, not {value}")
+            days = f"; if it is in days, write {value:g}D" if abs(value) < 20_000 and not value % 1 else ""
+            raise ValueError(f"a time must be within {_limits.YEARS:g} years of today, not {value}{days}")
         return float(value)
     raise ValueError(f"expected years, a tenor such as 3M or a date such as 2026-01-15, not {value!r:.60}")
 
@@ -168,8 +168,7 @@ class Clock:
         elif is_date(time):
             raise ValueError(f"the date {time} needs the job's valuation_date")
         else:
-            day = 1 / _calendars.days_in_year(self.day_count)
-            years = int(time[:-1]) * {"D": day, "W": 7 * day, "M": 1 / 12, "Y": 1.0}[time[-1]]
+            years = _tenors.in_years(time, _calendars.days_in_year(self.day_count))
         return float(as_time(years)) if abs(years) >= MINUTE else 0.0
 
     def times(self, schedule: Any) -> Times:
@@ -200,13 +199,13 @@ class Clock:
         assert self.valuation_date is not None
         return _calendars.nearest_day(self.day_count, self.valuation_date, years)
 
-    def _day(self, time: Time) -> str:
+    def _day(self, time: Time, calendar: str | None = None) -> str:
         """The date for a time in a schedule with a calendar, where 0.5 means six months."""
         assert self.valuation_date is not None
         if isinstance(time, float):
             months = time * 12
             time = f"{round(months)}M" if abs(months - round(months)) < 1e-9 else f"{round(time * 365)}D"
-        return time if is_date(time) else _calendars.advance(self.valuation_date, time)
+        return time if is_date(time) else _calendars.advance(self.valuation_date, time, calendar)
 
 
 @functools.lru_cache(maxsize=8192)
@@ -240,6 +239,16 @@ def _resolve(clock: Clock, schedule: Schedule) -> tuple[Periods, bool]:
     return Periods(edges[:-1], edges[1:], accruals), bool(edges[1] - edges[0] >= MINUTE)
 
 
+@functools.lru_cache(maxsize=8192)
+def calendar_caveat(clock: Clock, schedule: Schedule) -> str | None:
+    """Why a valid schedule's calendar may give other dates than the user expects."""
+    if schedule.calendar not in _calendars.WITH_CAVEATS or schedule.convention == "unadjusted":
+        return None
+    days = _days(clock, schedule, 0.0 if schedule.start is None else schedule.start)
+    days = _calendars.adjust(days, schedule.calendar, schedule.convention)
+    return _calendars.caveat(schedule.calendar, days[1:])
+
+
 def _edges(clock: Clock, schedule: Schedule, start: float) -> Times:
     if schedule.times is not None:
         return np.array([start, *map(clock.time, schedule.times)])
@@ -266,11 +275,11 @@ def _rolled(clock: Clock, schedule: Schedule, start: Time) -> Times:
 
 def _days(clock: Clock, schedule: Schedule, start: Time) -> list[str]:
     """The unadjusted start and dates of a schedule that follows the calendar."""
-    first = clock._day(start)
+    first = clock._day(start, schedule.calendar)
     if schedule.times is not None:
-        return [first, *map(clock._day, schedule.times)]
+        return [first, *(clock._day(time, schedule.calendar) for time in schedule.times)]
     assert schedule.end is not None
-    last = clock._day(schedule.end)
+    last = clock._day(schedule.end, schedule.calendar)
     if schedule.count is not None:
         span = (datetime.date.fromisoformat(last) - datetime.date.fromisoformat(first)).days
         return [
@@ -279,4 +288,4 @@ def _days(clock: Clock, schedule: Schedule, start: Time) -> list[str]:
         ]
     if not isinstance(schedule.every, str):
         raise ValueError("with a calendar or day count, every must be a tenor such as 3M")
-    return [*_calendars.roll(first, last, schedule.every), last]
+    return [*_calendars.roll(first, last, schedule.every, schedule.calendar), last]

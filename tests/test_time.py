@@ -50,10 +50,11 @@ def test_schedules_are_quantlibs(name, calendar, convention):
     spans = [("2026-01-31", "2031-01-31"), ("2025-12-25", "2028-05-01"), ("2028-02-29", "2033-02-28")]
     for (start, end), every, count in itertools.product(spans, ("2W", "1M", "6M", "1Y"), DAY_COUNTS):
         rule = CONVENTIONS[convention]
-        ends = map(ql.DateParser.parseISO, (start, end))
-        dates = list(
-            ql.Schedule(*ends, ql.Period(every), calendar, rule, rule, ql.DateGeneration.Forward, False)
-        )
+        ends = list(map(ql.DateParser.parseISO, (start, end)))
+        month_ends = every != "2W" and all(map(ql.Date.isEndOfMonth, ends))
+        plain = (ql.NullCalendar(), ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Forward, month_ends)
+        rolled = ql.Schedule(*ends, ql.Period(every), *plain)
+        dates = list(dict.fromkeys(calendar.adjust(day, rule) for day in rolled))
         options = {"calendar": name, "convention": convention, "day_count": count}
         periods = CLOCK.periods({"start": start, "end": end, "every": every, **options})
         assert [periods.starts[0], *periods.ends] == pytest.approx([(day - TODAY) / 365 for day in dates])
@@ -136,3 +137,62 @@ def test_times_less_than_a_minute_apart_are_one():
 
 def test_refining_keeps_the_times_and_splits_long_steps():
     assert refine(np.array([0, 0.25, 1]), 0.25) == pytest.approx([0, 0.25, 0.5, 0.75, 1])
+
+
+def dates_of(schedule, clock=CLOCK):
+    return [clock._label(time) for time in clock.times(schedule)]
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "every", "dates"),
+    [
+        ("2026-02-28", "2026-05-31", "1M", ["2026-03-31", "2026-04-30", "2026-05-31"]),
+        ("2026-04-30", "2027-04-30", "6M", ["2026-10-31", "2027-04-30"]),
+        ("2027-02-28", "2029-02-28", "1Y", ["2028-02-29", "2029-02-28"]),
+        ("2026-02-28", "2026-05-28", "1M", ["2026-03-28", "2026-04-28", "2026-05-28"]),
+        ("2026-01-30", "2026-04-30", "1M", ["2026-02-28", "2026-03-30", "2026-04-30"]),
+        ("2026-02-28", "2026-03-31", "2W", ["2026-03-14", "2026-03-28", "2026-03-31"]),
+    ],
+)
+def test_months_between_two_month_ends_fall_on_month_ends_and_no_others_do(start, end, every, dates):
+    assert dates_of({"start": start, "end": end, "every": every}) == dates
+
+
+def test_a_tenor_may_be_a_sum():
+    assert as_time("1y6m") == "1Y6M"
+    assert [Clock().time(tenor) for tenor in ("1Y6M", "-1Y6M", "1M1W2D")] == [1.5, -1.5, 1 / 12 + 9 / 365]
+    assert dates_of(["1M15D", "1Y6M"]) == ["2026-03-02", "2027-07-15"]
+    assert dates_of({"end": "3Y", "every": "1Y6M"}) == ["2027-07-15", "2029-01-15"]
+
+
+def test_business_days_skip_weekends_and_a_schedules_holidays():
+    friday, easter = Clock("2026-01-16"), Clock("2026-04-02")
+    assert dates_of(["-1BD", "ON", "2BD", "10BD"], friday) == [f"2026-01-{day}" for day in (15, 19, 20, 30)]
+    assert dates_of({"times": ["ON", "2BD"], "calendar": "TARGET"}, easter) == ["2026-04-07", "2026-04-08"]
+    rule = {"end": "6BD", "every": "2BD", "calendar": "TARGET"}
+    assert dates_of(rule, easter) == ["2026-04-08", "2026-04-10", "2026-04-14"]
+    assert (Clock().time("10BD"), Clock().time("ON")) == (14 / 365, 1 / 365)
+
+
+@pytest.mark.parametrize("tenor", ["6M1Y", "1Y 6M", "1Y2BD", "1Y-6M", "BD", "-", "", "-ON", "1.5Y"])
+def test_a_doubtful_tenor_is_refused(tenor):
+    with pytest.raises(ValueError, match="expected years"):
+        as_time(tenor)
+
+
+@pytest.mark.parametrize("name", _calendars.NAMES["calendar"])
+def test_a_calendar_has_a_last_year_exactly_if_quantlibs_holidays_thin_out(name):
+    def holidays(first, last):
+        days = _calendars._holidays(name).holidayList(ql.Date(1, 1, first), ql.Date(31, 12, last))
+        return len(days) / (last - first + 1)
+
+    if (year := _calendars.last_year(name)) is None:
+        assert holidays(2060, 2087) == pytest.approx(holidays(2023, 2050), abs=0.5)
+    else:
+        assert holidays(year, year) > holidays(year + 1, year + 1)
+        assert holidays(year - 4, year) > holidays(year + 1, year + 28) + 0.5
+
+
+def test_germany_is_the_frankfurt_exchange_and_france_is_settlement():
+    assert _calendars._holidays("Germany") == ql.Germany(ql.Germany.FrankfurtStockExchange)
+    assert _calendars._holidays("France") == ql.France(ql.France.Settlement)
