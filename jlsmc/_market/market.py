@@ -12,13 +12,25 @@ from .._spec import Key, Spec, checked_mapping, converted, key, positive
 from .._time import Schedule
 
 RATE = Key("number", minimum=-1, maximum=10)
+DISCOUNT_FACTOR = Key("number", minimum=0, exclusive=True, maximum=10)
 
 
 class Curve(Spec):
-    """Continuously compounded zero rates, log-linear in discount factors between the pillars."""
+    """Continuously compounded `zero_rates`, or `discount_factors`; the factors are log-linear in time."""
 
     times: Schedule = key("schedule")
-    zero_rates: Float[Array, " pillars"] = key("numbers", minimum=RATE.minimum, maximum=RATE.maximum)
+    zero_rates: Float[Array, " pillars"] | None = key(
+        "numbers", default=None, minimum=RATE.minimum, maximum=RATE.maximum
+    )
+    discount_factors: Float[Array, " pillars"] | None = key(
+        "numbers", default=None, kw_only=True, minimum=0, exclusive=True, maximum=DISCOUNT_FACTOR.maximum
+    )
+
+    def _finish(self) -> None:
+        if self.zero_rates is None and self.discount_factors is None:
+            raise JobError("zero_rates: is required, or discount_factors in its place")
+        if self.zero_rates is not None and self.discount_factors is not None:
+            raise JobError("discount_factors: give these or zero_rates, not both")
 
 
 class Equity(Spec):

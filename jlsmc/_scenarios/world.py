@@ -19,16 +19,16 @@ from .spec import ExternalScenarios, Scenarios
 _STILL = GBM(0.0)
 
 
-def pillars(clock: Clock, schedule: Any, values: Any, name: str) -> np.ndarray:
-    """The times of a curve's pillars, checked against its values."""
+def pillars(clock: Clock, schedule: Any, values: Any, name: str, today: bool = False) -> np.ndarray:
+    """The times of a curve's pillars, checked against its values. `today` lets the first of several be 0."""
     try:
         times = clock.times(schedule)
     except ValueError as error:
         raise JobError(f"times: {error}") from None
-    if times[0] <= 0:
+    if times[0] <= 0 and not (today and times[0] == 0 and len(times) > 1):
         raise JobError("times: every pillar must come after today")
     if len(times) != len(values):
-        raise JobError(f"{name}: there are {len(values)} rates for {len(times)} times")
+        raise JobError(f"{name}: there are {len(values)} values for {len(times)} times")
     return times
 
 
@@ -36,9 +36,21 @@ def _curve(clock: Clock, name: str, curve: Any) -> DiscountCurve:
     if not isinstance(curve, Curve):
         return FlatCurve(curve)
     try:
-        return PillarCurve(pillars(clock, curve.times, curve.zero_rates, "zero_rates"), curve.zero_rates)  # type: ignore[arg-type]
+        return PillarCurve(*_zero_rates(clock, curve))
     except JobError as error:
         raise error._under(f"market.curves.{name}") from None
+
+
+def _zero_rates(clock: Clock, curve: Curve) -> tuple[Any, Any]:
+    """A curve's times after today, and its zero rates at them."""
+    if (factors := curve.discount_factors) is None:
+        return pillars(clock, curve.times, curve.zero_rates, "zero_rates"), curve.zero_rates
+    times = pillars(clock, curve.times, factors, "discount_factors", today=True)
+    if times[0] == 0:
+        if not is_traced(factors) and abs(factors[0] - 1) > 1e-9:
+            raise JobError(f"discount_factors: today's must be 1, not {factors[0]:.10g}")
+        times, factors = times[1:], factors[1:]
+    return times, -namespace(factors).log(factors) / times
 
 
 def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
