@@ -12,6 +12,7 @@ from .._errors import JobError, suggest
 from .._job import Job
 from .._models.lmm import LMM
 from .._models.spot import SpotModel
+from .._plausibility import warnings_of
 from .._regression.neural import Neural
 from .._time import MINUTE
 from .._valuation.methods import Plain
@@ -192,7 +193,7 @@ def _warnings(job: Job, planned: Plan, index: Index) -> list[str]:
                     f"the external scenarios of {name} start at {spots[0, 0]:g}, and are scaled to the "
                     f"market's spot, {world.assets[name].spot:g}"
                 )
-    return found + _overfitting(job)
+    return found + _overfitting(job) + warnings_of(job)
 
 
 def _overfitting(job: Job) -> list[str]:
