@@ -184,3 +184,104 @@ def test_version_and_schema_are_printed(command):
 def test_a_cache_that_is_off_or_unwritable_is_not_an_error(monkeypatch, setting):
     monkeypatch.setenv(runtime.CACHE_VARIABLE, setting)
     assert runtime.cache_folder() is None
+
+
+@pytest.fixture
+def hosts(start):
+    """Starts a process for each job, on a free port of the loopback address."""
+
+    def hosts(*jobs, programs=None):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            options = f"--out out --coordinator 127.0.0.1:{probe.getsockname()[1]} --processes {len(jobs)}"
+        programs = programs or [("-m", "jlsmc")] * len(jobs)
+        return [start(f"run {job} {options} --process-id {k}", programs[k]) for k, job in enumerate(jobs)]
+
+    return hosts
+
+
+def endings(processes, seconds=100):
+    """Each process's status, and the lines of its standard error."""
+    messages = [process.communicate(timeout=seconds)[1].splitlines() for process in processes]
+    return [(process.returncode, lines) for process, lines in zip(processes, messages, strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [("other.yaml", "process 1 has another job"), ("missing.yaml", "missing.yaml: no such file")],
+)
+def test_hosts_without_the_same_job_all_refuse(hosts, folder, other, message):
+    (folder / "other.yaml").write_text(JOB.replace("strike: 100", "strike: 50"))
+    for status, lines in endings(hosts("job.yaml", other)):
+        assert status == 2 and len(lines) == 1 and message in lines[0], lines
+    assert not (folder / "out").exists()
+
+
+def test_hosts_with_different_versions_all_refuse(hosts):
+    later = ("-c", "import jlsmc, jlsmc._cli; jlsmc.__version__ = '99.0'; jlsmc._cli.main()")
+    for status, lines in endings(hosts("job.yaml", "job.yaml", programs=[("-m", "jlsmc"), later])):
+        assert status == 2 and len(lines) == 1 and "process 1 has jlsmc 99.0" in lines[0], lines
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.parametrize(
+    ("victim", "name", "message"),
+    [(1, "SIGKILL", "was lost"), (0, "SIGKILL", "was lost"), (0, "SIGTERM", "was stopped")],
+)
+def test_a_lost_or_terminated_host_ends_the_others_with_one_line(hosts, folder, victim, name, message):
+    processes = hosts(*["job.yaml"] * 3, programs=[("-c", ENDLESS)] * 3)
+    for process in processes:
+        assert "spinning\n" in process.stdout
+    processes[victim].send_signal(getattr(signal, name))
+    ended = endings(processes, seconds=10)
+    if name == "SIGTERM":
+        assert ended[victim] == (143, ["jlsmc: terminated; nothing was written"])
+    del ended[victim]
+    assert ended == [(1, [f"jlsmc: process {victim} {message}; nothing was written"])] * 2
+    assert not (folder / "out").exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_sigterm_ends_a_computation_with_one_line(start):
+    process = start("run job.yaml --out out", ("-c", ENDLESS))
+    assert process.stdout.readline() == "spinning\n"
+    process.terminate()
+    assert endings([process], seconds=10) == [(143, ["jlsmc: terminated; nothing was written"])]
+
+
+@pytest.mark.parametrize(("tasks", "visible"), [(2, "all"), (8, "1")])
+def test_under_slurm_a_process_has_all_its_hosts_devices_unless_it_shares_the_host(start, tasks, visible):
+    slurm = {"JOB_ID": 7, "STEP_NODELIST": "localhost", "STEP_NUM_NODES": 2, "NTASKS": tasks}
+    slurm |= {"PROCID": 0, "LOCALID": 1}
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        joining = f"start_jax(Cluster('127.0.0.1:{probe.getsockname()[1]}', 1, 0))"
+    program = (
+        f"import jax; from jlsmc._cli.cluster import Cluster, start_jax; {joining}; "
+        "print(jax.config.values['jax_cuda_visible_devices'])"
+    )
+    process = start("", ("-c", program), **{f"SLURM_{name}": str(value) for name, value in slurm.items()})
+    assert process.communicate()[0] == f"{visible}\n"
+
+
+def test_a_port_in_use_is_refused(command):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        options = f"--coordinator 127.0.0.1:{taken.getsockname()[1]} --processes 2 --process-id 0"
+        status, _, messages = command(f"run job.yaml --out out {options}")
+    assert status == 2 and "cannot listen" in messages
+
+
+def test_a_host_that_never_joins_is_named(command, monkeypatch):
+    monkeypatch.setattr("jlsmc._cli.peers.WAIT_SECONDS", 0.1)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        options = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2 --process-id 0"
+    status, _, messages = command(f"run job.yaml --out out {options}")
+    assert status == 1 and "process 1 did not join" in messages
+
+
+def test_a_tables_warning_is_printed_and_saved(command, folder):
+    (folder / "t.csv").write_text(
+        "id,type,underlying,option,strike,expiry,quantity\ncall,european,ACME,call,100,1\n"
+    )
+    (folder / "job.yaml").write_text(JOB.split("trades:")[0] + "trades: t.csv")
+    assert "warning: t.csv, row 2: ends before the column quantity" in command("check job.yaml")[1]
+    assert command("run job.yaml --out out")[0] == 0
+    assert "t.csv, row 2" in json.loads((folder / "out/result.json").read_text())["warnings"][0]

@@ -1,9 +1,11 @@
 """The commands and their options. Exit status: 0 done, 2 bad input, 1 anything else."""
 
+import contextlib
 import gc
 import io
 import json
 import os
+import signal
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -16,8 +18,10 @@ from .. import _examples
 from .._errors import JobError
 from .._input.jobs import read_job
 from .._input.schema import schema as job_schema
+from .._spec import replace
 from . import runtime
-from .progress import watched
+from .cluster import cluster, joined
+from .progress import Terminated, terminable, watched
 
 app = typer.Typer(
     help="Counterparty exposure by Least Squares Monte Carlo.",
@@ -61,19 +65,18 @@ def run(
     process_id: Annotated[int | None, typer.Option(min=0, metavar="I", help="This one, from 0.")] = None,
 ) -> None:
     """Value a job, print its exposure profile, and write result.json, exposure.csv and report.html."""
-    source, cluster = _source(job, example), runtime.cluster(coordinator, processes, process_id)
-    leads = cluster is None or cluster.process_id == 0
+    source, hosts = _source(job, example), cluster(coordinator, processes, process_id)
+    leads, shard = hosts is None or hosts.process_id == 0, shard or hosts is not None
+    runtime.use_compilation_cache(shard)
+    with watched(show=leads) as watch, joined(hosts, watch) if hosts else contextlib.nullcontext() as team:
+        if leads:
+            _check_folder(out)
+        loaded, file_warnings, _ = read_job(source, to_run=True)
+        if team is not None:
+            watch.call(lambda: team.agree(loaded, cube))
+        result = watch.call(lambda: jlsmc.run(loaded, cube=cube, shard=shard, progress=watch.report))
     if leads:
-        _check_folder(out)
-    runtime.use_compilation_cache(shard or cluster is not None)
-    with watched(show=leads) as watch:
-        if cluster is not None:
-            watch.call(cluster.join)
-        loaded, _ = read_job(source, to_run=True)
-        result = watch.call(
-            lambda: jlsmc.run(loaded, cube=cube, shard=shard or cluster is not None, progress=watch.report)
-        )
-    if leads:
+        result = replace(result, warnings=(*file_warnings, *result.warnings))
         result.save(out, report=True)
         print(result)
 
@@ -82,8 +85,8 @@ def run(
 def check(job: JobFile = None, example: Example = None) -> None:
     """Report all of a job's mistakes and warnings, without running it."""
     source = _source(job, example)
-    loaded, warnings = read_job(source)
-    for warning in warnings:
+    loaded, file_warnings, job_warnings = read_job(source)
+    for warning in (*file_warnings, *job_warnings):
         print(f"warning: {warning}")
     count = len(loaded.trades)
     print(f"{example or source}: valid, with {count:,} trade{'s' * (count != 1)}")
@@ -106,7 +109,9 @@ def validate(
     if out is not None:
         _check_folder(out)
     runtime.use_compilation_cache()
-    loaded = jlsmc.load(source)
+    loaded, file_warnings, _ = read_job(source)
+    for warning in file_warnings:
+        print(f"warning: {warning}")
     sizes = {name: n for name, n in (("sample", sample), ("inner_paths", inner_paths)) if n is not None}
     with watched(show=True) as watch:
         watch.report("validating", 0, 1)
@@ -176,7 +181,11 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="jlsmc")
+        with terminable():
+            app(prog_name="jlsmc")
+    except Terminated:
+        print("jlsmc: terminated", file=sys.stderr)
+        sys.exit(128 + signal.SIGTERM)
     except JobError as error:
         print(error, file=sys.stderr)
         sys.exit(2)

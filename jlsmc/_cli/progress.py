@@ -1,15 +1,40 @@
-"""Long work, with a progress bar on a terminal and a Ctrl-C that acts at once."""
+"""Long work, with a progress bar on a terminal and a Ctrl-C or SIGTERM that acts at once."""
 
 import contextlib
 import os
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 T = TypeVar("T")
-INTERRUPTED = 130
+
+
+class Terminated(BaseException):
+    """SIGTERM, which is handled as Ctrl-C is."""
+
+
+def interruption(error: KeyboardInterrupt | Terminated) -> tuple[int, str]:
+    """The exit status and the message of a signal."""
+    if isinstance(error, Terminated):
+        return 128 + signal.SIGTERM, "jlsmc: terminated; nothing was written"
+    return 128 + signal.SIGINT, "jlsmc: interrupted; nothing was written"
+
+
+@contextlib.contextmanager
+def terminable() -> Iterator[None]:
+    """Within this block SIGTERM raises `Terminated`, so that a save that it interrupts is undone."""
+
+    def terminate(*_: object) -> NoReturn:
+        raise Terminated
+
+    before = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 class Watch:
@@ -20,6 +45,10 @@ class Watch:
     def report(self, label: str, done: int, total: int) -> None:
         if self.bar is not None:
             self.bar.update(self.task, description=label, completed=done, total=total)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.stop()
 
     def call(self, work: Callable[[], T]) -> T:
         """Python handles signals only in its main thread, which XLA would block, so `work` gets another."""
@@ -40,14 +69,15 @@ class Watch:
 
 @contextlib.contextmanager
 def watched(show: bool) -> Iterator[Watch]:
-    """Ctrl-C within this block ends the process, so nothing may be written in it."""
+    """A signal within this block ends the process, so nothing may be written in it."""
     try:
         with _bar() if show and sys.stderr.isatty() else contextlib.nullcontext() as bar:
             yield Watch(bar)
-    except KeyboardInterrupt:
-        print("jlsmc: interrupted; nothing was written", file=sys.stderr, flush=True)
+    except (KeyboardInterrupt, Terminated) as error:
+        status, line = interruption(error)
+        print(line, file=sys.stderr, flush=True)
         # An ordinary exit would wait for the computation, which XLA cannot cancel.
-        os._exit(INTERRUPTED)
+        os._exit(status)
 
 
 def _bar() -> Any:

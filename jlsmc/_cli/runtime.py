@@ -1,16 +1,13 @@
 """JAX's process-wide settings, which the command may change and the library may not."""
 
 import os
-import re
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import platformdirs
 
 from .._engine.store import Store
-from .._errors import JobError
 
 CACHE_VARIABLE = "JLSMC_CACHE_DIR"
 
@@ -41,27 +38,3 @@ def use_compilation_cache(sharded: bool = False) -> None:
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
     # A damaged entry or a full disk costs a compilation and nothing more.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
-class Cluster(NamedTuple):
-    coordinator: str
-    processes: int
-    process_id: int
-
-    def join(self) -> None:
-        """Wait for the other processes. This must come before any computation."""
-        # JAX listens on every interface unless told otherwise, which a run on one host has no need of.
-        local = self.coordinator.rpartition(":")[0] in ("localhost", "127.0.0.1", "[::1]")
-        jax.distributed.initialize(*self, coordinator_bind_address=self.coordinator if local else None)
-
-
-def cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> Cluster | None:
-    if coordinator is None and processes is None and process_id is None:
-        return None
-    if coordinator is None or processes is None or process_id is None:
-        raise JobError("--coordinator: give --coordinator, --processes and --process-id together")
-    if not (address := re.fullmatch(r"\S+:([0-9]{1,5})", coordinator)) or not 0 < int(address[1]) < 2**16:
-        raise JobError(f"--coordinator: expected HOST:PORT, not {coordinator!r}")
-    if process_id >= processes:
-        raise JobError(f"--process-id: must be from 0 to {processes - 1}, not {process_id}")
-    return Cluster(coordinator, processes, process_id)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import typing
+import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
@@ -52,6 +53,12 @@ def match(name: Any, known: Collection[str]) -> str | None:
     return str(name) if name in known else _by_squeezed(tuple(known)).get(squeeze(name))
 
 
+def issue(lines: Iterable[str], stacklevel: int) -> None:
+    """A file's warnings cannot travel with the job that was read from it, so they become Python's."""
+    for line in lines:
+        warnings.warn(line, stacklevel=stacklevel)
+
+
 class TooManyProblemsError(JobError):
     """Ends the reading; unlike other errors, it is never recorded and passed over."""
 
@@ -62,11 +69,18 @@ class Builder:
     def __init__(self, types: Iterable[type] = (), style: Style = Style()) -> None:  # noqa: B008
         self.types, self.style = tuple(types), style
         self.problems: list[str] = []
+        self.warnings: list[str] = []
         if strangers := [kind for kind in self.types if not parts.is_part(kind)]:
             raise JobError(f"types: expected subclasses of Trade, SpotModel or Basis, not {strangers[0]!r}")
 
     def fail(self, path: str, problem: str) -> Any:
         return self.record([f"{path or 'job'}: {problem}"])
+
+    def finish(self) -> None:
+        """For a reader called from Python: raise the problems, or else issue the warnings."""
+        if self.problems:
+            raise JobError(*self.problems)
+        issue(self.warnings, stacklevel=4)
 
     def record(self, problems: Iterable[str]) -> Any:
         self.problems += problems

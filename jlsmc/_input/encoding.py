@@ -2,6 +2,8 @@
 
 import dataclasses
 import datetime
+import hashlib
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -24,6 +26,16 @@ NOT_FINITE = {".inf": math.inf, "-.inf": -math.inf, ".nan": math.nan}
 def encode(job: Job) -> dict[str, Any]:
     """The job with its tables inlined. External scenarios are named `scenarios.npz`, not included."""
     return {"version": job.version, **_plain(job)}
+
+
+def digest(job: Job) -> str:
+    """Equal for equal jobs however they were written, external scenarios included."""
+    hashed = hashlib.sha256(json.dumps(encode(job), sort_keys=True).encode())
+    if (external := job.scenarios.external) is not None:
+        for path, array in [((), external.times), *jax.tree.leaves_with_path(external)]:
+            hashed.update(f"{jax.tree_util.keystr(path)} {np.shape(array)}".encode())
+            hashed.update(np.ascontiguousarray(array, np.float64).data)
+    return hashed.hexdigest()
 
 
 def _plain(value: Any) -> Any:

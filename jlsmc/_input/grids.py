@@ -1,34 +1,43 @@
 """CSV files, workbooks and DataFrames as numbered rows of cells, in which None is an empty cell."""
 
+import contextlib
 import csv
-import decimal
+import datetime
 import io
 import itertools
 import os
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from .. import _limits
 from .._errors import JobError, suggest
 from . import files
+from .formats import shown
 from .spelling import Cell, Unquoted
 
 Rows: TypeAlias = list[tuple[int, list[Any]]]
 # A header is looked for in this many rows that are not empty.
 TITLE_ROWS = 50
 UNCALCULATED = Cell("#FORMULA!")
+TRUNCATED = Cell("#TRUNCATED!")
+# A workbook's cell holds no more characters, and programs drop the rest without a word.
+WORKBOOK_CELL = 32_767
 
 
 class Grid(NamedTuple):
-    """The rows from the header on. `separator` is that of a text file, in which rows must be whole."""
+    """The rows from the header on.
+
+    `separator` is that of a text file, and `unended` the number of its last row if no line end follows it.
+    """
 
     name: str
     rows: Rows
     separator: str | None = None
+    unended: int | None = None
 
 
 def read_grid(source: Any, sheet: str | None, is_header: Callable[[list[Any]], bool], wanted: str) -> Grid:
@@ -43,7 +52,8 @@ def read_grid(source: Any, sheet: str | None, is_header: Callable[[list[Any]], b
         elif sheet is not None:
             raise JobError(f"{name}: is not a workbook, so it has no sheet {sheet!r}")
         else:
-            grids = [_delimited(files.as_text(data, name), name, is_header)]
+            with _cells_of_any_length():
+                grids = [_delimited(files.as_text(data, name), name, is_header)]
     elif hasattr(source, "itertuples"):
         name, grids = "DataFrame", [_frame(source)]
     else:
@@ -80,6 +90,41 @@ def misalignment(grid: Grid, cells: list[Any]) -> str | None:
         if uneven or (grid.separator == "," and any(re.fullmatch(r"0\d\d", str(c)) for c in cells[1:])):
             return f"has {len(cells)} cells under {len(header)} headers{hint}"
     return None
+
+
+def lost_text(grid: Grid, number: int, cells: list[Any], read: Collection[int]) -> str | None:
+    """Why a text file's row seems to have lost its end, or to have swallowed the rows after it."""
+    if grid.separator is None:
+        return None
+    width = 1 + max(k for k, title in enumerate(grid.rows[0][1]) if title is not None)
+    # In a column that is `read`, rows between two stray quotes are refused as its value.
+    for cell in (cell for k, cell in enumerate(cells) if k not in read):
+        if isinstance(cell, str) and "\n" in cell and _holds_rows(cell, grid.separator, width):
+            return f"the quotes around {cell!r:.40} take in the rows below; remove them, or double them"
+    if number == grid.unended and len(cells) < width:
+        others = [row for _, row in grid.rows[1:-1]]
+        if others and all(len(row) >= width for row in others):
+            return (
+                f"has {len(cells)} cells under {width} headers and no line end, so the file seems cut short; "
+                f"if it is whole, add a {grid.separator!r} for each empty cell"
+            )
+    return None
+
+
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    """Prose has a space after each comma or semicolon, and rows do not."""
+    tight = re.findall(f"{re.escape(separator)}(?![ \\n])", cell)
+    return len(tight) >= max(width // 2, 2) and cell.count(separator) >= width - 1
+
+
+@contextlib.contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """The `csv` module's limit on a cell holds for the whole process, so it is put back."""
+    before = csv.field_size_limit(max(csv.field_size_limit(), _limits.FILE_BYTES))
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
 
 
 def _header(rows: Rows, is_header: Callable[[list[Any]], bool]) -> int | None:
@@ -121,7 +166,7 @@ def _delimited(text: str, name: str, is_header: Callable[[list[Any]], bool]) -> 
                 # An unclosed quote swallows the rows after it, which only a strict reading notices.
                 if text.count('"') % 2:
                     list(rows := reader(separator, strict=True))
-                return Grid(name, whole, separator)
+                return Grid(name, whole, separator, None if text.endswith("\n") else whole[-1][0])
         except csv.Error as error:
             raise JobError(
                 f"{name}, line {rows.line_num}: not valid CSV ({error}); check its quotes"
@@ -145,6 +190,12 @@ def _sheets(data: bytes, name: str, sheet: str | None) -> list[Grid]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             files.check_archive(archive, name, len(data), _limits.WORKBOOK_BYTES)
+            # A program that cannot calculate asks the next spreadsheet to, which then removes the request.
+            pending = any(
+                re.search(rb"fullCalcOnLoad=.(1|true)", archive.read(member))
+                for member in archive.namelist()
+                if member.endswith("workbook.xml")
+            )
         with warnings.catch_warnings(action="ignore"):
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only, keep_links=False)
@@ -156,14 +207,15 @@ def _sheets(data: bytes, name: str, sheet: str | None) -> list[Grid]:
                 if not titles:
                     raise JobError(f"{name}: has no sheet {sheet!r}; {suggest(sheet, values.sheetnames)}")
             labels = {title: f"{name}, sheet {title}" if values.sheetnames[1:] else name for title in titles}
-            return [_sheet(values[title], formulas[title], label) for title, label in labels.items()]
+            return [_sheet(values[title], formulas[title], label, pending) for title, label in labels.items()]
     except JobError:
         raise
     except Exception as error:  # A damaged workbook can fail in any layer: zip, XML or openpyxl's own.
         raise JobError(f"{name}: is not a readable .xlsx workbook ({error!s:.80})") from None
 
 
-def _sheet(values: Any, formulas: Any, name: str) -> Grid:
+def _sheet(values: Any, formulas: Any, name: str, pending: bool) -> Grid:
+    """In a workbook whose calculation is `pending`, a formula's 0 only holds the place of its value."""
     from openpyxl.utils import range_boundaries
 
     # The stated size of a sheet may be wrong, which would cut rows off.
@@ -176,10 +228,10 @@ def _sheet(values: Any, formulas: Any, name: str) -> Grid:
         # A formula that no spreadsheet has calculated has no value, and must not pass for an empty cell.
         rows = (
             [
-                UNCALCULATED if cell.value is None and cell.data_type == "n" and formula else _shown(cell)
+                UNCALCULATED if formula.data_type == "f" and _lacks_value(cell, pending) else _shown(cell)
                 for cell, formula in zip(*pair, strict=True)
             ]
-            for pair in zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
+            for pair in zip(values.iter_rows(), formulas.iter_rows(), strict=True)
         )
     numbered = _numbered(rows, name)
     by_number, work = dict(numbered), 0
@@ -196,12 +248,14 @@ def _sheet(values: Any, formulas: Any, name: str) -> Grid:
     return Grid(name, numbered)
 
 
+def _lacks_value(cell: Any, pending: bool) -> bool:
+    if cell.value is None:
+        return bool(cell.data_type == "n")
+    # Under a date's format, 0 is read as a midnight.
+    return pending and type(cell.value) is not bool and cell.value in (0, datetime.time())
+
+
 def _shown(cell: Any) -> Any:
-    """A cell's value, with what its format adds to the meaning: a percent sign or leading zeros."""
-    if type(cell.value) not in (int, float):
-        return cell.value
-    if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
-        return Unquoted(f"{decimal.Decimal(repr(cell.value)).scaleb(2):f}%")
-    if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format):
-        return Unquoted(str(cell.value).zfill(len(cell.number_format)))
-    return cell.value
+    if type(cell.value) in (int, float):
+        return shown(cell.value, cell.number_format)
+    return TRUNCATED if isinstance(cell.value, str) and len(cell.value) == WORKBOOK_CELL else cell.value

@@ -4,7 +4,7 @@ import os
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import _limits
 from .._engine.checks import check
@@ -15,13 +15,21 @@ from .._scenarios.spec import ExternalScenarios
 from .._spec import Key, replace
 from .._trades.base import Trade
 from . import parts, spelling
-from .builder import FAILED, Builder, Row, TooManyProblemsError, join, match
+from .builder import FAILED, Builder, Row, TooManyProblemsError, issue, join, match
 from .documents import check_extent, read_document
 from .scenarios import read_scenarios
 from .spelling import Style, is_list
 from .tables import TABLE_KEYS, Table
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class Reading(NamedTuple):
+    """A job, the warnings about its files, and those about the job itself, which a run repeats."""
+
+    job: Job
+    file_warnings: tuple[str, ...]
+    job_warnings: tuple[str, ...]
 
 
 def load(source: Source, *, types: Iterable[type] = ()) -> Job:
@@ -31,13 +39,13 @@ def load(source: Source, *, types: Iterable[type] = ()) -> Job:
     your own trade, model and basis classes, which a job names by their class names; nothing is ever
     imported on a file's behalf. A `JobError` lists every mistake, each under its key or row.
     """
-    return read_job(source, types=types)[0]
+    reading = read_job(source, types=types)
+    issue(reading.file_warnings, stacklevel=3)
+    return reading.job
 
 
-def read_job(
-    source: Source, *, types: Iterable[type] = (), to_run: bool = False
-) -> tuple[Job, tuple[str, ...]]:
-    """A job and its warnings. `to_run` skips the checks that `run` repeats, unless they have more to say."""
+def read_job(source: Source, *, types: Iterable[type] = (), to_run: bool = False) -> Reading:
+    """`to_run` skips the checks that `run` repeats, unless they have more to say."""
     if isinstance(source, Mapping):
         document, folder, name = source, Path(), "job"
     elif isinstance(source, str | os.PathLike):
@@ -59,7 +67,7 @@ def read_job(
             builder.record(map(builder.by_row, found))
     if builder.problems:
         raise JobError(*builder.problems)
-    return job, warnings
+    return Reading(job, tuple(builder.warnings), warnings)
 
 
 def decode(

@@ -6,7 +6,7 @@ import math
 import typing
 from typing import Any
 
-from .. import _calendars, _limits
+from .. import _calendars, _limits, _tenors
 from .._job import VERSION, Job
 from .._market.market import Curve
 from .._scenarios.spec import Correlation, ExternalScenarios
@@ -18,6 +18,7 @@ from .spelling import OPTIONS
 from .tables import TABLE_KEYS
 
 Schema = dict[str, Any]
+_DATE_OR_YEARS = r"[0-9]{4}-[0-9]{2}-[0-9]{2}|-?[0-9.]+(e-?[0-9]+)?"
 _NUMBER_IN_TEXT = r"^[-+]?[0-9.,_' ]*[0-9]([eE][-+]?[0-9]+)? ?(%|bps?)?$"
 
 
@@ -49,20 +50,21 @@ def _object(properties: Schema, required: list[str]) -> Schema:
 
 def _shared() -> Schema:
     times = {"type": "array", "items": _ref("time"), "minItems": 1, "maxItems": _limits.SCHEDULE_TIMES}
-    rule = {
+    rule: Schema = {
         "times": times,
         **{name: _ref("time") for name in ("start", "end", "every")},
         "count": _keyed(Key("integer", minimum=1, maximum=_limits.SCHEDULE_TIMES)),
         **{name: {"enum": list(options)} for name, options in _calendars.NAMES.items()},
     }
+    rule["calendar"]["description"] = "Germany is the Frankfurt stock exchange, and France French settlement."
     forms = [{"required": keys} for keys in (["times"], ["end", "count"], ["end", "every"])]
     return {
         "time": {
-            "description": "Years, a tenor such as 3M, or a date such as 2026-01-15.",
+            "description": "Years, a tenor such as 3M, 1Y6M, 10BD or ON, or a date such as 2026-01-15.",
             "type": ["number", "string"],
             "minimum": -_limits.YEARS,
             "maximum": _limits.YEARS,
-            "pattern": r"^(-?[0-9]+[DWMYdwmy]|[0-9]{4}-[0-9]{2}-[0-9]{2}|-?[0-9.]+(e-?[0-9]+)?)$",
+            "pattern": f"^({_tenors.PATTERN}|{_tenors.PATTERN.lower()}|{_DATE_OR_YEARS})$",
         },
         "schedule": _either(times, _ref("time"), _object(rule, []) | {"oneOf": forms}),
         "table": _either(
@@ -107,7 +109,10 @@ def _part(kind: type, definitions: Schema) -> Schema:
             properties[name]["default"] = (
                 list(field.default) if type(field.default) is tuple else field.default
             )
-    return {"description": inspect.cleandoc(kind.__doc__ or ""), **_object(properties, required)}
+    described = {"description": inspect.cleandoc(kind.__doc__ or ""), **_object(properties, required)}
+    if kind is Curve:
+        described["oneOf"] = [{"required": [name]} for name in ("zero_rates", "discount_factors")]
+    return described
 
 
 def _nested(annotation: Any, definitions: Schema) -> Schema:

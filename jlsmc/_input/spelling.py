@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _tenors
 from .._spec import Key
 
 OPTIONS = {
@@ -46,6 +47,7 @@ _SYMBOLS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 _TENOR = re.compile(
     r"(-?[0-9]{1,6}) ?(?:(d)(?:ays?)?|(w)(?:eeks?|ks?)?|(m)(?:onths?|os?)?|(y)(?:ears?|rs?)?)"
 )
+_BUSINESS_DAYS = re.compile(r"(?<=[0-9]) ?(business|working|bus\.?) ?days?$")
 _CLOCK = re.compile(r"(.+?)[t ,]+([0-9]{1,2}:[0-9:.]+(?: ?[ap]m)?) ?(?:z|utc|[-+][0-9]{2}:?[0-9]{2})?")
 _MIDNIGHT = re.compile(r"[0:.]+|12[0:.]+ ?am")
 _MONTHS = "january february march april may june july august september october november december"
@@ -72,7 +74,8 @@ def _tidy(text: str) -> str:
     # NFKC turns the no-break spaces between thousands into plain ones, but would also flatten 10² to 102.
     if not text.isascii() and not any(unicodedata.category(c) == "No" for c in text):
         text = unicodedata.normalize("NFKC", text).translate(_SYMBOLS)
-    return " ".join(text.lower().split())
+    # A line break stays, so that 100 above 200 is never read as 100 200.
+    return "\n".join(" ".join(line.split()) for line in text.lower().strip().splitlines())
 
 
 def number_readings(text: str) -> dict[str, float]:
@@ -96,7 +99,7 @@ def number_readings(text: str) -> dict[str, float]:
 
 def date_readings(text: str) -> dict[str, str]:
     """The ISO date that `text` is under each order of day, month and year that makes it one."""
-    text = _WEEKDAY.sub("", _tidy(text[:80]))
+    text = _WEEKDAY.sub("", _tidy(text[:80]).replace("\n", " "))
     if (timed := _CLOCK.fullmatch(text)) and _MIDNIGHT.fullmatch(timed[2]):
         text = timed[1]
     if re.fullmatch(r"(19|20|21)[0-9]{6}", text):
@@ -162,7 +165,8 @@ class Style:
         if not readings:
             if re.fullmatch(r"[-+]?\.?(inf|infinity|nan)", value.lower()):
                 return float(value.replace(".", ""))
-            raise ValueError(f"expected a number, not {value!r:.60}")
+            broken = ", which has a line break" if "\n" in _tidy(value[:400]) else ""
+            raise ValueError(f"expected a number, not {value!r:.60}{broken}")
         # A job's own bare 2.5% has a point, whatever its tables have.
         bare = isinstance(value, Unquoted) and "," not in value
         if mark := "point" if bare and "point" in readings else self.decimal_mark:
@@ -191,6 +195,10 @@ class Style:
         text = _tidy(value)
         if tenor := _TENOR.fullmatch(text):
             return tenor[1] + tenor[tenor.lastindex or 0].upper()
+        if short := _tenors.standard(
+            "ON" if text in ("o/n", "overnight") else _BUSINESS_DAYS.sub("BD", text)
+        ):
+            return short
         if dates := date_readings(value):
             return self._one_date(value, dates)
         if _CLOCK.fullmatch(text[:80]):

@@ -1,28 +1,35 @@
 """Trades and curves from tables."""
 
 import dataclasses
+import numbers
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from .. import _limits
 from .._errors import JobError, suggest
-from .._market.market import RATE, Curve
+from .._market.market import DISCOUNT_FACTOR, RATE, Curve
 from .._spec import Key
 from .._time import Clock, Schedule, is_date
 from .._trades.base import Trade
 from . import parts, spelling
 from .builder import FAILED, Builder, Row, join, match
 from .documents import parse_yaml
-from .grids import UNCALCULATED, Grid, misalignment, read_grid
+from .grids import TRUNCATED, UNCALCULATED, WORKBOOK_CELL, Grid, lost_text, misalignment, read_grid
 from .spelling import Cell, Style, Unquoted, squeeze
 
 # What a job may say beside a table's `file`.
 TABLE_KEYS = {"file": Key("text"), "sheet": Key("text"), "ignore_columns": Key("texts"), **spelling.OPTIONS}
 _TIME_COLUMNS = ("times", "time", "tenor", "tenors", "date", "dates", "maturity", "pillar", "term", "years")
 _RATE_COLUMNS = ("zero_rates", "zero_rate", "zero", "rate", "rates")
+_FACTOR_COLUMNS = ("discount_factors", "discount_factor", "discount", "df")
 _NOTE_COLUMNS = ("comment", "comments", "description", "note", "notes", "remark", "remarks")
-_PERCENT = re.compile(r"\s*[(\[]?(in )?%[)\]]?$")
+_UNIT = re.compile(r"\s*[(\[]?(?:in )?(%|(?<=[\s(\[_])bps?)[)\]]?$", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt)\b.{0,40}|.{0,40} totals?:?", re.IGNORECASE
+)
+# Under a header in percent, numbers that all stay below this would be plausible rates as fractions too.
+_FRACTIONS = 0.2
 _NUMERIC_DATE = re.compile(r"\b\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}\b")
 _ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+)")
 _PLACEHOLDERS = ("-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "none", "null", "\\n")
@@ -45,8 +52,7 @@ def read_trades(
     builder = Builder(types)
     table = _opened(builder, source, sheet, ignore_columns, date_order, decimal_mark)
     trades = tuple(trade for _, trade in table.trades())
-    if builder.problems:
-        raise JobError(*builder.problems)
+    builder.finish()
     return trades
 
 
@@ -59,15 +65,14 @@ def read_curve(
     date_order: str | None = None,
     decimal_mark: str | None = None,
 ) -> Curve:
-    """The curve in a table that has a column of times and one of continuously compounded zero rates.
+    """The curve in a table of times and continuously compounded zero rates, or discount factors.
 
     In a table of several curves, `currency` picks the column of that name, or the rows that have it
     under `currency`. The other options are those of `read_trades`.
     """
     builder = Builder()
     curve = _opened(builder, source, sheet, ignore_columns, date_order, decimal_mark).curve(currency)
-    if builder.problems:
-        raise JobError(*builder.problems)
+    builder.finish()
     return curve
 
 
@@ -84,8 +89,8 @@ def _opened(builder: Builder, source: Any, *values: Any) -> "Table":
 
 
 def _title(cell: Any) -> str:
-    """A header cell without its percent sign, or the # that some programs put before a header."""
-    return _PERCENT.sub("", str(spelling.text(cell))[:200]).lstrip("# ")
+    """A header cell without its unit, or the # that some programs put before a header."""
+    return _UNIT.sub("", str(spelling.text(cell))[:200]).lstrip("# ")
 
 
 @dataclasses.dataclass
@@ -129,7 +134,7 @@ class Table:
         amounts = {name for name, rule in rules.items() if rule is None or rule.kind == "number"}
         builder = self._builder(grid, columns, amounts, set(columns.values()) - names)
         built = []
-        for row, cells in self._records(grid, columns):
+        for row, cells in self._records(grid, columns, "type"):
             kind = kinds.get(match(cells.get("type"), kinds) or "")
             entries = _nested(builder, row, cells, parts.fields(kind), names) if kind else cells
             built.append((row, builder.part((Trade,), entries, row)))
@@ -138,32 +143,38 @@ class Table:
     def curve(self, currency: str | None) -> Any:
         known = dict.fromkeys(_TIME_COLUMNS, "times") | dict.fromkeys(_RATE_COLUMNS, "zero_rates")
         known |= {"currency": "currency", "ccy": "currency"} | ({currency: "zero_rates"} if currency else {})
+        factors = dict.fromkeys(_FACTOR_COLUMNS, "discount_factors")
+        either = factors | known
+
+        def keys(titles: list[str]) -> set[str | None]:
+            return {either.get(match(title, either) or "") for title in titles}
+
         grid = self._grid(
             lambda titles: (
-                {"times", "zero_rates"} <= {known.get(match(title, known) or "") for title in titles}
+                "times" in keys(titles) and bool(keys(titles) & {"zero_rates", "discount_factors"})
             ),
-            "a column time, tenor or date and a column zero_rate" + (f" or {currency}" if currency else ""),
+            "a column time, tenor or date and a column zero_rate or discount_factor"
+            + (f" or {currency}" if currency else ""),
         )
+        has_rates = "zero_rates" in keys([_title(cell) for cell in grid.rows[0][1] if cell is not None])
+        quoted, rule = ("zero_rates", RATE) if has_rates else ("discount_factors", DISCOUNT_FACTOR)
         before = len(self.builder.problems)
-        columns = self._columns(grid, known, others=True)
-        builder = self._builder(grid, columns, ("times", "zero_rates"), ("times",))
-        records = list(self._records(grid, columns))
+        columns = self._columns(grid, known if has_rates else either, others=True)
+        builder = self._builder(grid, columns, ("times", quoted), ("times",))
+        records = list(self._records(grid, columns, "times"))
         if "currency" in columns.values():
             records = _of_currency(grid, records, currency)
         pillars: dict[Any, Any] = {}
         for row, cells in records:
-            time, rate = (
-                builder.keyed(rule, cells[name], join(row, name))
-                if name in cells
-                else builder.fail(join(row, name), "is empty")
-                for name, rule in (("times", Key("time")), ("zero_rates", RATE))
-            )
-            if rate is not FAILED and rate > 1 and "%" not in str(cells["zero_rates"]):
+            time = _required(builder, row, cells, "times", Key("time"))
+            value = _required(builder, row, cells, quoted, rule)
+            if has_rates and value is not FAILED and value > 1 and "%" not in str(cells[quoted]):
                 hint = "write the % sign in the cells or in the header"
-                builder.fail(join(row, "zero_rates"), f"{rate:g} would be {rate:.0%}; {hint}")
+                hint += ", or name a column of discount factors discount_factor" if value < 1.2 else ""
+                builder.fail(join(row, quoted), f"{value:g} would be {value:.0%}; {hint}")
             if time is not FAILED and time in pillars:
                 builder.fail(join(row, "times"), f"{time} is repeated")
-            pillars[time] = rate
+            pillars[time] = value
         if len(builder.problems) > before:
             return FAILED
         times = list(pillars)
@@ -172,7 +183,7 @@ class Table:
             times = builder.attempt(grid.name, sorted, times, key=None if is_date(times[0]) else Clock().time)
         if times is FAILED:
             return FAILED
-        return builder.attempt(Row(grid.name), Curve, times, [pillars[time] for time in times])
+        return builder.attempt(Row(grid.name), Curve, times, **{quoted: [pillars[time] for time in times]})
 
     def _grid(self, recognises: Callable[[list[str]], bool], wanted: str) -> Grid:
         def is_header(cells: list[Any]) -> bool:
@@ -213,31 +224,66 @@ class Table:
 
         style = Style(self.date_order, self.decimal_mark, usual_point=grid.separator != ";")
         dates = {date for cell in texts(times) for date in _NUMERIC_DATE.findall(cell)}
-        builder = Builder(self.builder.types, style.learn(texts(amounts), dates))
+        style = style.learn(texts(amounts), dates)
+        # Where the day comes first, a point often parts thousands. Between commas, only after 25.03.
+        if style.date_order == "dmy" and any(grid.separator != "," or "." in date for date in dates):
+            style = dataclasses.replace(style, usual_point=False)
+        builder = Builder(self.builder.types, style)
         builder.problems = self.builder.problems
         return builder
 
-    def _records(self, grid: Grid, columns: dict[int, str]) -> Iterator[tuple[Row, dict[str, Any]]]:
-        """The cells that are not empty, by key, for each row that lines up with the header."""
-        header = grid.rows[0][1]
-        percent = {k for k in columns if _PERCENT.search(str(header[k])[:200])}
+    def _records(self, grid: Grid, columns: dict[int, str], key: str) -> Iterator[tuple[Row, dict[str, Any]]]:
+        """The cells that are not empty, by key, for each row that lines up with the header.
+
+        Every row needs the column `key`, by which it is told from a total.
+        """
+        header, units, short = grid.rows[0][1], self._units(grid, columns), []
+        at = next(k for k, name in columns.items() if name == key)
         for number, cells in grid.rows[1:]:
             row = Row(f"{grid.name}, row {number}")
             filled = {k: cell for k, cell in enumerate(cells) if cell is not None}
             repeats_header = all(str(filled.get(k)) == str(header[k]) for k in columns)
             if repeats_header or (len(filled) == 1 and str(*filled.values()).startswith("# ")):
                 continue
-            if problem := misalignment(grid, cells):
+            labels = [filled[at]] if at in filled else filled.values()
+            if total := next((c for c in labels if isinstance(c, str) and _TOTAL.fullmatch(c)), None):
+                self.builder.fail(row, f"{total!r} marks a row of totals, which is not data; delete the row")
+            elif problem := lost_text(grid, number, cells, columns) or misalignment(grid, cells):
                 self.builder.fail(row, problem)
-                continue
-            filled |= {k: _percent(filled[k]) for k in percent & filled.keys()}
-            yield row, {columns[k]: cell for k, cell in filled.items() if k in columns}
+            else:
+                if grid.separator and len(cells) <= max(columns):
+                    short.append((row, len(cells)))
+                filled |= {k: _with_unit(filled[k], units[k]) for k in units.keys() & filled.keys()}
+                yield row, {columns[k]: cell for k, cell in filled.items() if k in columns}
+        if short:
+            row, length = short[0]
+            more = f" (and {len(short) - 1:,} more are short)" if short[1:] else ""
+            self.builder.warnings.append(
+                f"{row}: ends before the column {columns[min(k for k in columns if k >= length)]}{more}, so "
+                f"the rest counts as empty; if that is meant, add a {grid.separator!r} for each empty cell"
+            )
+
+    def _units(self, grid: Grid, columns: dict[int, str]) -> dict[int, str]:
+        """The % or bp that headers give their columns."""
+        header = grid.rows[0][1]
+        units = {k: found[1].lower() for k in columns if (found := _UNIT.search(str(header[k])[:200]))}
+        for k in units if hasattr(self.source, "itertuples") else ():
+            sizes = [abs(float(cells[k])) for _, cells in grid.rows[1:] if isinstance(cells[k], numbers.Real)]
+            if units[k] == "%" and 0 < (size := max(sizes, default=0)) < _FRACTIONS:
+                self.builder.fail(
+                    join(Row(grid.name), header[k]),
+                    f"{size:g} is ambiguous: {size:g}%, or the {100 * size:g}% that pandas read from a "
+                    "percent cell; give fractions and drop the % from the header, or pass the workbook",
+                )
+        return units
 
 
-def _percent(cell: Any) -> Any:
-    if str(cell).endswith("%") or str(cell).lower() in _PLACEHOLDERS:
+def _with_unit(cell: Any, unit: str) -> Any:
+    """A cell's own unit, or its error, goes before its header's."""
+    text = str(cell).lower()
+    if text.endswith(("%", "bp", "bps")) or text.startswith("#") or text in _PLACEHOLDERS:
         return cell
-    return (Cell if isinstance(cell, Cell) else Unquoted)(f"{cell}%")
+    return (Cell if isinstance(cell, Cell) else Unquoted)(f"{cell}{unit}")
 
 
 def _of_currency(
@@ -284,14 +330,31 @@ def _nested(
     return entries
 
 
+def _required(builder: Builder, row: Row, cells: dict[str, Any], name: str, rule: Key) -> Any:
+    if name not in cells:
+        return builder.fail(join(row, name), "is empty")
+    if builder.attempt(join(row, name), _check_value, cells[name]) is FAILED:
+        return FAILED
+    return builder.keyed(rule, cells[name], join(row, name))
+
+
+def _check_value(cell: Any) -> None:
+    """Refuse a cell that stands where the spreadsheet had no value to give."""
+    if not isinstance(cell, Cell):
+        return
+    if cell == UNCALCULATED:
+        raise ValueError("its formula has no value; open the workbook, recalculate it and save it")
+    if cell == TRUNCATED:
+        raise ValueError(f"fills a cell's {WORKBOOK_CELL:,} characters, so its end is lost; use a CSV file")
+    if _ERROR.fullmatch(cell):
+        raise ValueError(f"holds the spreadsheet error {cell}")
+
+
 def _content(cell: Any, is_name: bool, style: Style) -> Any:
     """What a cell holds: itself, or the list or rule that it writes in brackets."""
     if not isinstance(cell, Cell):
         return dict(cell) if isinstance(cell, dict) else cell
-    if cell == UNCALCULATED:
-        raise ValueError("its formula has no value; open the workbook and save it")
-    if _ERROR.fullmatch(cell):
-        raise ValueError(f"holds the spreadsheet error {cell}")
+    _check_value(cell)
     if is_name and "\n" in cell:
         raise ValueError(f"{cell!r:.60} runs over several lines; check its quotes")
     if is_name or cell[0] not in "[{":

@@ -11,6 +11,7 @@ import pytest
 import jlsmc
 from jlsmc._examples import examples
 from jlsmc._input import decode, encode
+from jlsmc._input.encoding import digest
 from jlsmc._input.schema import schema
 
 RICH = {
@@ -19,7 +20,10 @@ RICH = {
     "precision": "float32",
     "market": {
         "currency": "USD",
-        "curves": {"USD": {"times": [1e-5, "2Y", "2030-01-15"], "zero_rates": [0.1 + 0.2, 1 / 3, -1e-9]}},
+        "curves": {
+            "USD": {"times": [1e-5, "2Y", "2030-01-15"], "zero_rates": [0.1 + 0.2, 1 / 3, -1e-9]},
+            "EUR": {"times": ["ON", "10BD", "1Y6M"], "discount_factors": [1.0001, 0.999, 0.97]},
+        },
         "equities": {"007": {"spot": 100}},
         "fixings": {"007": {"2025-12-15": 98.5, -0.125: 97, "-3M": 96}},
     },
@@ -110,6 +114,15 @@ def test_what_is_not_data_is_saved_as_a_note_and_refused_on_reading(problems):
     assert line.startswith("trades.b.payoff: held a function")
 
 
+def test_a_digest_ignores_spelling_and_sees_every_external_scenario():
+    assert digest(decode(RICH)) == digest(decode(dict(reversed(RICH.items())) | {"day_count": "actual/360"}))
+    job, digests = decode(RICH), set()
+    for last in (90.0, 90.0, 91.0):
+        external = jlsmc.ExternalScenarios([0, 1], spots={"007": [[100, 100], [110, last]]})
+        digests.add(digest(jlsmc.Job(job.market, jlsmc.Scenarios(external=external), job.trades)))
+    assert len(digests) == 2
+
+
 def test_decoding_opens_no_file(problems):
     assert "was not given" in problems(RICH | {"trades": "trades.csv"}, decode)[0]
 
@@ -129,6 +142,9 @@ def test_the_schema_accepts_the_examples_and_what_is_encoded():
     [
         {"precison": "float32"},
         {"version": 2},
+        {"market": {"currency": "USD", "curves": {"USD": {"times": [1]}}}},
+        {"market": {"currency": "USD", "curves": {"USD": {"times": [1], "discount_factors": [0]}}}},
+        {"market": {"currency": "A", "curves": {"A": {"times": 1, "zero_rates": 0, "discount_factors": 1}}}},
         {"valuation": {"method": "nested", "degree": 3}},
         {"own_credit": {"hazard_rate": 0.01, "recovery": 1.4}},
         {"scenarios": {"count": 10, "dates": {"end": 1}}},

@@ -70,3 +70,5 @@ def test_doubtful_times_are_refused(text, message):
 
 def test_tenors_may_be_spelt_out():
     assert [Style().time(text) for text in ("3m", "3 months", "10 Yrs", "-2w")] == ["3M", "3M", "10Y", "-2W"]
+    spelt = ("on", "O/N", "Overnight", "1y6m", "10 bd", "10 business days")
+    assert [Style().time(text) for text in spelt] == ["ON", "ON", "ON", "1Y6M", "10BD", "10BD"]

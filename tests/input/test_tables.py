@@ -1,5 +1,7 @@
+import csv
 import datetime
 import io
+import re
 import zipfile
 
 import equinox as eqx
@@ -170,7 +172,13 @@ def test_a_curve_is_read_from_any_layout(write, content):
         ("tenor,rate\n1Y,2.5\n", "would be 250%"),
         ("tenor,rate\n1Y,2%\n1y,3%\n", "repeated"),
         ("tenor,rate\n1Y,\n", "is empty"),
-        ("tenor,discount_factor\n1Y,0.98\n", "zero_rate"),
+        ("tenor,price\n1Y,0.98\n", "zero_rate or discount_factor"),
+        ("tenor,rate\n1Y,1.003\n", "discount_factor"),
+        ("tenor,discount_factor\n1Y,97.5\n", "at most 10"),
+        ("term,rate\n365,2%\n", "write 365D"),
+        ("tenor,rate\n1Y,#DIV/0!\n", "spreadsheet error"),
+        ("tenor,rate\n1Y,2%\nTotal,2%\n", "row of totals"),
+        ("tenor,rate,source\n1Y,2%,x\n2Y,0.0", "cut short"),
         ("currency,tenor,rate\nUSD,1Y,4%\nEUR,2Y,2%\n", "`currency`"),
     ],
 )
@@ -194,3 +202,134 @@ def test_mistakes_across_the_job_name_the_row_too(write, text, problems):
     write(FORWARDS + "a.b,forward,ACM,90,1,,\nc,forward,ACME,-1,1,,\n", "t.csv")
     starts = {line.split(": ")[0] for line in problems(source)}
     assert starts == {"t.csv, row 2, underlying", "t.csv, row 3, strike"}
+
+
+@pytest.mark.parametrize(
+    "content", ["tenor,discount_factor\n2Y,0.94\nON,1.0001\n", "Tenor;DF (%)\nO/N;100,01\n2Y;94\n"]
+)
+def test_a_curve_may_be_discount_factors(write, content):
+    curve = jlsmc.read_curve(write(content, "c.csv"), currency="EUR")
+    assert eqx.tree_equal(curve, jlsmc.Curve(["ON", "2Y"], discount_factors=[1.0001, 0.94]))
+
+
+def test_rates_go_before_the_discount_factors_beside_them(write):
+    curve = jlsmc.read_curve(write("tenor,df,discount,rate (bp)\n1Y,0.98,x,200\n", "c.csv"))
+    assert eqx.tree_equal(curve, jlsmc.Curve(["1Y"], [0.02]))
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("f,forward,ACME,90,1,5,A\ng,forward,ACME,90,1", "cut short"),
+        ('f,forward,ACME,90,1,5,A\ng,forward,ACME,90,1,"100\n200",A\n', "line break"),
+        ('f,forward,ACME,90,1,5,A\ng,forward,ACME,90,"1Y\n6M",5,A\n', "expected years"),
+        ("f,forward,ACME,90,1,5,A\nTotal,,,,,5,\n", "row of totals"),
+        ("f,forward,ACME,90,1,5,A\n,Grand total:,,,,5\n", "row of totals"),
+    ],
+)
+def test_a_row_that_is_cut_broken_or_a_total_is_refused(write, problems, rows, message):
+    (line,) = problems(write(FORWARDS + rows, "t.csv"), jlsmc.read_trades)
+    assert line.startswith("t.csv, row 3") and message in line
+
+
+def test_a_trade_may_be_called_total(write):
+    (trade,) = jlsmc.read_trades(write(FORWARDS + "Total,forward,TOTAL,90,1,5,Total\n", "t.csv"))
+    assert trade.id == "Total"
+
+
+def test_short_rows_of_a_whole_file_are_read_with_a_warning(write):
+    source = write(FORWARDS + "f,forward,ACME,90,1\ng,forward,ACME,90,1,5\n", "t.csv")
+    with pytest.warns(UserWarning, match="row 2: ends before the column quantity .and 1 more") as caught:
+        assert [trade.quantity for trade in jlsmc.read_trades(source)] == [1, 5]
+    assert caught[0].filename == __file__
+
+
+def test_a_note_may_have_lines_but_not_swallow_rows(write, problems):
+    header = FORWARDS.replace("netting_set", "notes")
+    prose = header + 'f,forward,ACME,90,1,5,"one, two, three,\nfour, five, six, seven"\n'
+    assert len(jlsmc.read_trades(write(prose, "t.csv"))) == 1
+    stray = header + 'f,forward,ACME,90,1,5,"new\ng,forward,ACME,90,1,5,old"\n'
+    assert "take in the rows below" in problems(write(stray, "t.csv"), jlsmc.read_trades)[0]
+
+
+def test_a_cell_of_a_text_file_may_have_any_length(write):
+    times, limit = [k / 1000 + 1e-7 for k in range(1, 15_000)], csv.field_size_limit()
+    cell = "; ".join(map(repr, times))
+    assert len(cell) > limit
+    (trade,) = jlsmc.read_trades(write(f"{BERMUDAN}{cell}\n", "t.csv"))
+    assert trade.exercises.times == tuple(times) and csv.field_size_limit() == limit
+
+
+def test_a_list_that_a_workbook_cut_off_is_refused(write, problems):
+    cell = "; ".join(str(k / 1000) for k in range(1, 9000))
+    source = write(workbook(lambda sheet: sheet.cell(5, 7, cell)), "t.xlsx")
+    assert "its end is lost" in problems(source, jlsmc.read_trades)[0]
+
+
+@pytest.mark.parametrize(
+    ("separator", "date"), [("\t", "25/03/2027"), ("|", "25.03.2027"), (",", "25.03.2027")]
+)
+def test_a_point_beside_day_first_dates_may_part_thousands(write, problems, separator, date):
+    content = f"{FORWARDS}f,forward,ACME,90,{date},250.000,\n".replace(",", separator)
+    assert "ambiguous: 250 or 250000" in problems(write(content, "t.txt"), jlsmc.read_trades)[0]
+    assert jlsmc.read_trades(write(content, "t.txt"), decimal_mark="comma")[0].quantity == 250_000
+    assert jlsmc.read_trades(write(content.replace("90", "90.5"), "t.txt"))[0].quantity == 250
+    assert jlsmc.read_trades(write(content.replace(date, "2027-03-25"), "t.txt"))[0].quantity == 250
+
+
+def curve_workbook(value, number_format, header="rate", cell="B2"):
+    book = openpyxl.Workbook()
+    book.active.append(["tenor", header])
+    book.active.append(["2Y", 0.0075])
+    book.active[cell], book.active[cell].number_format = value, number_format
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("value", "number_format", "header"),
+    [
+        (0.75, '0.00"%"', "rate"),
+        (0.75, r"0.00\ \%;[Red]\-0.00\ \%", "rate"),
+        (0.75, 'General"% p.a."', "rate (%)"),
+        (75, '0" bp"', "rate"),
+        (75, r"#,##0\ \b\p\s", "rate (%)"),
+        (0.0075, "0.00%", "rate (%)"),
+        (0.75, "0.00_%", "rate (%)"),
+        (0.0075, '0.0000" est."', "rate"),
+    ],
+)
+def test_a_cell_means_what_its_format_shows(write, value, number_format, header):
+    curve = jlsmc.read_curve(write(curve_workbook(value, number_format, header), "c.xlsx"))
+    assert curve.zero_rates.tolist() == [0.0075]
+
+
+def test_a_format_may_make_a_tenor_but_millions_stay_whole(write):
+    assert jlsmc.read_curve(write(curve_workbook(6, '0"M"', cell="A2"), "c.xlsx")).times.times == ("6M",)
+
+    def millions(sheet):
+        sheet["H4"], sheet["H4"].number_format = 1_000_000, '#,##0.0,,"M"'
+
+    assert eqx.tree_equal(jlsmc.read_trades(write(workbook(millions), "t.xlsx")), TRADES)
+
+
+@pytest.mark.parametrize(("saved", "pending", "rate"), [(0, True, None), (0, False, 0), (0.02, True, 0.02)])
+def test_a_formulas_0_is_no_value_until_the_workbook_is_calculated(write, problems, saved, pending, rate):
+    with (
+        zipfile.ZipFile(io.BytesIO(curve_workbook("=1/50", "General"))) as source,
+        zipfile.ZipFile(path := write(b"", "c.xlsx"), "w") as target,
+    ):
+        for name in source.namelist():
+            content = re.sub(rb"</f><v ?/>|</f><v></v>", b"</f><v>%g</v>" % saved, source.read(name))
+            target.writestr(name, content if pending else content.replace(b'fullCalcOnLoad="1"', b""))
+    if rate is None:
+        assert "formula has no value" in problems(path, jlsmc.read_curve)[0]
+    else:
+        assert jlsmc.read_curve(path).zero_rates.tolist() == [rate]
+
+
+def test_percent_cells_that_pandas_made_fractions_are_not_divided_again(write, problems):
+    frame = pd.read_excel(write(curve_workbook(0.025, "0.0%", "Rate (%)"), "c.xlsx"))
+    assert "0.025%, or the 2.5%" in problems(frame, jlsmc.read_curve)[0]
+    for settled in (frame.rename(columns={"Rate (%)": "rate"}), frame.assign(**{"Rate (%)": 2.5})):
+        assert jlsmc.read_curve(settled).zero_rates.tolist() == [0.025]
