@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import jlsmc
+from jlsmc._output.staging import staging
 from jlsmc._spec import replace
 
 
@@ -143,6 +144,23 @@ def test_an_interrupt_at_any_move_leaves_the_earlier_run_whole(make_result, tmp_
     with pytest.raises(KeyboardInterrupt):
         make_result(seed=1, cube=True).save(tmp_path)
     assert contents(tmp_path) == before
+
+
+def test_the_next_save_clears_what_a_killed_one_left(make_result, tmp_path):
+    for name in (".jlsmc-new-a", ".jlsmc-old-b", ".mine"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "result.json").write_text("{")
+    with pytest.raises(OSError, match="No space"), staging(tmp_path):
+        raise OSError("No space left on device")
+    assert sorted(os.listdir(tmp_path)) == [".jlsmc-old-b", ".mine"], "the earlier run is not yet replaced"
+    make_result().save(tmp_path)
+    assert sorted(os.listdir(tmp_path)) == [".mine", "exposure.csv", "result.json"]
+
+
+def test_a_save_under_way_is_not_taken_for_a_killed_one(make_result, tmp_path):
+    with staging(tmp_path) as stage:
+        make_result().save(tmp_path)
+        assert stage.is_dir()
 
 
 def test_an_older_cube_and_report_are_set_aside_and_other_files_left(make_result, tmp_path):
