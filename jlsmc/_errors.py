@@ -1,6 +1,7 @@
 """The one exception for bad input."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 
 
@@ -17,6 +18,11 @@ class JobError(ValueError):
     def _under(self, key: str) -> "JobError":
         """The same problems, seen from the object that holds the faulty one under `key`."""
         return JobError(*(f"{key}.{problem}" for problem in self.problems))
+
+
+def folded(name: str) -> str:
+    """Equal for names that differ only in letter case, or in how their accents and spaces are encoded."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._errors import folded
 from ._job import Job
 from ._market.market import Curve, Equity
 from ._measures.agreements import Collateral, Credit, Funding, HazardCurve
@@ -66,7 +67,7 @@ class _Doubt(NamedTuple):
 def warnings_of(job: Job) -> list[str]:
     """A line for each kind of implausible input in a job that has passed its checks."""
     clock = job._clock
-    doubts = [*_curves(job), *_unused_curves(job), *_unmodelled_rates(job), *_strikes(job)]
+    doubts = [*_curves(job), *_unused_curves(job), *_unmodelled_rates(job), *_strikes(job), *_split_sets(job)]
     for path, part in _parts(job):
         doubts += [*_numbers(path, part), *_times(path, part, clock)]
     grouped: dict[str, list[_Doubt]] = {}
@@ -233,3 +234,12 @@ def _unmodelled_rates(job: Job) -> Iterator[_Doubt]:
                 f"exposure has no rate risk; add one under scenarios.models.{trade.currency}"
             )
             yield _Doubt(f"trades.{trade.id}", text, f"no model of {trade.currency}")
+
+
+def _split_sets(job: Job) -> Iterator[_Doubt]:
+    spellings: dict[str, str] = {}
+    for name, trade in {trade.netting_set: trade for trade in job.trades}.items():
+        first = spellings.setdefault(folded(name), name)
+        if first != name and not {first, name} <= job.netting_sets.keys():
+            text = f"{name!a} does not net with {first!a}; spell them alike if they are one set"
+            yield _Doubt(f"trades.{trade.id}.netting_set", text, "netting sets")

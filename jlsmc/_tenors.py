@@ -27,17 +27,22 @@ def standard(text: str) -> str | None:
     return re.sub(r"^-?[0-9]+(?=[A-Z]+$)", lambda count: str(int(count[0])), text)
 
 
+def _counts(tenor: str) -> dict[str, int]:
+    sign = -1 if tenor[0] == "-" else 1
+    return {unit: sign * int(count) for count, unit in re.findall(r"([0-9]+)([A-Z]+)", tenor)}
+
+
 @functools.lru_cache(maxsize=4096)
 def parse(tenor: str) -> Tenor:
     """The length of a tenor in its stored spelling."""
-    if tenor == "ON":
-        return Tenor(business_days=1)
-    given = {unit: int(count) for count, unit in re.findall(r"([0-9]+)([A-Z]+)", tenor)}
-    years, months, weeks, days, business_days = (given.get(unit, 0) for unit in ("Y", "M", "W", "D", "BD"))
-    return Tenor(12 * years + months, 7 * weeks + days, business_days).times(-1 if tenor[0] == "-" else 1)
+    counts = _counts("1BD" if tenor == "ON" else tenor)
+    years, months, weeks, days, business_days = (counts.get(unit, 0) for unit in ("Y", "M", "W", "D", "BD"))
+    return Tenor(12 * years + months, 7 * weeks + days, business_days)
 
 
+@functools.lru_cache(maxsize=4096)
 def in_years(tenor: str, days_in_year: float) -> float:
     """The length where there is no date to count from: five business days make a week, and a night a day."""
-    months, days, business_days = Tenor(days=1) if tenor == "ON" else parse(tenor)
-    return months / 12 + (days + 7 * business_days / 5) / days_in_year
+    day = 1 / days_in_year
+    lengths = {"Y": 1.0, "M": 1 / 12, "W": 7 * day, "D": day, "BD": 7 * day / 5}
+    return sum(count * lengths[unit] for unit, count in _counts("1D" if tenor == "ON" else tenor).items())

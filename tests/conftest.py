@@ -1,7 +1,20 @@
 """The suite compiles many small jobs and runs each once, so it trades run time for compile time."""
 
 import os
+import subprocess
+import sys
 
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+QUICK = ("--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false")
+
+
+def accepted(flags):
+    """XLA ends the process over a flag that it does not know, so another process tries them."""
+    probe = [sys.executable, "-c", "import jax; jax.jit(abs)(0)"]
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    return subprocess.run(probe, env=environment, capture_output=True).returncode == 0
+
+
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = next(filter(accepted, (" ".join(QUICK), *QUICK)), "")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")

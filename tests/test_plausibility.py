@@ -80,6 +80,7 @@ def test_sound_jobs_have_no_warning():
         ("trades.0.spread", 15, "15bp"),
         ("trades.1.strike", 5, "5%"),
         ("trades.2.strike", 1.05, "far from A's spot"),
+        ("trades.2.netting_set", "Default", "does not net with 'default'"),
         ("trades.2.expiry", 90, "90D"),
         ("trades.0.floating.calendar", "China", "only up to 20"),
         ("trades.0.fixed", {"times": ["2026-05-14"], "calendar": "Germany"}, "Frankfurt stock exchange"),

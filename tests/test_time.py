@@ -160,7 +160,8 @@ def test_months_between_two_month_ends_fall_on_month_ends_and_no_others_do(start
 
 def test_a_tenor_may_be_a_sum():
     assert as_time("1y6m") == "1Y6M"
-    assert [Clock().time(tenor) for tenor in ("1Y6M", "-1Y6M", "1M1W2D")] == [1.5, -1.5, 1 / 12 + 9 / 365]
+    times = [Clock().time(tenor) for tenor in ("1Y6M", "-1Y6M", "1M1W2D")]
+    assert times == pytest.approx([1.5, -1.5, 1 / 12 + 9 / 365])
     assert dates_of(["1M15D", "1Y6M"]) == ["2026-03-02", "2027-07-15"]
     assert dates_of({"end": "3Y", "every": "1Y6M"}) == ["2027-07-15", "2029-01-15"]
 
@@ -171,7 +172,7 @@ def test_business_days_skip_weekends_and_a_schedules_holidays():
     assert dates_of({"times": ["ON", "2BD"], "calendar": "TARGET"}, easter) == ["2026-04-07", "2026-04-08"]
     rule = {"end": "6BD", "every": "2BD", "calendar": "TARGET"}
     assert dates_of(rule, easter) == ["2026-04-08", "2026-04-10", "2026-04-14"]
-    assert (Clock().time("10BD"), Clock().time("ON")) == (14 / 365, 1 / 365)
+    assert (Clock().time("10BD"), Clock().time("ON")) == pytest.approx((14 / 365, 1 / 365))
 
 
 @pytest.mark.parametrize("tenor", ["6M1Y", "1Y 6M", "1Y2BD", "1Y-6M", "BD", "-", "", "-ON", "1.5Y"])

@@ -56,7 +56,8 @@ class Peer:
 def gather(address: tuple[str, int], processes: int, versions: Mapping[str, str]) -> dict[int, Peer]:
     """In process 0: wait for the others, and refuse them all unless they agree with this one."""
     peers: dict[int, Peer] = {}
-    greeted, problems, deadline = [], [], time.monotonic() + WAIT_SECONDS
+    greeted: list[Peer] = []
+    problems, deadline = [], time.monotonic() + WAIT_SECONDS
     with _listener(address) as listener:
         while len(greeted) < processes - 1:
             listener.settimeout(max(deadline - time.monotonic(), 1e-3))

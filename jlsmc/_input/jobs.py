@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from .. import _limits
 from .._engine.checks import check
-from .._errors import JobError
+from .._errors import JobError, folded
 from .._job import VERSION, Job
 from .._market.market import Curve
 from .._scenarios.spec import ExternalScenarios
@@ -220,7 +220,7 @@ def _label(trade: Any, position: int) -> Any:
 
 
 def _with_defined_names(given: dict[str, Any]) -> list[Trade]:
-    """A table's trades, with names in the letter case in which the job defines them."""
+    """A table's trades, with names spelt as the job defines them."""
     market = given["market"]
     defined = {
         "underlying": [*market.equities, *market.fx],
@@ -231,13 +231,13 @@ def _with_defined_names(given: dict[str, Any]) -> list[Trade]:
     spellings: dict[tuple[str, str], list[str]] = {}
     for key, names in defined.items():
         for name in names:
-            spellings.setdefault((key, name.casefold()), []).append(name)
+            spellings.setdefault((key, folded(name)), []).append(name)
 
     def respelt(trade: Trade) -> Trade:
         changes = {}
         for key in defined:
             written = getattr(trade, key, None)
-            found = spellings.get((key, written.casefold()), []) if isinstance(written, str) else []
+            found = spellings.get((key, folded(written)), []) if isinstance(written, str) else []
             if len(found) == 1 and found != [written]:
                 changes[key] = found[0]
         return replace(trade, **changes) if changes else trade

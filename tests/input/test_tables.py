@@ -196,6 +196,12 @@ def test_a_job_finds_its_tables_beside_it(write, text):
         assert eqx.tree_equal((job.trades, job.market.curves["USD"]), (TRADES, jlsmc.Curve(["1Y"], [0.05])))
 
 
+def test_a_name_matches_the_jobs_however_its_accents_and_spaces_are_encoded(write, text):
+    write(FORWARDS + "f,forward,ACME,90,1,1,socie\u0301te\u0301\u00a0A\n", "t.csv")
+    job = jlsmc.load(write(text.split("trades:")[0] + "trades: t.csv\nnetting_sets: {Société A: {}}"))
+    assert job.trades[0].netting_set == "Société A"
+
+
 def test_mistakes_across_the_job_name_the_row_too(write, text, problems):
     source = write(text.split("trades:")[0] + "trades: t.csv")
     assert problems(source)[0].startswith("trades: no such file")
