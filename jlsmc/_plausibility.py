@@ -69,7 +69,8 @@ def warnings_of(job: Job) -> list[str]:
     clock = job._clock
     doubts = [*_curves(job), *_unused_curves(job), *_unmodelled_rates(job), *_strikes(job), *_split_sets(job)]
     for path, part in _parts(job):
-        doubts += [*_numbers(path, part), *_times(path, part, clock)]
+        kind, keys = type(part), vars(part)
+        doubts += [*_numbers(path, kind, keys), *_times(path, kind, keys, clock)]
     grouped: dict[str, list[_Doubt]] = {}
     for doubt in doubts:
         grouped.setdefault(doubt.topic or doubt.path + doubt.text, []).append(doubt)
@@ -127,10 +128,10 @@ def _as_percent(value: float) -> str:
     return f"{value:g} is read as {100 * value:,.6g}%; if you mean {meant}, write that"
 
 
-def _numbers(path: str, part: Spec) -> Iterator[_Doubt]:
-    scale = _inflation(getattr(part, "currency", None)) if isinstance(part, Trade) else 1
-    for name, limit in _limits(type(part)).items():
-        if abs(value := _largest(getattr(part, name, None))) > limit * scale:
+def _numbers(path: str, kind: type, keys: dict[str, Any]) -> Iterator[_Doubt]:
+    for name, limit in _limits(kind).items():
+        value = _largest(keys.get(name))
+        if abs(value) > limit * (_inflation(keys.get("currency")) if path.startswith("trades.") else 1):
             yield _Doubt(f"{path}.{name}", _as_percent(value), f"{path.partition('.')[0]} {name}")
 
 
@@ -172,25 +173,23 @@ def _or_discount_factors(rates: np.ndarray) -> str:
     return "; if these are discount factors, give them as discount_factors, or in a column discount_factor"
 
 
-def _times(path: str, part: Spec, clock: Clock) -> Iterator[_Doubt]:
-    for name in _fields(type(part), "time") + _fields(type(part), "schedule"):
-        written: Any = getattr(part, name, None)
+def _times(path: str, kind: type, keys: dict[str, Any], clock: Clock) -> Iterator[_Doubt]:
+    for name in _fields(kind, "time") + _fields(kind, "schedule"):
+        written: Any = keys.get(name)
         if isinstance(written, Schedule):
             if written.calendar and (caveat := calendar_caveat(clock, written)):
                 yield _Doubt(f"{path}.{name}", caveat, f"calendar {written.calendar}")
             last = written.times[-1] if written.times else written.end
         else:
             last = written
-        if isinstance(part, Collateral):
+        if kind is Collateral:
             doubtful = isinstance(last, float) and last > _MARGIN_PERIOD
-        elif isinstance(part, Curve | HazardCurve):
+        elif kind in (Curve, HazardCurve):
             doubtful = _days_or_months(written.times or ())
         else:
             doubtful = isinstance(last, float) and last > _BARE_TIME
         if doubtful:
-            other = (
-                f"{last:g}BD for business days" if isinstance(part, Collateral) else f"{last:g}M for months"
-            )
+            other = f"{last:g}BD for business days" if kind is Collateral else f"{last:g}M for months"
             text = f"{last:g} is read as years; write {last:g}D for days, {other}, or {last:g}Y to confirm it"
             yield _Doubt(f"{path}.{name}", text, f"{path.partition('.')[0]} {name}")
 
@@ -205,10 +204,11 @@ def _days_or_months(times: tuple[Any, ...]) -> bool:
 def _strikes(job: Job) -> Iterator[_Doubt]:
     spots = {name: _largest(item.spot) for name, item in (job.market.equities | job.market.fx).items()}
     for trade in job.trades:
+        keys = vars(trade)
         # The strike of a user's trade, or one on a weighted sum, need not be a level of the spot.
-        if not type(trade).__module__.startswith("jlsmc.") or getattr(trade, "weights", None) is not None:
+        if not type(trade).__module__.startswith("jlsmc.") or keys.get("weights") is not None:
             continue
-        name, strike = getattr(trade, "underlying", ""), _largest(getattr(trade, "strike", None))
+        name, strike = keys.get("underlying", ""), _largest(keys.get("strike"))
         if strike and (spot := spots.get(name)) and not 1 / _MONEYNESS <= strike / spot <= _MONEYNESS:
             text = f"{strike:g} is far from {name}'s spot, {spot:g}; a strike is in the spot's own units"
             yield _Doubt(f"trades.{trade.id}.strike", text, f"strikes on {name}")
@@ -218,7 +218,7 @@ def _unused_curves(job: Job) -> Iterator[_Doubt]:
     market = job.market
     used = {market.currency, *(equity.currency for equity in market.equities.values())}
     used |= {currency for name in market.fx for currency in market._pair(name) or ()}
-    used |= {getattr(trade, "currency", None) for trade in job.trades}
+    used |= {vars(trade).get("currency") for trade in job.trades}
     for name in market.curves:
         if name not in used:
             text = "is not used, since no trade, equity or FX pair is in a currency of that name"
