@@ -22,7 +22,6 @@ from ._models.pricing import ForeignRate, HullWhiteBlackScholes, PricingModel
 from ._models.spot import SpotModel
 from ._spec import Spec
 from ._time import Clock, Schedule, calendar_caveat
-from ._trades.base import Trade
 from ._trades.cap import Cap, Floor
 from ._trades.swap import SwapTerms
 from ._trades.tarn import TARN
