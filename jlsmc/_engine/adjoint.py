@@ -102,11 +102,17 @@ def _netted(
 
 
 def _scalars(
-    total: Values, deflators: Deflators, terms: Any, times: Array, names: tuple[str, ...], blocking: Blocking
+    total: Values,
+    deflators: Deflators,
+    terms: Any,
+    times: Array,
+    maturity: Array,
+    names: tuple[str, ...],
+    blocking: Blocking,
 ) -> Float[Array, "scalars estimate"]:
     agreement, *credit = terms
     profiles = take(measure_book(total, agreement, deflators, Options((), blocking, jumps=Jumps.RAMP))[0], 0)
-    every = profiles | scalars(profiles, times, *credit)
+    every = profiles | scalars(profiles, times, maturity, *credit)
     return jnp.stack([every[name] for name in names])
 
 
@@ -187,7 +193,8 @@ class _Run:
         self.driver.expect((1 + len(passes)) * sum(map(len, members.values())))
         total = self._summed(members, lambda g, k: _net(*self._valuing(g, k, place)))
         terms, slots = (tree.terms(name, book, place) for tree in (self.inputs, self.slots))
-        arguments = total, self.deflators, terms, self.index.times, measures, self.blocking
+        maturity = np.asarray(self.index.maturities[name])
+        arguments = total, self.deflators, terms, self.index.times, maturity, measures, self.blocking
         for cotangent in passes:
             of_total, of_deflators, of_terms, *_ = _pull_scalars(arguments, (True, True, slots), cotangent)
             pulled = self._summed(members, functools.partial(self._through_trade, place, of_total))

@@ -50,7 +50,12 @@ def set_estimates(job: Job, index: Index, books: list[dict[str, Any]]) -> dict[s
     for names, book in zip(index.sets, books, strict=True):
         for name, profiles in zip(names, unstack(book, len(names)), strict=True):
             every = profiles | scalars(
-                profiles, index.times, index.counterparties.get(name), index.own_credit, index.funding
+                profiles,
+                index.times,
+                index.maturities[name],
+                index.counterparties.get(name),
+                index.own_credit,
+                index.funding,
             )
             found[name] = profiles | {key: every[key] for key in scalar_names(job, name)}
     return found

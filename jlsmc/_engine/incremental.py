@@ -1,5 +1,7 @@
 """What a new trade adds to its netting set, without valuing the book again."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -17,6 +19,8 @@ from .checks import prepare
 from .compute import on_host
 from .driver import Driver
 from .numbers import as_arrays
+from .payments import set_maturities
+from .positions import events_of
 from .run import precision_of, refined
 from .sweep import Options, measure_book
 
@@ -55,9 +59,15 @@ def incremental(result: Result, trade: Trade) -> Measures:
         measured = on_host(
             measure_book(both, agreements, _widened(1 / np.asarray(cube.numeraire), count), options)[0]  # type: ignore[arg-type]
         )
+        held = [(each, events_of(each, job._clock)) for each in job.trades if each.netting_set == name]
+        books = held, [*held, (trade, index.positions[trade.id].events)]
         old, new = (
-            set_estimates(alone, index, [jax.tree.map(lambda x, k=k: x[k:][:1], measured)])[name]
-            for k in (0, 1)
+            set_estimates(
+                alone,
+                dataclasses.replace(index, maturities=index.maturities | set_maturities(book)),
+                [jax.tree.map(lambda x, k=k: x[k:][:1], measured)],
+            )[name]
+            for k, book in enumerate(books)
         )
     return as_measures(summarise(jax.tree.map(np.subtract, new, old)))
 

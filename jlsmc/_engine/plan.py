@@ -23,6 +23,7 @@ from .._trades.base import Trade
 from .._valuation.estimate import route
 from .._valuation.methods import Valuation
 from .._valuation.position import Position, Setting
+from .payments import set_maturities
 from .positions import Fixings, events_of, needs_of, position_of, pricing_of, stack
 
 # Swaps are valued in blocks of at most this many trades, and of at most this many values.
@@ -69,6 +70,8 @@ class Index:
     own_credit: Default | None
     funding: Funding | None
     positions: dict[str, Position]
+    # Each netting set's last payment.
+    maturities: dict[str, float]
 
 
 def _margin(name: str, netting_set: NettingSet | None, clock: Clock) -> Margin | None:
@@ -248,6 +251,7 @@ def plan(job: Job, by_netting_set: bool = False) -> tuple[Plan, Index]:
         default_of("own_credit", job.own_credit, clock),
         job.funding,
         positions,
+        set_maturities((trade, positions[trade.id].events) for trade in job.trades),
     )
     terms = [
         None if margin is None else stack_collateral([job.netting_sets[name].collateral for name in names])

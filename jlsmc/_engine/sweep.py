@@ -88,9 +88,9 @@ def _profiles(
 def _shares(
     own: Values, net: Margined, holders: Int[Array, " trades"], deflators: Deflators, blocking: Blocking
 ) -> dict[str, Any]:
-    called = None if net.called is None else net.called[:, holders]
+    calls = jax.tree.map(lambda x: x[:, holders], net.calls)
     return blocking.place(
-        shares(own, net.net.values[:, holders], called, deflators, blocking.scenarios), False
+        shares(own, net.net.values[:, holders], calls, deflators, blocking.scenarios), False
     )
 
 

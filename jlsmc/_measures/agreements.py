@@ -29,7 +29,7 @@ class Credit(Spec):
 
 
 class Collateral(Spec):
-    """A two-way margin agreement. A positive `independent_amount` is held by us."""
+    """A two-way margin agreement. A positive `independent_amount` raises what we call for."""
 
     threshold: Scalar = non_negative(default=0.0)
     minimum_transfer: Scalar = non_negative(default=0.0)

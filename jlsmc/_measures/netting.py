@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import safe_divide, take
-from .._market.jumps import Jumps, step
+from .._arrays import take
+from .._market.jumps import Jumps
 from .agreements import Collateral
+from .collateral import Calls, balances, carried
 from .exposure import mean, measure_date, real
 
 
@@ -26,10 +27,10 @@ class Values(NamedTuple):
 
 
 class Margined(NamedTuple):
-    """Values after collateral, and the share of each margin date's value that was called."""
+    """Values after collateral, and the calls that gave them."""
 
     net: Values
-    called: Float[Array, "dates holders scenarios"] | None
+    calls: Calls | None
 
 
 def at_risk(rows: Array, dates: int) -> Array:
@@ -38,19 +39,15 @@ def at_risk(rows: Array, dates: int) -> Array:
 
 
 def collateralise(gross: Values, agreement: Collateral, dates: int, jumps: Jumps) -> Margined:
-    """`agreement` holds one number for each netting set. A call below the minimum transfer is not made."""
-    threshold, minimum = agreement.threshold[:, None], agreement.minimum_transfer[:, None]
-    lagged = gross.values[dates : 2 * dates]
-    required = lagged - jnp.clip(lagged, -threshold, threshold)
-    # Without a threshold the call is the value itself, also in its derivative at exactly zero.
-    required = jnp.where(threshold > 0, required, lagged - jnp.sign(lagged) * threshold)
-
-    held = required * step(jnp.abs(required) - minimum, minimum, jumps)
-    values = at_risk(gross.values, dates) - held - agreement.independent_amount[:, None]
+    """`agreement` holds one number for each netting set."""
+    held, calls = balances(gross.values[dates : 2 * dates], agreement, jumps)
     errors = gross.errors
     if errors is not None:
-        errors = at_risk(errors, dates) - (jnp.abs(lagged) >= threshold + minimum) * errors[dates : 2 * dates]
-    return Margined(Values(values, errors), jnp.where(threshold + minimum > 0, safe_divide(held, lagged), 1))
+        # The balance holds the error of the value that it was last called on, unless that called for nothing.
+        errors = at_risk(errors, dates) - carried(
+            (calls.share > 0) * errors[dates : 2 * dates], calls.transferred
+        )
+    return Margined(Values(at_risk(gross.values, dates) - held, errors), calls)
 
 
 def profiles(
@@ -72,13 +69,13 @@ def profiles(
 
 
 def shares(
-    trades: Values, net: Array, called: Array | None, deflators: Float[Array, "dates scenarios"], count: int
+    trades: Values, net: Array, calls: Calls | None, deflators: Float[Array, "dates scenarios"], count: int
 ) -> dict[str, Any]:
-    """Euler's allocation: each trade's value, less its share of the call, where its set has exposure."""
+    """Euler's allocation: each trade's value, less its share of the balance, where its set has exposure."""
     dates = len(deflators)
     own = at_risk(trades.values, dates)
-    if called is not None:
-        own = own - called * trades.values[dates : 2 * dates]
+    if calls is not None:
+        own = own - carried(calls.share * trades.values[dates : 2 * dates], calls.transferred)
     own = real(jnp.where(net > 0, own, 0), count)
     on_dates = jax.vmap(lambda values: mean(values, None, count), out_axes=1)
     return {"ee": on_dates(own), "discounted_ee": on_dates(own * deflators[:, None])}

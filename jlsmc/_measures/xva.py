@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar, namespace
+from .._time import MINUTE
 from .agreements import Funding
 
 
@@ -33,13 +34,18 @@ def weighted(
 def scalars(
     profiles: dict[str, Any],
     times: Any,
+    maturity: Scalar,
     counterparty: Default | None,
     own: Default | None,
     funding: Funding | None,
 ) -> dict[str, Any]:
-    """EPE and EEPE, and whichever of CVA, DVA and FVA the credit and funding terms allow."""
+    """EPE and EEPE, and whichever of CVA, DVA and FVA the credit and funding terms allow.
+
+    `maturity` is the time of the netting set's last payment.
+    """
     xp, ee = namespace((profiles, times)), profiles["ee"]
-    first_year = xp.diff(xp.minimum(times, 1), prepend=0) / xp.minimum(times[-1], 1)
+    horizon = xp.minimum(xp.minimum(times[-1], 1), xp.where(maturity > MINUTE, maturity, 1))
+    first_year = xp.diff(xp.minimum(times, horizon), prepend=0) / horizon
     levels, order = ee[:, 0], xp.arange(len(times))
     peaks = xp.where(levels >= xp.maximum.accumulate(levels), order, 0)
     found = {"epe": weighted(first_year, ee), "eepe": weighted(first_year, ee[xp.maximum.accumulate(peaks)])}

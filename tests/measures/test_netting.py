@@ -57,8 +57,10 @@ def result():
 def test_collateral_is_what_the_agreement_calls_for_a_margin_period_earlier(result):
     values = netted(result, "margined")
     earlier = np.vstack([values[:1], values[:-1]])
-    call = np.sign(earlier) * np.maximum(np.abs(earlier) - 4000, 0)
-    net, found = values - np.where(np.abs(call) >= 1500, call, 0) - 700, result.netting_sets["margined"]
+    held = [0]
+    for call in np.sign(earlier + 700) * np.maximum(np.abs(earlier + 700) - 4000, 0):
+        held.append(np.where(np.abs(call - held[-1]) >= 1500, call, held[-1]))
+    net, found = values - held[1:], result.netting_sets["margined"]
     np.testing.assert_allclose(found.ee, np.maximum(net, 0).mean(1), atol=1e-7)
     np.testing.assert_allclose(found.ene, np.maximum(-net, 0).mean(1), atol=1e-7)
     np.testing.assert_allclose(found.pfe["0.95"], np.quantile(np.maximum(net, 0), 0.95, axis=1), atol=1e-7)
