@@ -9,11 +9,14 @@ from jaxtyping import Array, Float
 from .._arrays import Scalar, safe_divide, safe_sqrt, take
 from .._errors import JobError
 from .._market.observation import Observation
-from .._spec import choice, key, positive
-from .._time import MINUTE, Clock, Schedule
+from .._spec import choice, key, positive, replace
+from .._time import MINUTE, Clock, Schedule, Times
 from .base import Events, Regressors, Step, Trade, schedule_key, sign
 from .coupons import Coupons
 from .hints import next_event
+
+# Holidays move a date by up to a week. The half day covers every day count.
+_ROLL = 7.5 / 365
 
 
 class SwapTerms(Trade):
@@ -59,7 +62,10 @@ class Swap(SwapTerms):
 
 
 class Swaption(SwapTerms):
-    """The right to enter the swap's periods that start on or after the exercise time."""
+    """The right to enter the swap's periods that start on or after the exercise time.
+
+    A holiday may roll a period's start back past its exercise date. That exercise then moves to the start.
+    """
 
     type: ClassVar[str] = "swaption"
 
@@ -67,9 +73,11 @@ class Swaption(SwapTerms):
     settlement: str = choice("physical", "cash", default="physical")
 
     def events(self, clock: Clock) -> Events:
-        times = self._times(clock, "exercises")
+        written, starts = self._exercises(clock)
+        # An exercise that is still to come must not lapse, so there `_coupons` moves the start instead.
+        times = np.where((starts < 0) & (written >= 0), written, starts)
         last = max(self._periods(clock, leg).starts[-1] for leg in ("fixed", "floating"))
-        if times[-1] > last + MINUTE:
+        if starts[-1] > last + MINUTE:
             raise JobError(
                 f"exercises: {clock._label(times[-1])} comes after the start of the last period, "
                 f"{clock._label(last)}"
@@ -77,8 +85,24 @@ class Swaption(SwapTerms):
         return Events(times[times >= min(times[-1], 0)], exercisable=True)
 
     def _coupons(self, clock: Clock) -> Coupons:
-        coupons = super()._coupons(clock)
-        return take(coupons, coupons.starts > self.events(clock).times[0] - MINUTE)
+        coupons, first = super()._coupons(clock), self.events(clock).times[0]
+        written, starts = self._exercises(clock)
+        entered = coupons.starts > starts[written > first - MINUTE][0] - MINUTE
+        return take(replace(coupons, starts=np.maximum(coupons.starts, first)), entered)
+
+    def _exercises(self, clock: Clock) -> tuple[Times, Times]:
+        """The exercise times as written, and the time from which each one enters the periods.
+
+        That is earlier where a leg's nearest start is up to a week before, and has no exercise of its own.
+        """
+        written = self._times(clock, "exercises")
+        entered, previous = written, np.append(-np.inf, written[:-1])
+        for leg in ("fixed", "floating"):
+            starts = self._periods(clock, leg).starts
+            nearest = starts[np.searchsorted((starts[1:] + starts[:-1]) / 2, written)]
+            rolled = (nearest < written - MINUTE) & (nearest > written - _ROLL) & (previous < nearest - _ROLL)
+            entered = np.where(rolled, np.minimum(entered, nearest), entered)
+        return written, entered
 
     @property
     def _delivers(self) -> bool:
