@@ -1,6 +1,7 @@
 """Checks one trade against its job, and writes its schedules out as arrays. This runs on the host."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from .._arrays import is_traced, namespace
 from .._errors import JobError, suggest
 from .._job import Job
+from .._market.fx import Chain
 from .._market.market import fixing_time
 from .._models.pricing import PricingModel, ScenarioDynamics
 from .._models.world import Needs, World
@@ -26,19 +28,25 @@ _SCENARIO_DYNAMICS = ScenarioDynamics()
 def needs_of(trade: Trade, job: Job, world: World) -> Needs:
     names = trade._underlyings
     for name in names:
-        if name not in world.assets:
-            raise JobError(f"underlying: {name!r} is not in the market; {suggest(name, world.assets)}")
-        given = job.scenarios.external is not None and name in job.scenarios.external.spots
-        if name not in job.scenarios.models and not given:
-            raise JobError(f"underlying: {name} has no model under scenarios.models")
-    currency = getattr(trade, "currency", None) or (world.assets[names[0]].currency if names else None)
+        try:
+            legs = world.underlying(name).legs
+        except KeyError:
+            raise JobError(
+                f"underlying: {name!r} is not in the market; {suggest(name, world.assets)}"
+            ) from None
+        for leg, _ in legs:
+            given = job.scenarios.external is not None and leg in job.scenarios.external.spots
+            if leg not in job.scenarios.models and not given:
+                role = "" if leg == name else f", from which {name} follows,"
+                raise JobError(f"underlying: {leg}{role} has no model under scenarios.models")
+    currency = getattr(trade, "currency", None) or (world.underlying(names[0]).currency if names else None)
     if currency is None:
         raise JobError("underlying: a trade needs a field `underlying` or a field `currency`")
     if currency not in world.curves:
         raise JobError(f"currency: {currency!r} has no curve; {suggest(currency, world.curves)}")
     for source, target in (
         (currency, world.currency),
-        *((world.assets[name].currency, currency) for name in names),
+        *((world.underlying(name).currency, currency) for name in names),
     ):
         if source != target and world.chain(source, target) is None:
             raise JobError(
@@ -50,9 +58,8 @@ def needs_of(trade: Trade, job: Job, world: World) -> Needs:
 
 def pricing_of(trade: Trade, job: Job, world: World, needs: Needs, callable_: bool) -> PricingModel:
     if trade.model is None:
-        unmodelled = [
-            name for name in needs.underlyings or [needs.currency] if name not in job.scenarios.models
-        ]
+        assets = [leg for name in needs.underlyings for leg, _ in world.underlying(name).legs]
+        unmodelled = [name for name in assets or [needs.currency] if name not in job.scenarios.models]
         moves = needs.underlyings or needs.currency in world.tenors
         if unmodelled and moves and not (trade._model_free or trade._only_coupons):
             raise JobError(
@@ -113,6 +120,26 @@ class Fixings:
                 raise JobError(f"market.fixings.{name}: {error}") from None
             order, values = np.argsort(times), list(history.values())
             self.tables[name] = times[order], [values[k] for k in order]
+        for name in {name for trade in job.trades for name in trade._underlyings}:
+            if (
+                name not in job.market.fx
+                and name not in job.market.equities
+                and (legs := job.market._chain(name))
+            ):
+                self._derive(name, legs)
+
+    def _derive(self, name: str, legs: Chain) -> None:
+        """Adds to a cross's or an inverse's own fixings those that its legs' give."""
+        tables = [self.tables.get(each, (np.zeros(0), [])) for each in (name, *dict(legs))]
+        times, fixed = merge(*(times for times, _ in tables)), {}
+        places = np.stack([locate(times, known) for known, _ in tables], 1)
+        for time, (own, *others) in zip(times, places, strict=True):
+            if own >= 0:
+                fixed[time] = tables[0][1][own]
+            elif min(others) >= 0:
+                parts = zip(tables[1:], others, legs, strict=True)
+                fixed[time] = math.prod(values[k] ** power for (_, values), k, (_, power) in parts)
+        self.tables[name] = np.array(list(fixed)), list(fixed.values())
 
     def history(self, names: tuple[str, ...], times: Any, wanted: Any) -> History:
         """The fixings at those of `times` that are `wanted`. Past ones must be there; today's may be."""

@@ -10,6 +10,7 @@ from .._arrays import Scalar
 from .._errors import JobError, suggest
 from .._spec import Key, Spec, checked_mapping, converted, key, positive
 from .._time import Schedule
+from .fx import Chain, shortest_chain, split
 
 RATE = Key("number", minimum=-1, maximum=10)
 DISCOUNT_FACTOR = Key("number", minimum=0, exclusive=True, maximum=10)
@@ -42,7 +43,10 @@ class Equity(Spec):
 
 
 class FX(Spec):
-    """An exchange rate. Under the name `EURUSD`, `spot` is the price of one EUR in USD."""
+    """An exchange rate. Under the name `EURUSD`, `spot` is the price of one EUR in USD.
+
+    Crosses and inverses follow from the market's pairs, and need no entry of their own.
+    """
 
     spot: Scalar = positive()
 
@@ -99,7 +103,7 @@ class Market(Spec):
             if names.count(name) > 1
         ]
         for name, history in self.fixings.items():
-            if name not in names:
+            if name not in names and not self._chain(name):
                 problems.append(f"fixings.{name}: not in the market; {suggest(name, names)}")
             elif name not in self.curves:
                 problems += [
@@ -111,11 +115,13 @@ class Market(Spec):
 
     def _pair(self, name: str) -> tuple[str, str] | None:
         """The foreign and the domestic currency of an FX pair."""
-        for foreign in self.curves:
-            domestic = name.removeprefix(foreign).removeprefix("/")
-            if name.startswith(foreign) and domestic in self.curves and domestic != foreign:
-                return foreign, domestic
-        return None
+        return split(name, self.curves)
+
+    def _chain(self, name: str) -> Chain | None:
+        """The pairs of `fx` that give the pair `name`, if any do."""
+        pair = self._pair(name)
+        given = {known: sides for known in self.fx if (sides := self._pair(known))}
+        return None if pair is None else shortest_chain(given, *pair)
 
 
 def _fixing_key(name: str, time: Any) -> str:

@@ -11,7 +11,7 @@ from .._arrays import Scalar
 from .._market.observation import Observation
 from .._spec import replace
 from .gaussian import decay, quadrature
-from .spot import Scalars
+from .spot import GBM, Scalars
 from .world import Factors, Needs, World
 
 
@@ -62,14 +62,19 @@ class Diffusion(Dynamics):
 
     def observe(self, state: Factors, time: Scalar) -> Observation:
         hidden = tuple(factor for name in self.world.assets for factor in state[name][2:])
+        for name in self.needs.underlyings:
+            if len(legs := self.world.underlying(name).legs) > 1:
+                # A cross shows neither its legs' own volatilities nor their spots.
+                moving = [leg for leg, _ in legs if not isinstance(self.world.assets[leg].model, GBM)]
+                hidden += tuple(self.world.volatility(leg, state) for leg in moving)
         return replace(self.world.observe(state, time, self.needs), _law=self, _hidden=hidden)
 
     def spot_variance(self, name: str, time: Scalar, maturity: Scalar) -> Array:
         """The integral of the squared volatility of the forward: the spot's, with both bonds'."""
-        world, asset, left = self.world, self.world.assets[name], jnp.maximum(maturity - time, 0)
+        world, underlying, left = self.world, self.world.underlying(name), jnp.maximum(maturity - time, 0)
         nodes, masses = quadrature(left)
-        loadings = {world.drivers.index((name, 0)): world.volatility(name, {name: (1.0,)})}
-        for currency, side in ((asset.currency, 1), (asset.foreign, -1)):
+        loadings = world.loadings(name, {leg: (1.0,) for leg, _ in underlying.legs})
+        for currency, side in ((underlying.currency, 1), (underlying.foreign, -1)):
             if currency in world.rates:
                 model = world.rates[currency]
                 for k in range(model.size):

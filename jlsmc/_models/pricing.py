@@ -5,14 +5,16 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
-from .._arrays import Scalar, is_traced
+from .._arrays import Scalar, is_traced, safe_divide, safe_sqrt
 from .._errors import JobError
 from .._spec import Spec, checked_part, correlation, key, non_negative, replace
 from .dynamics import Diffusion, Dynamics
 from .gaussian import GaussianRates, reversion_key
 from .spot import GBM, volatility_key
-from .world import Factors, Needs, World
+from .world import Asset, Factors, Needs, World
 
 
 class PricingModel(Spec):
@@ -100,22 +102,37 @@ class _LogNormal(PricingModel):
     def _spots_only(
         self, world: World, factors: Factors, time: Scalar, needs: Needs
     ) -> tuple[World, Factors]:
-        """Log-normal spots, correlated as in the scenarios, on the scenario's curves."""
+        """Log-normal spots, correlated as in the scenarios, on the scenario's curves.
+
+        A cross or an inverse becomes an asset of its own, so that `volatility` is that pair's.
+        """
         inner, assets = _refitted(world, factors, time, needs), {}
-        for name, asset in inner.assets.items():
+        for name in world.quoted(needs):
             own = isinstance(self.volatility, str) or name not in needs.underlyings
             model = replace(_TEMPLATE, volatility=world.volatility(name, factors) if own else self.volatility)
-            assets[name] = replace(asset, model=model)
-        drivers = tuple((name, 0) for name in assets)
-        kept = jnp.array([inner.drivers.index(driver) for driver in drivers])
+            if name in inner.assets:
+                assets[name] = replace(inner.assets[name], model=model)
+            else:
+                _, currency, foreign = world.underlying(name)
+                assets[name] = Asset(model, world.spot(name, world.initial()), 0.0, currency, foreign)
         inner = replace(
             inner,
             rates={},
             assets=assets,
-            drivers=drivers,
-            correlations=inner.correlations[kept[:, None], kept],
+            drivers=tuple((name, 0) for name in assets),
+            correlations=_spot_correlations(world, list(assets), factors),
         )
-        return inner, {name: factors[name][:1] for name in assets}
+        return inner, {name: (world.spot(name, factors),) for name in assets}
+
+
+def _spot_correlations(world: World, names: list[str], factors: Factors) -> Float[Array, "names names"]:
+    if all(name in world.assets for name in names):
+        kept = np.array([world.drivers.index((name, 0)) for name in names])
+        return jnp.asarray(world.correlations)[kept[:, None], kept]
+    covariances = jnp.array([[world.covariance(a, b, factors) for b in names] for a in names])
+    volatilities = safe_sqrt(jnp.diag(covariances))
+    correlations = safe_divide(covariances, jnp.outer(volatilities, volatilities))
+    return jnp.where(np.eye(len(names), dtype=bool), 1, correlations)
 
 
 _TEMPLATE = GBM(0.0)
@@ -134,10 +151,9 @@ class BlackScholes(_LogNormal):
         return Diffusion(inner, needs), state
 
     def _restarts(self, world: World, needs: Needs) -> bool:
-        names, currencies = world.involved(needs)
         return (
-            len(names) == 1
-            and not any(map(world.dimension, currencies))
+            len(world.quoted(needs)) == 1
+            and not any(map(world.dimension, world.involved(needs)[1]))
             and not self._volatility_moves(world, needs)
         )
 
@@ -175,7 +191,7 @@ class HullWhiteBlackScholes(_LogNormal):
                 )
 
     def _refusal(self, world: World, needs: Needs, callable_: bool) -> str | None:
-        if len(world.involved(needs)[0]) > 1:
+        if len(world.quoted(needs)) > 1:
             return "it prices trades on one underlying, paid in that underlying's currency"
         return super()._refusal(world, needs, callable_)
 
@@ -186,7 +202,7 @@ class HullWhiteBlackScholes(_LogNormal):
         inner, state = self._spots_only(world, factors, time, needs)
         blocks: dict[str, Any] = {needs.currency: self}
         rows = [[1.0, self.correlation], [self.correlation, 1.0]]
-        foreign = world.assets[needs.underlyings[0]].foreign
+        foreign = world.underlying(needs.underlyings[0]).foreign
         if self.foreign is not None and foreign is not None:
             blocks[foreign] = self.foreign
             last = [self.foreign.correlation, self.foreign.rate_correlation]

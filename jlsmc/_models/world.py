@@ -5,7 +5,7 @@ driver gains the drift that Girsanov's theorem gives along the chain of FX pairs
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, semidefinite_cholesky
+from .._arrays import Scalar, safe_sqrt, semidefinite_cholesky
 from .._errors import JobError
 from .._market.curves import DiscountCurve, FlatCurve, PillarCurve, RolledCurve
+from .._market.fx import Chain, Pair, shortest_chain, split
 from .._market.observation import Observation, Quote
 from .._spec import replace
 from .gaussian import GaussianRates
@@ -33,6 +34,14 @@ class Asset(eqx.Module):
     dividend_yield: Scalar
     currency: str = eqx.field(static=True)
     foreign: str | None = eqx.field(static=True)
+
+
+class Underlying(NamedTuple):
+    """The product of `legs`: one asset, or the FX pairs of a cross or an inverse, each with its power."""
+
+    legs: Chain
+    currency: str
+    foreign: str | None
 
 
 class Needs(eqx.Module):
@@ -87,8 +96,39 @@ class World(eqx.Module):
             return self.rates[currency].curve(self.curves[currency], self.origin, time, factors[currency])
         return RolledCurve(self.curves[currency], time)
 
+    def underlying(self, name: str) -> Underlying:
+        """An asset, or an FX pair that follows from the assets. Anything else is a `KeyError`."""
+        if name in self.assets:
+            return Underlying([(name, 1)], self.assets[name].currency, self.assets[name].foreign)
+        if (pair := split(name, self.curves)) and (legs := self.chain(*pair)):
+            return Underlying(legs, pair[1], pair[0])
+        raise KeyError(name)
+
+    def first_legs(self, needs: Needs) -> list[str]:
+        """For each underlying, an asset whose moves it follows in proportion, or in inverse proportion."""
+        return [self.underlying(name).legs[0][0] for name in needs.underlyings]
+
+    def spot(self, name: str, factors: Factors) -> Scalar:
+        if name in self.assets:
+            return factors[name][0]
+        return math.prod(factors[leg][0] ** power for leg, power in self.underlying(name).legs)
+
     def volatility(self, name: str, factors: Factors) -> Scalar:
-        return self.assets[name].model.spot_volatility(factors[name][0], factors[name][1:])
+        if name in self.assets:
+            return self.assets[name].model.spot_volatility(factors[name][0], factors[name][1:])
+        return safe_sqrt(self.covariance(name, name, factors))
+
+    def loadings(self, name: str, factors: Factors) -> dict[int, Scalar]:
+        """The volatility that each driver gives an underlying's log spot."""
+        return {
+            self.drivers.index((leg, 0)): power * self.volatility(leg, factors)
+            for leg, power in self.underlying(name).legs
+        }
+
+    def covariance(self, first: str, second: str, factors: Factors) -> Scalar:
+        """Of two underlyings' log spots, per year."""
+        ours, theirs = self.loadings(first, factors), self.loadings(second, factors)
+        return sum(self.correlations[i, j] * a * b for i, a in ours.items() for j, b in theirs.items())
 
     def log_growth(self, name: str, time: Scalar) -> Array:
         """The log of an asset's forward over its spot, on the curves of `origin`."""
@@ -103,14 +143,13 @@ class World(eqx.Module):
     def observe(self, factors: Factors, time: Scalar, needs: Needs) -> Observation:
         quotes = []
         for name in needs.underlyings:
-            asset = self.assets[name]
-            funding = self.curve(asset.currency, factors, time)
+            funding = self.curve(self.underlying(name).currency, factors, time)
             quotes.append(
                 Quote(
-                    factors[name][0],
+                    self.spot(name, factors),
                     self.volatility(name, factors),
                     funding,
-                    self._carry(asset, factors, time),
+                    self._carry(name, factors, time),
                 )
             )
         # A table of curves states no volatility; one percent is the usual size, and only sets widths.
@@ -120,17 +159,13 @@ class World(eqx.Module):
             time, self.curve(needs.currency, factors, time), needs.underlyings, tuple(quotes), volatility
         )
 
-    def chain(self, source: str, target: str) -> list[tuple[str, int]] | None:
+    @property
+    def pairs(self) -> dict[str, Pair]:
+        return {name: (asset.foreign, asset.currency) for name, asset in self.assets.items() if asset.foreign}
+
+    def chain(self, source: str, target: str) -> Chain | None:
         """The shortest chain of FX pairs, each with its power, that converts `source` into `target`."""
-        routes: dict[str, list[tuple[str, int]]] = {source: []}
-        for _ in self.curves:
-            for here, route in list(routes.items()):
-                for name, pair in sorted(self.assets.items()):
-                    if pair.foreign == here:
-                        routes.setdefault(pair.currency, [*route, (name, 1)])
-                    elif pair.foreign is not None and pair.currency == here:
-                        routes.setdefault(pair.foreign, [*route, (name, -1)])
-        return routes.get(target)
+        return shortest_chain(self.pairs, source, target)
 
     def conversion(self, currency: str, factors: Factors) -> Scalar:
         """The price of a unit of `currency` in the world's own."""
@@ -138,12 +173,18 @@ class World(eqx.Module):
             factors[name][0] ** power for name, power in self.chain(currency, self.currency) or []
         )
 
-    def involved(self, needs: Needs) -> tuple[list[str], list[str]]:
-        """The assets and the currencies whose dynamics reach a trade."""
+    def quoted(self, needs: Needs) -> list[str]:
+        """A trade's underlyings, and the FX pairs between their currencies and its own."""
         names = list(needs.underlyings)
         for name in needs.underlyings:
-            names += [pair for pair, _ in self.chain(self.assets[name].currency, needs.currency) or []]
-        names = list(dict.fromkeys(names))
+            names += [pair for pair, _ in self.chain(self.underlying(name).currency, needs.currency) or []]
+        return list(dict.fromkeys(names))
+
+    def involved(self, needs: Needs) -> tuple[list[str], list[str]]:
+        """The assets and the currencies whose dynamics reach a trade."""
+        names = list(
+            dict.fromkeys(leg for name in self.quoted(needs) for leg, _ in self.underlying(name).legs)
+        )
         currencies = [
             needs.currency,
             *(c for name in names for c in (self.assets[name].currency, self.assets[name].foreign) if c),
@@ -221,10 +262,11 @@ class World(eqx.Module):
     def _drivers_of(self, name: str) -> list[int]:
         return [k for k, (owner, _) in enumerate(self.drivers) if owner == name]
 
-    def _carry(self, asset: Asset, factors: Factors, time: Scalar) -> DiscountCurve:
-        if asset.foreign is None:
-            return RolledCurve(FlatCurve(asset.dividend_yield), time)
-        return self.curve(asset.foreign, factors, time)
+    def _carry(self, name: str, factors: Factors, time: Scalar) -> DiscountCurve:
+        foreign = self.underlying(name).foreign
+        if foreign is None:
+            return RolledCurve(FlatCurve(self.assets[name].dividend_yield), time)
+        return self.curve(foreign, factors, time)
 
     def _quanto(self, driver: int, home: str, factors: Factors) -> Any:
         return -sum(

@@ -101,7 +101,12 @@ def _returns(external: ExternalScenarios) -> dict[str, Any]:
 def _check_models(market: Market, scenarios: Scenarios) -> None:
     spots, problems = [*market.equities, *market.fx], []
     for name, model in scenarios.models.items():
-        if name not in spots and name not in market.curves:
+        if name not in spots and (chain := market._chain(name)):
+            problems.append(
+                f"scenarios.models.{name}: the pair follows from {' and '.join(leg for leg, _ in chain)}, "
+                "and has no model of its own; give the models of the pairs under market.fx"
+            )
+        elif name not in spots and name not in market.curves:
             problems.append(
                 f"scenarios.models.{name}: not in the market; {suggest(name, [*spots, *market.curves])}"
             )

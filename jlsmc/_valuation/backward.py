@@ -48,7 +48,7 @@ def _widened(setting: Setting, pool: Paths) -> Paths:
         pool._indices % 2,
         setting.view(take(pool._factors, (0, 0)), 0.0),
     )
-    for k, name in enumerate(setting.needs.underlyings):
+    for k, name in enumerate(setting.world.first_legs(setting.needs)):
         spots, key = factors[name][0], fold(pool._key, Stream.BACKWARD, Stream.SPREAD, k)
         steps = jnp.sqrt(jnp.diff(pool._grid, prepend=0))[:, None] * normal(
             fold(fold(key, np.arange(len(spots)))[:, None], pool._indices)

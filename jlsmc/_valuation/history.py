@@ -46,7 +46,7 @@ def _nudged(setting: Setting, factors: Factors, market: Observation, share: floa
     """The factors with the trade's main one moved by a share of one step's standard deviation."""
     move = share * market.volatility * safe_sqrt(market._elapsed)
     if setting.needs.underlyings:
-        name = setting.needs.underlyings[0]
+        name = setting.world.first_legs(setting.needs)[0]
         return factors | {name: (factors[name][0] * (1 + move), *factors[name][1:])}
     name = setting.needs.currency
     return factors | ({name: tuple(x + move for x in factors[name])} if name in factors else {})
@@ -82,7 +82,7 @@ def replay(
         since = jnp.where(
             time > 0, jnp.maximum(events.times[jnp.maximum(event - 1, 0)] * (event > 0), 0), time
         )
-        uniforms = paths._uniforms(needs.underlyings[0], time) if needs.underlyings else None
+        uniforms = paths._uniforms(setting.world.first_legs(needs)[0], time) if needs.underlyings else None
 
         def on_scenario(
             factors: Factors, state: Any, alive: Scalar, before: Previous, uniform: Scalar

@@ -36,7 +36,7 @@ class Inputs(eqx.Module):
 def _rates(setting: Setting, position: Position, market: Observation) -> list[Scalar]:
     world, events, curves = setting.world, position.events, {setting.needs.currency: market._curve}
     for name, quote in zip(setting.needs.underlyings, market._quotes, strict=True):
-        asset = world.assets[name]
+        asset = world.underlying(name)
         curves.setdefault(asset.currency, quote.funding)
         if asset.foreign is not None:
             curves.setdefault(asset.foreign, quote.carry)
