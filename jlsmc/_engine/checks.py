@@ -1,26 +1,27 @@
 """What is wrong with a job as a whole, and what is valid but deserves a warning."""
 
 import math
-import os
 
 import jax
 import numpy as np
 
-from .. import _limits
 from .._arrays import is_traced
 from .._errors import JobError, suggest
 from .._job import Job
+from .._market.fx import redundant
+from .._measures.sample import count_warnings
 from .._models.lmm import LMM
 from .._models.spot import SpotModel
+from .._models.world import World
 from .._plausibility import warnings_of
 from .._regression.neural import Neural
 from .._time import MINUTE
-from .._valuation.methods import Plain
 from .assemble import scalar_names
 from .fitting import design_points
+from .memory import memory_problems
 from .numbers import as_arrays, find_leaves
 from .plan import Index, Plan, plan
-from .positions import last_payment
+from .positions import Fixings, last_payment
 
 
 def check(job: Job) -> tuple[str, ...]:
@@ -32,9 +33,9 @@ def prepare(job: Job, cube: bool = False) -> tuple[Plan, Index, tuple[str, ...]]
     """A job's plan and warnings. Checks of numbers are skipped where those are traced."""
     problems: list[str] = []
     try:
-        inputs = len(find_leaves(job, job.report.sensitivities))
+        find_leaves(job, job.report.sensitivities)
     except JobError as error:
-        problems, inputs = [*error.problems], 0
+        problems = [*error.problems]
     spots = [
         f"market.{kind}.{name}.spot" for kind in ("equities", "fx") for name in getattr(job.market, kind)
     ]
@@ -47,56 +48,12 @@ def prepare(job: Job, cube: bool = False) -> tuple[Plan, Index, tuple[str, ...]]
         planned, index = plan(job)
     except JobError as error:
         raise JobError(*error.problems, *problems) from None
-    problems += _memory(
-        job, planned, index, cube, 0 if job.report.sensitivities_of else inputs
-    ) + _missing_measures(job, index)
+    problems += memory_problems(job, planned, index, cube) + _missing_measures(job, index)
     if not is_traced(job):
         problems += _external_start(job) + _low_forwards(job, planned, index)
     if problems:
         raise JobError(*problems)
     return planned, index, tuple(_warnings(job, planned, index))
-
-
-def _installed_memory() -> float:
-    """Of all the hosts together, where the system tells."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
-    except (AttributeError, ValueError, OSError):
-        return math.inf
-
-
-def _memory(job: Job, planned: Plan, index: Index, cube: bool, inputs: int) -> list[str]:
-    generator, dates = planned.generator, len(index.times)
-    rows = {book: len(group.setting.rows) for book, group in zip(index.book_of, planned.groups, strict=True)}
-    kept = (
-        dates
-        + 1.5 * max(rows.values())
-        + sum(1.5 * count * len(index.sets[book]) for book, count in rows.items())
-    )
-    simulated = len(generator.grid) * (4 * len(generator.world.drivers) + 1)
-    kept += (
-        cube * dates * (len(job.trades) + len(generator.world.drivers) + 1)
-        + isinstance(job.valuation, Plain) * 4 * simulated
-    )
-    sizes = {
-        "scenarios.count": (
-            kept * generator.count,
-            "fewer scenarios, dates or netting sets" + (", or no cube" if cube else ""),
-        ),
-        "scenarios.dates": (simulated * 4096.0, "fewer dates or models"),
-        "trades": (400.0 * dates * len(job.trades), "fewer trades or dates"),
-        "report.sensitivities": (
-            200.0 * inputs * dates * len(job.trades),
-            "fewer paths, or report.sensitivities_of",
-        ),
-    }
-    limit = min(_limits.MEMORY_BYTES, _installed_memory())
-    return [
-        f"{key}: the run would need about {8 * size / 2**30:,.0f} GiB, above the limit of "
-        f"{limit / 2**30:,.0f} GiB; ask for {remedy}"
-        for key, (size, remedy) in sizes.items()
-        if 8 * size > limit
-    ]
 
 
 def _missing_measures(job: Job, index: Index) -> list[str]:
@@ -150,14 +107,17 @@ def _low_forwards(job: Job, planned: Plan, index: Index) -> list[str]:
 
 def _warnings(job: Job, planned: Plan, index: Index) -> list[str]:
     world, external, found = planned.generator.world, job.scenarios.external, []
+    fixings, today = Fixings(job), {name: (asset.spot,) for name, asset in world.assets.items()}
     for trade in job.trades:
         names = trade._underlyings
         if last_payment(index.positions[trade.id].events) <= MINUTE:
             found.append(f"trade {trade.id} has matured, and is worth 0")
-        elif names and not is_traced((trade, world.assets[names[0]].spot)):
-            found += [
-                f"trade {trade.id}: {warning}" for warning in trade._warnings(world.assets[names[0]].spot)
-            ]
+        elif names:
+            spot, (times, fixed) = world.spot(names[0], today), fixings.tables.get(names[0], ([], []))
+            own = [] if is_traced((trade, spot)) else trade._warnings(spot)
+            if len(times) and not is_traced((trade, fixed)):
+                own += trade._fixing_warnings(job._clock, np.array(times), np.array(fixed))
+            found += [f"trade {trade.id}: {warning}" for warning in own]
     used = sorted(name for names in index.sets for name in names)
     if job.netting_sets:
         found += [
@@ -193,7 +153,25 @@ def _warnings(job: Job, planned: Plan, index: Index) -> list[str]:
                     f"the external scenarios of {name} start at {spots[0, 0]:g}, and are scaled to the "
                     f"market's spot, {world.assets[name].spot:g}"
                 )
-    return found + _overfitting(job) + warnings_of(job)
+    if job.scenarios.models or external is not None:
+        found += count_warnings(planned.generator.count)
+    return found + _triangles(world) + _overfitting(job) + warnings_of(job)
+
+
+def _triangles(world: World) -> list[str]:
+    found = []
+    for name, chain in redundant(world.pairs, world.currency).items():
+        spot = world.assets[name].spot
+        implied = math.prod(world.assets[leg].spot ** power for leg, power in chain)
+        # Quotes that are rounded to five figures agree to a basis point.
+        differs = not is_traced((spot, implied)) and not math.isclose(spot, implied, rel_tol=1e-4)
+        found.append(
+            f"market.fx.{name} also follows from {' and '.join(leg for leg, _ in chain)}, but the scenarios "
+            "move it separately"
+            + (f", and its spot is {spot:g} against the implied {implied:g}" if differs else "")
+            + "; leave it out, and it is derived"
+        )
+    return found
 
 
 def _overfitting(job: Job) -> list[str]:

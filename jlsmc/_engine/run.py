@@ -13,16 +13,20 @@ import threadpoolctl
 from .._arrays import is_traced
 from .._errors import JobError
 from .._job import Job
+from .._measures.sample import tail_warnings
 from .._measures.summary import summarise
 from .._result import Result
-from .._spec import checked_part
+from .._spec import checked_part, replace
 from .._valuation.fit import Fit
 from .assemble import allocations, as_measures, by_trade, cube_of, data_warnings, diagnostics, set_estimates
 from .checks import prepare
 from .compiled import under_trace
 from .compute import fit_and_sweep
+from .date_warnings import date_warnings
 from .driver import Driver, Progress
+from .memory import explaining_exhaustion
 from .numbers import as_arrays
+from .payments import first_payments
 from .plan import Index, Plan
 from .sensitivities import derivatives
 from .sweep import Swept
@@ -114,7 +118,7 @@ def result_of(
     if not is_traced(swept):
         _check_finite(index, swept)
         warnings = warnings + data_warnings(index, swept, diagnosed)
-    return Result(
+    result = Result(
         job.market.currency,
         index.times,  # type: ignore[arg-type]
         {
@@ -134,6 +138,10 @@ def result_of(
         cube_of(index, swept.cube, plan.generator.count),
         job,
     )
+    if is_traced((swept, sets)):
+        return result
+    late = tail_warnings(result, first_payments(job, index.positions)) + date_warnings(result, plan, index)
+    return replace(result, warnings=(*warnings, *late))
 
 
 def _check_finite(index: Index, swept: Swept) -> None:
@@ -162,6 +170,7 @@ def run(job: Job, *, cube: bool = False, shard: bool = False, progress: Progress
         plan, index, warnings = prepare(numeric, cube)
         report, tasks = job.report, sum(len(group.positions.holder) for group in plan.groups)
         driver = Driver(traced, progress, (2 + report.allocation) * tasks + 1)
-        fits, swept, level, unmet = refined(numeric, plan, index, driver, cube, shard)
-        more = derivatives(numeric, index, fits, level, shard, driver)
-        return result_of(job, plan, index, fits, swept, [*warnings, *unmet], more)
+        with explaining_exhaustion(numeric, plan, index, cube):
+            fits, swept, level, unmet = refined(numeric, plan, index, driver, cube, shard)
+            more = derivatives(numeric, index, fits, level, shard, driver)
+            return result_of(job, plan, index, fits, swept, [*warnings, *unmet], more)

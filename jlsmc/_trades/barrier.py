@@ -4,12 +4,13 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._arrays import Scalar
 from .._errors import JobError
 from .._market.observation import Observation
 from .._spec import choice, key, non_negative, positive
-from .._time import MINUTE, Clock, Schedule, Time, locate, merge, refine
+from .._time import MINUTE, Clock, Schedule, Time, Times, locate, merge, refine
 from .base import Events, Regressors, Step, Trade, option_key, schedule_key, sign, time_key
 from .hints import bend, next_event
 
@@ -85,3 +86,15 @@ class Barrier(Trade):
         if self._side * (spot - self.barrier) < 0:
             return []
         return [f"today's spot, {spot:g}, is already at or past the barrier, {self.barrier:g}"]
+
+    def _fixing_warnings(self, clock: Clock, times: Times, spots: Float[np.ndarray, " times"]) -> list[str]:
+        """The trade has no start date, so only the user knows whether it was live on a past fixing."""
+        hits = np.flatnonzero((times < 0) & (self._side * (spots - self.barrier) >= 0))
+        if self.observations != "continuous" or not hits.size:
+            return []
+        remedy = "it has ended, so leave it out" if self.kind.endswith("out") else "book it as a european"
+        return [
+            f"the fixing of {spots[hits[-1]]:g} at {clock._label(times[hits[-1]])} is at or past the "
+            f"barrier, {self.barrier:g}, which is watched only from today; if the trade was live then, "
+            f"{remedy}"
+        ]

@@ -130,6 +130,10 @@ class Trade(Spec):
         """What is valid but surprising, given today's spot of the first underlying."""
         return []
 
+    def _fixing_warnings(self, clock: Clock, times: Times, spots: Float[np.ndarray, " times"]) -> list[str]:
+        """What is valid but surprising, given the first underlying's fixings."""
+        return []
+
     @property
     def _delivers(self) -> bool:
         """Whether exercise turns the trade into its coupons, and not into cash."""
