@@ -63,15 +63,16 @@ trades:
   - {id: usd_4y, type: swap, netting_set: fund, currency: USD, side: payer, notional: 5_000_000,
      fixed_rate: 3.75%, fixed: {end: 4Y, every: 6M}, floating: {end: 4Y, every: 3M}}
 
+# Flows go unpaid in a margin period. Paid ones cause spikes, which quarterly dates cannot resolve.
 netting_sets:
   corporate:
     counterparty: {hazard_rate: 2.5%, recovery: 40%}
   bank:
     counterparty: {hazard_rate: 0.8%, recovery: 40%}
-    collateral: {threshold: 0, minimum_transfer: 10_000, margin_period: 14D}
+    collateral: {threshold: 0, minimum_transfer: 10_000, margin_period: 14D, flows: unpaid}
   fund:
     counterparty: {hazard_rate: 4%, recovery: 25%}
-    collateral: {threshold: 250_000, minimum_transfer: 25_000, margin_period: 14D}
+    collateral: {threshold: 250_000, minimum_transfer: 25_000, margin_period: 14D, flows: unpaid}
 
 own_credit: {hazard_rate: 1%, recovery: 40%}
 funding: {borrow_spread: 0.5%, lend_spread: 0.2%}
