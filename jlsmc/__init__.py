@@ -4,18 +4,21 @@ The names in `__all__` are the whole public surface; every module but `variance`
 """
 
 from . import variance
+from ._api.fitted import FittedValuation, fit
+from ._api.incremental import incremental
+from ._api.result import Result, Validation
+from ._api.run import run
+from ._api.stages import InnerPayoffs, inner_payoffs, measure, net, simulate
+from ._api.validate import validate
 from ._engine.checks import check
-from ._engine.fitted import FittedValuation, fit
-from ._engine.incremental import incremental
-from ._engine.run import run
-from ._engine.stages import InnerPayoffs, inner_payoffs, measure, simulate
-from ._engine.validate import validate
 from ._errors import JobError
+from ._execution.cache import use_cache
 from ._input import load, read_curve, read_trades
 from ._job import Job, Report
 from ._market.market import FX, Curve, Equity, Market
 from ._market.observation import Observation
 from ._measures.agreements import Collateral, Credit, Funding, HazardCurve, NettingSet
+from ._methods import LSMC, Nested, Plain
 from ._models.gaussian import HullWhite, HullWhite2F
 from ._models.heston import Heston
 from ._models.lmm import LMM
@@ -24,7 +27,7 @@ from ._models.spot import GBM, SpotModel
 from ._regression.bases import Basis, Differential, Polynomial, Sample, Slopes, Spline, StrikeDummy
 from ._regression.neural import Neural
 from ._regression.projection import Projection, project
-from ._result import Cube, Diagnostics, Gaps, Measures, Result, Validation
+from ._result import Cube, Diagnostics, Gaps, Measures
 from ._scenarios.paths import Paths
 from ._scenarios.spec import Correlation, ExternalScenarios, Scenarios
 from ._time import Clock
@@ -37,7 +40,6 @@ from ._trades.cap import Cap, Floor
 from ._trades.swap import Swap, Swaption
 from ._trades.tarn import TARN
 from ._trades.vanilla import European, Forward
-from ._valuation.methods import LSMC, Nested, Plain
 from ._version import __version__
 
 __all__ = [
@@ -110,11 +112,13 @@ __all__ = [
     "inner_payoffs",
     "load",
     "measure",
+    "net",
     "project",
     "read_curve",
     "read_trades",
     "run",
     "simulate",
+    "use_cache",
     "validate",
     "variance",
 ]

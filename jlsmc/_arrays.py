@@ -1,8 +1,9 @@
 """Small array helpers that every layer uses."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,9 @@ from jaxtyping import Array, Float
 
 # A number of the job, or of one path: a NumPy scalar on the host and a JAX scalar once traced.
 Scalar: TypeAlias = Any
+# What `jax.tree.flatten` returns beside the leaves. Its own annotation does not resolve.
+Structure: TypeAlias = Any
+Tree = TypeVar("Tree")
 
 
 def is_traced(tree: Any) -> bool:
@@ -31,8 +35,10 @@ def take(tree: Any, index: Any) -> Any:
 
 @jax.jit
 def _entry(array: Array, index: Array) -> Array:
-    """A traced index must not be negative. The slice is settled, for the reason in `unless_skipped`."""
-    return settled(jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False))
+    """A traced index must not be negative. The slice is materialised, for the reason in `unless_skipped`."""
+    return materialised(
+        jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    )
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -50,6 +56,13 @@ def safe_sqrt(x: Scalar) -> Array:
 def safe_divide(numerator: Scalar, denominator: Scalar) -> Array:
     """The quotient, or 0 with a finite gradient where the denominator is 0."""
     return jnp.where(denominator != 0, numerator / jnp.where(denominator != 0, denominator, 1), 0)
+
+
+def quotient(numerator: Scalar, denominator: Scalar) -> Array:
+    """`safe_divide`, by NumPy unless it is traced."""
+    if is_traced((numerator, denominator)):
+        return safe_divide(numerator, denominator)
+    return np.where(denominator != 0, numerator / np.where(denominator != 0, denominator, 1), 0)  # type: ignore[return-value]
 
 
 def normal_cdf(x: Scalar) -> Array:
@@ -74,7 +87,7 @@ def semidefinite_cholesky(matrix: Float[Array, "n n"], floor: float) -> Float[Ar
 
 
 @jax.jit
-def settled(x: Scalar) -> Array:
+def materialised(x: Scalar) -> Array:
     """`x` itself, computed once.
 
     XLA's CPU backend fuses a small array's cheap arithmetic into each large loop that reads it, repeats
@@ -83,7 +96,7 @@ def settled(x: Scalar) -> Array:
     """
     x = jnp.asarray(x)
     if x.dtype == bool:
-        return settled(x.astype(jnp.int32)) != 0
+        return materialised(x.astype(jnp.int32)) != 0
     if jnp.issubdtype(x.dtype, jnp.integer):
         return jax.lax.div(x, 1 + (x == 0).astype(x.dtype))
     return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
@@ -107,6 +120,33 @@ def recomputing_map(function: Callable[[Any], Any], entries: Any) -> Any:
     return jax.lax.map(jax.checkpoint(function, prevent_cse=False), entries)
 
 
-def flatten(tree: Any) -> tuple[list[Any], Any]:
-    """`jax.tree.flatten`, whose own annotation of the structure does not resolve."""
+def flatten(tree: Any) -> tuple[list[Any], Structure]:
     return jax.tree.flatten(tree)
+
+
+class Module(eqx.Module):
+    """An Equinox module whose methods are plain ones. Equinox would build a pytree at each call, which costs
+    more than most of these methods do."""
+
+    __getattribute__ = object.__getattribute__
+
+
+class Sealed(Module, Generic[Tree]):
+    """A user's pytree, with the leaves that are not numbers, such as an activation function, made static."""
+
+    numbers: tuple[Scalar, ...]
+    structure: Structure = eqx.field(static=True)
+    others: tuple[object, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(tree: Tree) -> "Sealed[Tree]":
+        leaves, structure = flatten(tree)
+        others = tuple(None if eqx.is_array(x) or isinstance(x, float) else x for x in leaves)
+        return Sealed(
+            tuple(x for x, other in zip(leaves, others, strict=True) if other is None), structure, others
+        )
+
+    @property
+    def value(self) -> Tree:
+        numbers = iter(self.numbers)
+        return self.structure.unflatten([next(numbers) if x is None else x for x in self.others])

@@ -8,12 +8,12 @@ from . import _calendars, _limits
 from ._errors import JobError
 from ._market.market import Market
 from ._measures.agreements import Credit, Funding, NettingSet
+from ._methods import LSMC, Valuation
 from ._models.pricing import PricingModel
 from ._scenarios.spec import Scenarios
 from ._spec import Spec, checked_mapping, checked_part, choice, key, positive
 from ._time import Clock, is_date
 from ._trades.base import Trade
-from ._valuation.methods import LSMC, Valuation
 
 VERSION = 1
 SCALARS = ("npv", "epe", "eepe", "cva", "dva", "fva")

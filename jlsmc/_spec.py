@@ -6,6 +6,7 @@ parts, which its annotation describes.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -38,6 +39,8 @@ class Key:
     words: tuple[str, ...] = ()
     # Only `Trade.events` reads it, so trades that differ in it can still be stacked.
     events_only: bool = False
+    # What compiled code takes in place of each of `words`, so that one program serves every choice.
+    codes: tuple[float, ...] = ()
 
     def convert(self, value: Any) -> Any:
         """The value in the form that is stored; a `ValueError` says why there is none."""
@@ -150,6 +153,27 @@ def replace(module: Any, **changes: Any) -> Any:
     for field in dataclasses.fields(module):
         object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
     return copy
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("jlsmc.")
+
+
+@functools.lru_cache(maxsize=1024)
+def still_holds(kind: type, name: str, ignoring: tuple[str, ...] = ()) -> bool:
+    """Whether the shortcut `name` is true of a class that may have inherited it.
+
+    It is not, if a class of the user's below the one that defines it overrides a method not in `ignoring`.
+    """
+    for below, own in enumerate(kind.__mro__):
+        if name in vars(own) or is_built_in(own):
+            return True
+        for method, code in vars(own).items():
+            inherited = any(method in vars(base) for base in kind.__mro__[below + 1 :])
+            is_code = callable(code) or hasattr(code, "__get__")
+            if inherited and is_code and not method.startswith("__") and method not in ignoring:
+                return False
+    return True
 
 
 class Spec(eqx.Module):

@@ -139,6 +139,8 @@ def refine(times: Times, step: float) -> Times:
     """The times, with even sub-steps wherever two of them are more than `step` apart."""
     # The slack keeps a step of exactly `step`, or a quarter of 92 days, in one piece.
     pieces = np.maximum(np.ceil(np.diff(times) / step - 0.05), 1).astype(int)
+    if (pieces == 1).all():
+        return times
     parts = [np.linspace(a, b, n + 1)[1:] for a, b, n in zip(times[:-1], times[1:], pieces, strict=True)]
     return np.concatenate([times[:1], *parts])
 

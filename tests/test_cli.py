@@ -10,6 +10,7 @@ import pytest
 
 import jlsmc
 from jlsmc._cli import main, runtime
+from jlsmc._execution import cache
 
 JOB = """\
 market: {currency: USD, curves: {USD: 5%}, equities: {ACME: {spot: 100}}}
@@ -59,7 +60,7 @@ def start(tmp_path_factory):
     cache, started = tmp_path_factory.getbasetemp() / "cache", []
 
     def start(line, program=("-m", "jlsmc"), stderr=subprocess.PIPE, **variables):
-        environment = os.environ | {runtime.CACHE_VARIABLE: str(cache), "TERM": "xterm"} | variables
+        environment = os.environ | {"JLSMC_CACHE_DIR": str(cache), "TERM": "xterm"} | variables
         arguments = [sys.executable, *program, *line.split()]
         process = subprocess.Popen(
             arguments, stdout=subprocess.PIPE, stderr=stderr, text=True, env=environment
@@ -182,8 +183,9 @@ def test_version_and_schema_are_printed(command):
 
 @pytest.mark.parametrize("setting", ["off", "", "job.yaml/cache"])
 def test_a_cache_that_is_off_or_unwritable_is_not_an_error(monkeypatch, setting):
-    monkeypatch.setenv(runtime.CACHE_VARIABLE, setting)
-    assert runtime.cache_folder() is None
+    monkeypatch.setenv(cache.VARIABLE, setting)
+    monkeypatch.setattr(cache, "_chosen", None)
+    assert cache.cache_folder() is None
 
 
 @pytest.fixture

@@ -1,36 +1,38 @@
-"""Names the numbers: from a sweep's stacked arrays to a `Result`."""
-
-from typing import Any
+"""Turns a run's stacked arrays into named measures, diagnostics, a cube and warnings."""
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
-from .._arrays import flatten, is_traced, namespace, safe_divide, take
+from .._arrays import is_traced, namespace, safe_divide, take
+from .._errors import JobError
+from .._estimators.fit import Fit
+from .._execution.batches import on_host
+from .._execution.executor import Totals
 from .._job import Job
-from .._measures.netting import Values
 from .._measures.summary import summarise
 from .._measures.xva import scalars, weighted
-from .._result import Cube, Diagnostics, Measures
-from .._valuation.fit import Fit
-from .plan import Index, Plan
-from .sweep import Swept
+from .._result import Cube, Diagnostics, Measures, ResultData
+from .._spec import replace
+from .._time import MINUTE, Times, locate
+from .binding import Bound
+from .choice import LIMIT, is_automatic
+from .compute import Computed, Outcome, by_trade, fits_by_trade
+from .date_warnings import date_warnings
+from .payments import first_payments
+from .pipeline import Estimates
+from .plan import Layout
+from .sample_warnings import tail_warnings
 
-# A misfit above this share of the peak mean absolute value earns a warning.
-POOR_FIT = 0.02
 OUTSIDE = "lie far outside what it was fitted on"
 _NETTED = ("value", "margined", "at_risk")
 
 
-def as_measures(fields: dict[str, Any], **more: Any) -> Measures:
-    nested: dict[str, Any] = {
+def as_measures(fields: dict[str, PyTree], **more: PyTree) -> Measures:
+    nested: dict[str, PyTree] = {
         name: Measures(**fields[name]) for name in ("outer_error", "valuation_error") if name in fields
     }
     return Measures(**(fields | nested), **more)
-
-
-def unstack(stacked: Any, count: int) -> list[Any]:
-    leaves, structure = flatten(stacked)
-    return [structure.unflatten([leaf[k] for leaf in leaves]) for k in range(count)]
 
 
 def scalar_names(job: Job, name: str) -> list[str]:
@@ -44,37 +46,28 @@ def scalar_names(job: Job, name: str) -> list[str]:
     return ["npv", "epe", "eepe", *(key for key, given in terms.items() if defined and given is not None)]
 
 
-def set_estimates(job: Job, index: Index, books: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+def set_estimates(job: Job, layout: Layout, sets: dict[str, Estimates]) -> dict[str, Estimates]:
     """Each netting set's profiles and scalars."""
     found = {}
-    for names, book in zip(index.sets, books, strict=True):
-        for name, profiles in zip(names, unstack(book, len(names)), strict=True):
-            every = profiles | scalars(
-                profiles,
-                index.times,
-                index.maturities[name],
-                index.counterparties.get(name),
-                index.own_credit,
-                index.funding,
-            )
-            found[name] = profiles | {key: every[key] for key in scalar_names(job, name)}
+    for name, profiles in sets.items():
+        credit = layout.counterparties.get(name), layout.own_credit, layout.funding
+        every = profiles | scalars(profiles, layout.times, layout.maturities[name], *credit)
+        found[name] = profiles | {key: every[key] for key in scalar_names(job, name)}
     return found
 
 
-def by_trade(index: Index, groups: list[Any]) -> dict[str, Any]:
-    return {
-        name: part
-        for ids, group in zip(index.ids, groups, strict=True)
-        for name, part in zip(ids, unstack(group, len(ids)), strict=True)
-    }
-
-
-def allocations(job: Job, index: Index, swept: Swept, sets: dict[str, dict[str, Any]]) -> dict[str, Measures]:
+def allocations(
+    job: Job, layout: Layout, computed: Computed, sets: dict[str, Estimates]
+) -> dict[str, Measures]:
     """Euler's shares. What an independent amount adds belongs to no one trade,
     and is spread by the trades' own exposures, so that the shares always sum to the total."""
-    if swept.shares is None:
+    if computed.shares is None:
         return {}
-    shares, alone, found = by_trade(index, swept.shares), by_trade(index, swept.trades), {}
+    shares, alone, found = (
+        by_trade(layout, computed.shares),
+        by_trade(layout, [group.measures for group in computed.trades]),
+        {},
+    )
     for name, total in sets.items():
         ids = [trade.id for trade in job.trades if trade.netting_set == name]
         sizes = {key: (alone[key]["ee"] + alone[key]["ene"])[:, :1] + 1e-30 for key in ids}
@@ -87,97 +80,153 @@ def allocations(job: Job, index: Index, swept: Swept, sets: dict[str, dict[str, 
             share = {
                 measure: shares[key][measure] + sizes[key] / whole * part for measure, part in rest.items()
             }
-            if name in index.counterparties:
+            if name in layout.counterparties:
                 share["cva"] = weighted(
-                    index.counterparties[name].losses(index.times),  # type: ignore[arg-type]
+                    layout.counterparties[name].losses(layout.times),  # type: ignore[arg-type]
                     share["discounted_ee"],
                 )
             found[key] = as_measures(summarise(share, split=False))
     return found
 
 
-def diagnostics(plan: Plan, index: Index, fits: tuple[Fit, ...]) -> dict[str, Diagnostics]:
-    found = {}
-    for group, fit, ids in zip(plan.groups, fits, index.ids, strict=True):
-        rows = np.asarray(group.setting.rows)[: len(index.times)]
-        for k, name in enumerate(ids):
-            live = index.times < np.max(index.positions[name].events.times, initial=0) - 1e-5
-            if fit.quality is None or not live.any():
-                found[name] = Diagnostics(fit.method)
-                continue
-            quality = take(take(fit.quality, k), rows)
-            peak = (quality.size * live).max()
-            share = (
-                safe_divide(quality.misfit, peak) if is_traced(peak) else quality.misfit / (peak or np.inf)
-            )
-            shown = np.unique(np.clip([1, live.sum() // 2, live.sum() - 1], 0, live.sum() - 1))
-            found[name] = Diagnostics(
-                fit.method,
-                share * live,
-                index.times[shown],
-                *namespace(quality).swapaxes(quality.shown[shown], 0, 1),
-            )
-    return found
+def diagnostics(fit: Fit, bound: Bound, times: Times) -> Diagnostics:
+    live = times < bound.last_event - MINUTE
+    if fit.quality is None or not live.any():
+        return Diagnostics(fit.method)
+    quality, audit = take((fit.quality, fit.audit), locate(times, bound.valuations.distinct))
+    peak = (quality.size * live).max()
 
+    def share(error: Array | None) -> Array | None:
+        if error is None:
+            return None
+        return live * (safe_divide(error, peak) if is_traced((error, peak)) else error / (peak or np.inf))  # type: ignore[return-value]
 
-def cube_of(index: Index, kept: dict[str, Any] | None, count: int) -> Cube | None:
-    if kept is None:
-        return None
-    kept, netted = jax.tree.map(lambda x: x[..., :count], kept), {}
-    for names, book in zip(index.sets, kept["netted"], strict=True):
-        for k, name in enumerate(names):
-            parts = {"": book.values, "_error": book.errors}
-            blocks = {
-                end: rows[:, k].reshape(-1, len(index.times), count)
-                for end, rows in parts.items()
-                if rows is not None
-            }
-            netted[name] = {
-                kind + end: block
-                for end, stacked in blocks.items()
-                for kind, block in zip(_NETTED, stacked, strict=False)
-            }
-    return Cube(index.times, by_trade(index, kept["values"]), *kept["market"], netted)  # type: ignore[arg-type, call-arg]
-
-
-def netted_values(arrays: dict[str, Any]) -> Values:
-    """The inverse of `cube_of`, for one netting set."""
-    xp, kinds = namespace(arrays), [kind for kind in _NETTED if kind in arrays]
-    values = xp.concatenate([arrays[kind] for kind in kinds])[:, None]
-    return Values(
-        values,
-        xp.concatenate([arrays[f"{kind}_error"] for kind in kinds])[:, None]
-        if "value_error" in arrays
-        else 0 * values,
+    if fit.model is None:
+        return Diagnostics(fit.method, audit=share(audit))
+    shown = np.unique(np.clip([1, live.sum() // 2, live.sum() - 1], 0, live.sum() - 1))
+    samples = namespace(quality).swapaxes(quality.shown[shown], 0, 1)
+    return Diagnostics(
+        fit.method, share(quality.misfit), times[shown], samples[0], samples[1], samples[2], share(audit)
     )
 
 
-def _dates(times: Any, bad: Any, worst: Any) -> str:
+def cube_of(layout: Layout, computed: Computed, count: int) -> Cube | None:
+    if computed.totals is None:
+        return None
+    kept = computed.totals, computed.market, [group.values for group in computed.trades]
+    totals, market, values = jax.tree.map(lambda x: x[..., :count], on_host(kept))
+    netted = {
+        name: {
+            kind + end: totals[part][slot]
+            for part, end in (("values", ""), ("errors", "_error"))
+            if part in totals
+            for kind, slot in zip(_NETTED, slots, strict=False)
+        }
+        for name, slots in layout.slots.items()
+    }
+    values = by_trade(layout, values)
+    return Cube(layout.times, {name: values[name] for name in layout.trades}, *market, netted)  # type: ignore[arg-type, call-arg]
+
+
+def totals_of(sets: list[dict[str, Array]], columns: int) -> Totals:
+    """The inverse of `cube_of`: some netting sets' rows, one after another, padded to `columns` scenarios."""
+    xp, kinds = namespace(sets), [(own, kind) for own in sets for kind in _NETTED if kind in own]
+    values = xp.stack([own[kind] for own, kind in kinds])
+    errors = xp.stack([own.get(f"{kind}_error", 0 * own[kind]).astype(np.float32) for own, kind in kinds])
+    padding = (0, 0), (0, 0), (0, columns - values.shape[-1])
+    return {"values": xp.pad(values, padding), "errors": xp.pad(errors, padding)}
+
+
+def _dates(times: Times, bad: np.ndarray, worst: np.ndarray) -> str:
     others = int(bad.sum()) - 1
     return f"at time {times[np.argmax(worst)]:.4g}" + (
         f" (and on {others} other date{'s' * (others > 1)})" if others else ""
     )
 
 
-def data_warnings(index: Index, swept: Swept, diagnosed: dict[str, Diagnostics]) -> list[str]:
-    """What only the numbers show. They must be concrete."""
+def audit_warnings(job: Job, name: str, found: Diagnostics, times: Times) -> list[str]:
+    figures = [np.asarray(x) for x in (found.misfit, found.audit) if x is not None]
+    if not figures or not (error := np.max(figures, 0)).max() > LIMIT:
+        return []
+    when, size = _dates(times, error > LIMIT, error), f"{error.max():.1%} of its peak"
+    if found.misfit is None:
+        return [f"trade {name}: its exercise rule may lose {size} {when}; give the trade `regressors`"]
+    remedy = "use a richer basis" if not is_automatic(job.valuation) else "value it by `nested`"
+    return [
+        f"trade {name}: the basis cannot follow the value {when}, and misses it by {size}; {remedy}, or give "
+        "the trade `regressors`"
+    ]
+
+
+def _flag_warnings(name: str, flags: np.ndarray | None, times: Times) -> list[str]:
     found = []
-    for name, flags in by_trade(index, swept.flags).items():
-        if (misfit := diagnosed[name].misfit) is not None and misfit.max() > POOR_FIT:
-            when = _dates(index.times, misfit > POOR_FIT, misfit)
-            found.append(
-                f"trade {name}: the basis cannot follow the value {when}, and misses it by "
-                f"{misfit.max():.1%} of its peak; use a richer basis, or give the trade `regressors`"
-            )
-        if flags is not None and (far := flags[0]).max() > 0.005:
-            found.append(
-                f"trade {name}: {far.max():.1%} of the scenarios {OUTSIDE} "
-                f"{_dates(index.times, far > 0.005, far)}"
-            )
-        if flags is not None and (stuck := flags[1]).max() > 0:
-            when = _dates(index.times, stuck > 0, stuck)
-            found.append(
-                f"trade {name}: on {stuck.max():.2%} of the scenarios {when} a forward rate is at or below "
-                "minus the displacement, where the LMM holds it constant; raise the displacement"
-            )
+    if flags is not None and (far := flags[:, 0]).max() > 0.005:
+        found.append(
+            f"trade {name}: {far.max():.1%} of the scenarios {OUTSIDE} {_dates(times, far > 0.005, far)}"
+        )
+    if flags is not None and (stuck := flags[:, 1]).max() > 0:
+        found.append(
+            f"trade {name}: on {stuck.max():.2%} of the scenarios {_dates(times, stuck > 0, stuck)} a "
+            "forward rate is at or below minus the displacement, where the LMM holds it constant; raise the "
+            "displacement"
+        )
     return found
+
+
+def check_finite(outcome: Outcome) -> None:
+    if outcome.computed is None or is_traced(outcome.computed):
+        return
+    for items, group in zip(outcome.layout.ids, outcome.computed.trades, strict=True):
+        for part in jax.tree.leaves(group.measures):
+            if len(bad := np.argwhere(~np.isfinite(part).all(tuple(range(2, part.ndim))))):
+                raise JobError(
+                    f"trades.{items[bad[0][0]][bad[0][1]]}: its value is not finite; a parameter is too "
+                    "large, or its payoff is undefined on some paths (the LMM has no bonds beyond the "
+                    "current period)"
+                )
+
+
+def result_of(
+    job: Job,
+    numeric: Job,
+    outcome: Outcome,
+    warnings: list[str],
+    more: tuple[dict[str, PyTree], ...] = ({}, {}),
+) -> ResultData:
+    """`more` holds further fields of `Measures` by name: the trades', and the netting sets'."""
+    planned, layout, fits, computed, _ = outcome
+    assert computed is not None
+    sets, times = set_estimates(numeric, layout, computed.sets), layout.times
+    diagnosed = {
+        name: diagnostics(own, layout.trades[name], times)
+        for name, own in fits_by_trade(layout, fits).items()
+    }
+    shares = allocations(numeric, layout, computed, sets)
+    trades = by_trade(layout, [summarise(group.measures) for group in computed.trades])  # type: ignore[arg-type]
+    result = ResultData(
+        job.market.currency,
+        times,  # type: ignore[arg-type]
+        {
+            name: as_measures(
+                trades[name],
+                diagnostics=diagnosed[name],
+                allocation=shares.get(name),
+                **more[0].get(name, {}),
+            )
+            for name in layout.trades
+        },
+        {name: as_measures(summarise(sets[name]), **more[1].get(name, {})) for name in layout.slots},
+        tuple(warnings),
+        cube_of(layout, computed, planned.generator.count),
+        job,
+    )
+    if is_traced((computed, sets, fits)):
+        return result
+    for name, flags in by_trade(layout, [group.flags for group in computed.trades]).items():
+        warnings = (
+            warnings + audit_warnings(job, name, diagnosed[name], times) + _flag_warnings(name, flags, times)
+        )
+    late = tail_warnings(result, first_payments(layout.trades.values())) + date_warnings(
+        result, planned, layout
+    )
+    return replace(result, warnings=(*warnings, *late))

@@ -1,18 +1,20 @@
-"""Scenarios in blocks and on several devices. A block is made from its indices, so none is stored."""
+"""Scenarios in blocks, and on several devices."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PyTree
 
+from .._arrays import take
+from .._execution.batches import each, length
+from .._execution.programs import on_cpu, under_trace
 from .._measures.exposure import padded
-from .._scenarios.generator import Generator
-from .._scenarios.paths import Paths
 from .plan import Plan
 
 # Per block, on a CPU and on an accelerator: the most scenarios, and the most numbers.
@@ -21,7 +23,10 @@ _AXIS = "scenarios"
 
 
 class Blocking(NamedTuple):
-    """Each device takes `blocks` blocks of `size` scenarios, in a row; the first `scenarios` are real."""
+    """There are `blocks` blocks of `size` scenarios, of which the first `scenarios` are real.
+
+    With a `mesh`, each device has an equal run of the blocks.
+    """
 
     scenarios: int
     size: int
@@ -31,79 +36,54 @@ class Blocking(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, shard: bool) -> "Blocking":
         generator, devices = plan.generator, jax.devices() if shard else [None]
-        events = max(group.positions.real.shape[-1] for group in plan.groups)
-        numbers = len(generator.grid) * (4 * len(generator.world.drivers) + 1) + 6 * events
-        most, budget = _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
-        each = math.ceil(generator.count / len(devices))
-        blocks = math.ceil(each / max(min(most, budget // numbers), 256))
-        return cls(
-            generator.count,
-            padded(math.ceil(each / blocks)),
-            blocks,
-            Mesh(np.array(devices), (_AXIS,)) if shard else None,
-        )
+        observed = max(group.items.lookup.step.shape[-1] for group in plan.groups)
+        numbers = len(generator.grid) * (4 * len(generator.world.drivers) + 1) + 3 * observed
+        most, budget = _CPU if on_cpu() else _ACCELERATOR
+        share = math.ceil(generator.count / len(devices))
+        blocks = math.ceil(share / max(min(most, budget // numbers), 256))
+        mesh = Mesh(np.array(devices), (_AXIS,)) if shard else None
+        return cls(generator.count, padded(math.ceil(share / blocks)), blocks * len(devices), mesh)
 
     @property
-    def whole(self) -> bool:
-        """Whether one block holds every scenario, and can be simulated once for all the trades."""
-        return self.blocks == 1 and self.mesh is None
+    def indices(self) -> Int[np.ndarray, "blocks size"]:
+        return np.arange(self.blocks * self.size).reshape(self.blocks, -1)
 
-    def place(self, tree: Any, sharded: bool) -> Any:
-        """Split each array's last axis over the devices, or give every device a copy."""
+    def gathered(self, tree: PyTree) -> PyTree:
+        """A copy on every device."""
         if self.mesh is None:
             return tree
-        mesh = self.mesh
-        return jax.tree.map(
-            lambda x: jax.lax.with_sharding_constraint(
-                x, NamedSharding(mesh, _last(x) if sharded else PartitionSpec())
-            ),
-            tree,
-        )
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
 
-    def map(self, function: Callable[[Any, Paths], Any], shared: Any, source: Generator | Paths) -> Any:
-        """`function(shared, paths)` on every block, joined along the last axis of its results."""
-        if isinstance(source, Paths):
-            return function(shared, source)
-        numbers, rest = eqx.partition((shared, source), eqx.is_array)
+    def map(
+        self, function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, blocks: PyTree, join: bool = True
+    ) -> PyTree:
+        """`function(shared, block)` on every block: joined along the last axis, or else stacked."""
+        numbers, rest = eqx.partition(shared, eqx.is_array)
 
-        @jax.jit
-        def on_block(numbers: Any, first: Any) -> Any:
-            shared, generator = eqx.combine(numbers, rest)
-            return function(shared, generator(first + jnp.arange(self.size)))
-
-        shapes = jax.eval_shape(on_block, numbers, jnp.zeros((), int))
-
-        def on_device(numbers: Any) -> Any:
-            offset = (
-                jnp.asarray(0 if self.mesh is None else jax.lax.axis_index(_AXIS), int)
-                * self.blocks
-                * self.size
-            )
-
-            def write(joined: Any, first: Any) -> tuple[Any, None]:
-                # A gradient recomputes each block, and so keeps only one in memory.
-                block = jax.checkpoint(on_block, prevent_cse=False)(numbers, offset + first)
-                return jax.tree.map(
-                    lambda all_, part: jax.lax.dynamic_update_slice_in_dim(all_, part, first, -1),
-                    joined,
-                    block,
-                ), None
-
-            empty = jax.tree.map(
-                lambda x: jnp.zeros((*x.shape[:-1], self.blocks * self.size), x.dtype), shapes
-            )
-            return jax.lax.scan(write, empty, self.size * jnp.arange(self.blocks))[0]
+        def on_device(numbers: PyTree, blocks: PyTree) -> PyTree:
+            shared = eqx.combine(numbers, rest)
+            if join and not under_trace((numbers, blocks)):
+                parts = [function(shared, take(blocks, k)) for k in range(length(blocks))]
+                return jax.tree.map(lambda *x: np.concatenate(x, -1) if len(x) > 1 else x[0], *parts)
+            stacked = each(lambda block: function(shared, block), blocks, under_trace(numbers))
+            return jax.tree.map(_joined, stacked) if join else stacked
 
         if self.mesh is None:
-            return on_device(numbers)
-        return jax.shard_map(
-            on_device,
-            mesh=self.mesh,
-            in_specs=PartitionSpec(),
-            out_specs=jax.tree.map(_last, shapes),
-            check_vma=False,
-        )(numbers)
+            return on_device(numbers, blocks)
+        whole, devices = jax.jit(on_device), self.mesh.size
+        own = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((len(x) // devices, *x.shape[1:]), jnp.result_type(x)),
+            blocks,
+        )
+        specs = jax.tree.map(
+            lambda x: PartitionSpec(*[None] * (join * (x.ndim - 1)), _AXIS),
+            jax.eval_shape(whole, numbers, own),
+        )
+        inputs = PartitionSpec(), PartitionSpec(_AXIS)
+        return jax.shard_map(whole, mesh=self.mesh, in_specs=inputs, out_specs=specs, check_vma=False)(
+            numbers, blocks
+        )
 
 
-def _last(array: Any) -> PartitionSpec:
-    return PartitionSpec(*[None] * (array.ndim - 1), _AXIS)
+def _joined(stacked: Array) -> Array:
+    return jnp.moveaxis(stacked, 0, -2).reshape(*stacked.shape[1:-1], -1)

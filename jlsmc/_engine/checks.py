@@ -4,12 +4,12 @@ import math
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._arrays import is_traced
 from .._errors import JobError, suggest
 from .._job import Job
 from .._market.fx import redundant
-from .._measures.sample import count_warnings
 from .._models.lmm import LMM
 from .._models.spot import SpotModel
 from .._models.world import World
@@ -17,11 +17,14 @@ from .._plausibility import warnings_of
 from .._regression.neural import Neural
 from .._time import MINUTE
 from .assemble import scalar_names
-from .fitting import design_points
+from .binding import last_payment
+from .choice import design_points
+from .fixings import Fixings
 from .memory import memory_problems
 from .numbers import as_arrays, find_leaves
-from .plan import Index, Plan, plan
-from .positions import Fixings, last_payment
+from .plan import Layout, Plan, plan
+from .sample_warnings import count_warnings
+from .tracing import check_model
 
 
 def check(job: Job) -> tuple[str, ...]:
@@ -29,9 +32,10 @@ def check(job: Job) -> tuple[str, ...]:
     return prepare(as_arrays(job))[2]
 
 
-def prepare(job: Job, cube: bool = False) -> tuple[Plan, Index, tuple[str, ...]]:
-    """A job's plan and warnings. Checks of numbers are skipped where those are traced."""
-    problems: list[str] = []
+def prepare(job: Job, cube: bool = False, **options: PyTree) -> tuple[Plan, Layout, tuple[str, ...]]:
+    """A job's plan and warnings. Traced numbers are not checked. `options` go to `plan`."""
+    if problems := _model_problems(job):
+        raise JobError(*problems)
     try:
         find_leaves(job, job.report.sensitivities)
     except JobError as error:
@@ -45,19 +49,19 @@ def prepare(job: Job, cube: bool = False) -> tuple[Plan, Index, tuple[str, ...]]
         if path not in spots
     ]
     try:
-        planned, index = plan(job)
+        planned, layout = plan(job, **options)
     except JobError as error:
         raise JobError(*error.problems, *problems) from None
-    problems += memory_problems(job, planned, index, cube) + _missing_measures(job, index)
+    problems += memory_problems(job, planned, layout, cube) + _missing_measures(job, layout)
     if not is_traced(job):
-        problems += _external_start(job) + _low_forwards(job, planned, index)
+        problems += _external_start(job) + _low_forwards(planned, layout)
     if problems:
         raise JobError(*problems)
-    return planned, index, tuple(_warnings(job, planned, index))
+    return planned, layout, tuple(_warnings(job, planned, layout))
 
 
-def _missing_measures(job: Job, index: Index) -> list[str]:
-    offered = {key for names in index.sets for name in names for key in scalar_names(job, name)}
+def _missing_measures(job: Job, layout: Layout) -> list[str]:
+    offered = {key for name in layout.slots for key in scalar_names(job, name)}
     terms = {"cva": "a counterparty", "dva": "own_credit", "fva": "funding"}
     return [
         f"report.sensitivities_of: {key} needs {terms[key]}, and trades in a netting set that is defined"
@@ -78,39 +82,44 @@ def _external_start(job: Job) -> list[str]:
     ]
 
 
-def _low_forwards(job: Job, planned: Plan, index: Index) -> list[str]:
+def _low_forwards(planned: Plan, layout: Layout) -> list[str]:
     problems = []
-    for group, ids in zip(planned.groups, index.ids, strict=True):
-        model, events = group.setting.pricing, group.positions.events
+    for name, (trade, observables, model, events, *_) in layout.trades.items():
         if isinstance(model, LMM):
-            curve = planned.generator.world.curves[group.setting.needs.currency]
-            with jax.ensure_compile_time_eval():
-                starts, ends = (
-                    np.asarray(curve.log_discount(np.maximum(times, 0)))
-                    for times in (events.times, events.payments)
-                )
-            lengths = np.asarray(events.payments - events.times)
-            forwards = np.where(
-                (events.times > MINUTE) & (lengths > 0),
-                np.expm1(starts - ends) / np.maximum(lengths, MINUTE),
-                np.inf,
+            curve, lengths = (
+                planned.generator.world.curves[observables.currency],
+                events.payments - events.times,
             )
-            for name, lowest in zip(ids, forwards.min(1), strict=True):
-                if lowest <= -model.displacement:
-                    where = f"pricing_models.{group.positions.trade.model}.displacement"
-                    problems.append(
-                        f"{where}: trade {name} has a forward rate of {lowest:.4g}, at or below minus the "
-                        f"displacement, {model.displacement:g}; raise it"
-                    )
+            with jax.ensure_compile_time_eval():
+                starts, ends = np.asarray(curve.log_discount(np.maximum([events.times, events.payments], 0)))
+            forwards = (np.expm1(starts - ends) / np.maximum(lengths, MINUTE))[
+                (events.times > MINUTE) & (lengths > 0)
+            ]
+            if (lowest := forwards.min(initial=np.inf)) <= -model.displacement:
+                problems.append(
+                    f"pricing_models.{trade.model}.displacement: trade {name} has a forward rate of "
+                    f"{lowest:.4g}, at or below minus the displacement, {model.displacement:g}; raise it"
+                )
     return problems
 
 
-def _warnings(job: Job, planned: Plan, index: Index) -> list[str]:
+def _model_problems(job: Job) -> list[str]:
+    problems: list[str] = []
+    for name, model in job.scenarios.models.items():
+        try:
+            if isinstance(model, SpotModel):
+                check_model(model)
+        except JobError as error:
+            problems += error._under(f"scenarios.models.{name}").problems
+    return problems
+
+
+def _warnings(job: Job, planned: Plan, layout: Layout) -> list[str]:
     world, external, found = planned.generator.world, job.scenarios.external, []
     fixings, today = Fixings(job), {name: (asset.spot,) for name, asset in world.assets.items()}
     for trade in job.trades:
         names = trade._underlyings
-        if last_payment(index.positions[trade.id].events) <= MINUTE:
+        if last_payment(layout.trades[trade.id].events) <= MINUTE:
             found.append(f"trade {trade.id} has matured, and is worth 0")
         elif names:
             spot, (times, fixed) = world.spot(names[0], today), fixings.tables.get(names[0], ([], []))
@@ -118,7 +127,7 @@ def _warnings(job: Job, planned: Plan, index: Index) -> list[str]:
             if len(times) and not is_traced((trade, fixed)):
                 own += trade._fixing_warnings(job._clock, np.array(times), np.array(fixed))
             found += [f"trade {trade.id}: {warning}" for warning in own]
-    used = sorted(name for names in index.sets for name in names)
+    used = layout.slots
     if job.netting_sets:
         found += [
             f"netting set {name} is not under netting_sets, so it is uncollateralised and has no XVA"
@@ -132,8 +141,8 @@ def _warnings(job: Job, planned: Plan, index: Index) -> list[str]:
         ]
     pairs = {
         pair
-        for group in planned.groups
-        for pair, _ in world.chain(group.setting.needs.currency, world.currency) or []
+        for currency in {bound.observables.currency for bound in layout.trades.values()}
+        for pair, _ in world.chain(currency, world.currency) or []
     }
     modelled = {*job.scenarios.models, *(() if external is None else external.spots)}
     found += [
@@ -141,7 +150,7 @@ def _warnings(job: Job, planned: Plan, index: Index) -> list[str]:
         for pair in sorted(pairs - modelled)
     ]
     real = [name for name, model in job.scenarios.models.items() if _real_world(model)]
-    if real and (index.counterparties or job.own_credit is not None or job.funding is not None):
+    if real and (layout.counterparties or job.own_credit is not None or job.funding is not None):
         found.append(
             "XVA is a price and needs risk-neutral scenarios, but these are real-world in "
             f"{', '.join(sorted(real))}; leave out drift and risk_premium"

@@ -12,17 +12,17 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._execution.programs import compiled
 from .._market.curves import DiscountCurve
 from .._measures.proxy import Amounts, Margining, Payments, Profile, exposures, matched, rescaled
 from .._models.world import World
-from .._result import Result
+from .._result import ResultData
 from .._time import MINUTE, Times, locate, merge
 from .._trades.base import Trade
 from .._trades.coupons import Coupons
 from .._trades.swap import Swap
-from .compiled import compiled
 from .payments import payment_times
-from .plan import Index, Plan
+from .plan import Layout, Plan
 
 _TOLERANCE = 0.05
 _SPACINGS = {"3M": 1 / 4, "1M": 1 / 12, "1W": 7 / 365, "1D": 1 / 365}
@@ -35,7 +35,7 @@ _Curves: TypeAlias = dict[str, Float[np.ndarray, " tenors"]]
 
 @compiled
 def _log_discounts(curve: DiscountCurve) -> Float[Array, " tenors"]:
-    return curve.log_discount(_TENORS)
+    return curve.log_discount(np.array(_TENORS))
 
 
 def _log_prices(world: World, currency: str) -> Float[np.ndarray, " tenors"]:
@@ -48,7 +48,7 @@ def _log_prices(world: World, currency: str) -> Float[np.ndarray, " tenors"]:
 
 def _coupon_means(trade: Swap, coupons: Coupons, times: Amounts, curves: _Curves) -> Amounts:
     """Today's value of what a swap pays at each of `times`. A rate that has fixed is taken from the curve."""
-    log_prices, (at_end, at_start) = curves[trade.currency], trade._amounts(coupons)
+    log_prices, (at_end, at_start) = curves[trade.currency], coupons.amounts()
     starts, ends = (np.interp(edges, _TENORS, log_prices) for edges in (coupons.starts, coupons.ends))
     growth = (
         (starts - ends) * (coupons.ends - coupons.starts) / (coupons.ends - np.maximum(coupons.starts, 0))
@@ -57,16 +57,16 @@ def _coupon_means(trade: Swap, coupons: Coupons, times: Amounts, curves: _Curves
     return np.bincount(np.maximum(locate(coupons.ends, times), 0), values, len(times))
 
 
-def _payments(trade: Trade, result: Result, index: Index, curves: _Curves) -> Payments | None:
-    events, measures, dates = index.positions[trade.id].events, result.trades[trade.id], index.times
+def _payments(trade: Trade, result: ResultData, layout: Layout, curves: _Curves) -> Payments | None:
+    events, measures, dates = layout.trades[trade.id].events, result.trades[trade.id], layout.times
     times = payment_times(trade, events)
     if not len(times):
         return None
     ee, ene = np.asarray(measures.discounted_ee, float), np.asarray(measures.discounted_ene, float)
-    if isinstance(trade, Swap):
+    if isinstance(trade, Swap) and events._coupons is not None and not len(events.times):
         means = _coupon_means(trade, events._coupons, times, curves)
         found = matched(times, dates, ee, ene, f"rate {trade.currency}", means)
-        side = np.sign(trade.quantity * events._coupons.floating.sum())
+        side = np.sign(trade.quantity * (events._coupons.sides @ events._coupons.floats))
         return found._replace(volatilities=side * found.volatilities)
     if events._coupons is None and not (events.payments > events.times + MINUTE)[:-1].any():
         # Most events only observe. Where no later date shows what they pay, all is paid at the last.
@@ -74,7 +74,7 @@ def _payments(trade: Trade, result: Result, index: Index, curves: _Curves) -> Pa
     return matched(times, dates, ee, ene, f"trade {trade.id}")
 
 
-def _margining(result: Result, name: str) -> Margining:
+def _margining(result: ResultData, name: str) -> Margining:
     assert result.job is not None
     terms = getattr(result.job.netting_sets.get(name), "collateral", None)
     if terms is None:
@@ -83,8 +83,8 @@ def _margining(result: Result, name: str) -> Margining:
     return Margining(*amounts, result.job._clock.time(terms.margin_period), terms.flows == "unpaid")  # type: ignore[arg-type, call-arg]
 
 
-def _weights(result: Result, index: Index, name: str) -> dict[str, _Weights]:
-    theirs, ours, funding = index.counterparties.get(name), index.own_credit, index.funding
+def _weights(result: ResultData, layout: Layout, name: str) -> dict[str, _Weights]:
+    theirs, ours, funding = layout.counterparties.get(name), layout.own_credit, layout.funding
     found: dict[str, _Weights] = {}
     if theirs is not None:
         found["cva"] = lambda times: (np.asarray(theirs.losses(times)), 0.0)  # type: ignore[arg-type]
@@ -98,8 +98,8 @@ def _weights(result: Result, index: Index, name: str) -> dict[str, _Weights]:
     return {key: rule for key, rule in found.items() if getattr(result.netting_sets[name], key) is not None}
 
 
-def _advice(result: Result, index: Index, name: str, trades: list[Payments]) -> str | None:
-    terms, dates, measures = _margining(result, name), index.times, result.netting_sets[name]
+def _advice(result: ResultData, layout: Layout, name: str, trades: list[Payments]) -> str | None:
+    terms, dates, measures = _margining(result, name), layout.times, result.netting_sets[name]
     paid = merge(*(trade.times for trade in trades))
     end = paid[-1] + terms.period
     # Cells within which nothing jumps, and which are short near today, where exposure grows fastest.
@@ -111,7 +111,7 @@ def _advice(result: Result, index: Index, name: str, trades: list[Payments]) -> 
     def errors(times: Times, profiles: list[Profile]) -> dict[str, float]:
         """Each measure's sum over `times` less its integral, as a share of the integral's two sides."""
         found = {}
-        for key, weights in _weights(result, index, name).items():
+        for key, weights in _weights(result, layout, name).items():
             exact = [np.sum(w * side) for w, side in zip(weights(edges[1:]), cells, strict=True)]
             summed = [
                 np.sum(w * side * (times < end)) for w, side in zip(weights(times), profiles, strict=True)
@@ -145,24 +145,24 @@ def _advice(result: Result, index: Index, name: str, trades: list[Payments]) -> 
     )
 
 
-def date_warnings(result: Result, planned: Plan, index: Index) -> list[str]:
+def date_warnings(result: ResultData, planned: Plan, layout: Layout) -> list[str]:
     """A line for each netting set whose measures its dates do not resolve. The numbers must be concrete."""
     assert result.job is not None
-    found, first, members = [], index.times[1], collections.defaultdict(list)
+    found, first, members = [], layout.times[1], collections.defaultdict(list)
     for trade in result.job.trades:
         members[trade.netting_set].append(trade)
     curves: _Curves = {}
     for name in result.netting_sets:
-        maturity = index.maturities[name]
+        maturity = layout.maturities[name]
         if maturity and maturity + _margining(result, name).period < first + MINUTE:
             found.append(
                 f"netting set {name}: its trades end by the first exposure date, {first:.4g}, so its EPE and "
                 f"any XVA miss all of their exposure; add scenarios.dates before {maturity:.4g}"
             )
-        elif maturity and _weights(result, index, name):
+        elif maturity and _weights(result, layout, name):
             currencies = {trade.currency for trade in members[name] if isinstance(trade, Swap)}
             curves |= {key: _log_prices(planned.generator.world, key) for key in currencies - curves.keys()}
-            trades = [own for trade in members[name] if (own := _payments(trade, result, index, curves))]
-            if advice := _advice(result, index, name, trades):
+            trades = [own for trade in members[name] if (own := _payments(trade, result, layout, curves))]
+            if advice := _advice(result, layout, name, trades):
                 found.append(advice)
     return found

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import jax
 
-from .. import _limits
+from .. import _limits, _methods
 from .._errors import JobError
+from .._estimators.forward import POINTS
+from .._estimators.nested import Nested
+from .._estimators.plain import Plain
 from .._job import Job
-from .._valuation.methods import Nested, Plain
-from .fitting import design_points
 from .numbers import find_leaves
-from .plan import Group, Index, Plan
+from .plan import Group, Layout, Plan
 
 
 class _Use(NamedTuple):
@@ -68,61 +69,59 @@ def _text(path: Path) -> str:
         return ""
 
 
-def _inner_work(job: Job, group: Group, simulated: int) -> _Use:
-    """One trade's. Every method takes its paths in batches, so `lsmc`'s grows only with its design."""
-    method, world = job.valuation, group.setting.world
-    assets, currencies = world.involved(group.setting.needs)
-    drivers = max(sum(name in assets or name in currencies for name, _ in world.drivers), 1)
-    normals = drivers * group.positions.to_maturity.times.shape[-1]
-    if isinstance(method, Nested):
-        # A batch has the normals of up to 1,024 paths for each of 16 replicates; each path has its weights.
-        numbers = 3 * 16 * normals * min(method.inner_paths, 1024) + 12 * method.inner_paths
+def _inner_work(group: Group) -> _Use:
+    """One trade's. Every estimator takes its paths in batches, so `lsmc`'s grows only with its design."""
+    estimator, position, timeline = group.estimator, group.items.position, group.items.timeline
+    assert position is not None and timeline is not None
+    drivers = max(len(position.world.drivers), 1)
+    normals = drivers * timeline.to_maturity.ends.shape[-1]
+    if isinstance(estimator, Nested):
+        # A batch has the normals of up to 1,024 paths for each of 16 replicates.
+        numbers = 3 * 16 * normals * min(estimator.inner_paths, 1024)
         return _Use("valuation.inner_paths", numbers, "fewer inner paths")
-    if isinstance(method, Plain):
-        return _Use("valuation.inner_paths", 3 * method.inner_paths, "fewer inner paths")
+    if isinstance(estimator, Plain):
+        return _Use("valuation.inner_paths", 3 * estimator.recipe.inner_paths, "fewer inner paths")
     # The design has two paths for each point. A point has its estimates on each date, and a batch's normals.
-    each = 2 * simulated + 6 * group.positions.real.shape[-1] + 24 * len(group.setting.times) + 4 * normals
-    return _Use("valuation.fit_scenarios", each * design_points(method), "a smaller design, or fewer dates")
+    each = (
+        4 * drivers * timeline.design.ends.shape[-1]
+        + 6 * position.real.shape[-1]
+        + 24 * group.times
+        + 4 * normals
+    )
+    return _Use(
+        "valuation.fit_scenarios",
+        each * getattr(estimator, "points", POINTS),
+        "a smaller design, or fewer dates",
+    )
 
 
-def _uses(job: Job, planned: Plan, index: Index, cube: bool) -> list[_Use]:
-    generator, dates = planned.generator, len(index.times)
-    rows = {book: len(group.setting.rows) for book, group in zip(index.book_of, planned.groups, strict=True)}
+def _uses(job: Job, planned: Plan, layout: Layout, cube: bool) -> list[_Use]:
+    generator, dates = planned.generator, len(layout.times)
     simulated = len(generator.grid) * (4 * len(generator.world.drivers) + 1)
     kept = (
-        dates
-        + 1.5 * max(rows.values())
-        + sum(1.5 * count * len(index.sets[book]) for book, count in rows.items())
+        dates * (1 + 1.5 * max(map(len, layout.slots.values())) + 1.5 * layout.slot_count)
         + cube * dates * (len(job.trades) + len(generator.world.drivers) + 1)
-        + isinstance(job.valuation, Plain) * 4 * simulated
+        + isinstance(job.valuation, _methods.Plain) * 4 * simulated
     )
     inputs = 0
     with contextlib.suppress(JobError):  # A wrong path is reported by the other checks.
         inputs = 0 if job.report.sensitivities_of else len(find_leaves(job, job.report.sensitivities))
-    inner = [
-        _inner_work(job, group, simulated)
-        for group in planned.groups
-        if group.route not in ("coupons", "closed_form")
-    ]
+    inner = [_inner_work(group) for group in planned.groups if group.items.timeline is not None]
     fewer = "fewer scenarios, dates or netting sets" + (", or no cube" if cube else "")
-    block = min(generator.count, 4096)
+    derivatives = 200 * inputs * dates * len(job.trades)
     return [
         _Use("scenarios.count", kept * generator.count, fewer, sharded=True),
-        _Use("scenarios.dates", simulated * block, "fewer dates or models"),
+        _Use("scenarios.dates", simulated * min(generator.count, 4096), "fewer dates or models"),
         _Use("trades", 400 * dates * len(job.trades), "fewer trades or dates"),
-        _Use(
-            "report.sensitivities",
-            200 * inputs * dates * len(job.trades),
-            "fewer paths, or report.sensitivities_of",
-        ),
+        _Use("report.sensitivities", derivatives, "fewer paths, or report.sensitivities_of"),
         *sorted(inner, key=lambda use: use.numbers)[-1:],
     ]
 
 
-def memory_problems(job: Job, planned: Plan, index: Index, cube: bool) -> list[str]:
+def memory_problems(job: Job, planned: Plan, layout: Layout, cube: bool) -> list[str]:
     """A line for each key that asks for more memory than there is."""
     available, problems = host_memory(), []
-    for use in _uses(job, planned, index, cube):
+    for use in _uses(job, planned, layout, cube):
         limit = min(_limits.MEMORY_BYTES, available * (jax.process_count() if use.sharded else 1))
         if 8 * use.numbers > limit:
             problems.append(
@@ -133,7 +132,7 @@ def memory_problems(job: Job, planned: Plan, index: Index, cube: bool) -> list[s
 
 
 @contextlib.contextmanager
-def explaining_exhaustion(job: Job, planned: Plan, index: Index, cube: bool) -> Iterator[None]:
+def explaining_exhaustion(job: Job, planned: Plan, layout: Layout, cube: bool) -> Iterator[None]:
     """Turns a failed allocation, on the host or on a device, into a `JobError` that names the largest use."""
     try:
         yield
@@ -142,5 +141,5 @@ def explaining_exhaustion(job: Job, planned: Plan, index: Index, cube: bool) -> 
         exhausted = any(words in str(error) for words in ("RESOURCE_EXHAUSTED", "Out of memory"))
         if isinstance(error, JobError) or not (exhausted or isinstance(error, MemoryError)):
             raise
-        use = max(_uses(job, planned, index, cube), key=lambda use: use.numbers)
+        use = max(_uses(job, planned, layout, cube), key=lambda use: use.numbers)
         raise JobError(f"{use.key}: the run ran out of memory; ask for {use.remedy}") from error

@@ -1,13 +1,18 @@
 """A job's numbers: as arrays, checked again, and by their paths."""
 
 import dataclasses
+import numbers
+import re
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jax.tree_util import KeyPath
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import flatten, is_traced
 from .._errors import JobError, suggest
@@ -19,8 +24,8 @@ def as_arrays(job: Job) -> Job:
     """The job with every number an array of floats, so that new numbers never compile again."""
     checked_part("job", job, Job)
 
-    def convert(path: Any, leaf: Any) -> Any:
-        if isinstance(leaf, np.float64 | bool | str) or callable(leaf):
+    def convert(path: KeyPath, leaf: Any) -> Any:
+        if isinstance(leaf, np.float64) or not _is_number(job, path, leaf):
             return leaf
         if getattr(path[-1], "name", None) == "seed" and len(path) == 2:
             return leaf.astype(np.uint32) if is_traced(leaf) else np.uint32(_checked(job, path, leaf))
@@ -52,26 +57,49 @@ def as_function(job: Job, places: tuple[int, ...]) -> tuple[Callable[[Array], Jo
     return build, point
 
 
-def _checked(job: Job, path: Any, leaf: Any) -> Any:
+def _checked(job: Job, path: KeyPath, leaf: Any) -> Any:
     """`eqx.tree_at` goes around a class's checks, so a number that it put in is checked here."""
     rule = _rule(job, path)
     return leaf if rule is None else converted(_spellings(job, path)[0], rule, leaf)
 
 
-def _rule(job: Job, path: Any) -> Key | None:
-    holder: Any = job
-    for step in path[:-1]:
-        holder = (
-            getattr(holder, step.name)
-            if hasattr(step, "name")
-            else holder[getattr(step, "key", getattr(step, "idx", None))]
-        )
-    if not dataclasses.is_dataclass(holder):
-        return None
-    return holder.__dataclass_fields__[path[-1].name].metadata.get("key")
+def _field(job: Job, path: KeyPath) -> dataclasses.Field[object] | None:
+    """The innermost field on the way to a leaf."""
+    holder: PyTree = job
+    found = None
+    for step in path:
+        if hasattr(step, "name"):
+            found = getattr(holder, "__dataclass_fields__", {}).get(step.name)
+            holder = getattr(holder, step.name)
+        elif hasattr(holder, "__getitem__"):
+            holder = holder[getattr(step, "key", getattr(step, "idx", None))]
+        else:
+            return None
+    return found
 
 
-def _spellings(job: Job, path: Any) -> list[str]:
+def _rule(job: Job, path: KeyPath) -> Key | None:
+    field = _field(job, path) if hasattr(path[-1], "name") else None
+    return None if field is None else field.metadata.get("key")
+
+
+def _is_number(job: Job, path: KeyPath, leaf: object) -> bool:
+    """A user's class may also hold functions, flags, keys, and whole numbers that its annotation calls so."""
+    if isinstance(leaf, bool) or not (eqx.is_array(leaf) or isinstance(leaf, numbers.Real)):
+        return False
+    if (
+        isinstance(leaf, float)
+        or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
+        or _rule(job, path)
+    ):
+        return True
+    counted = re.search(r"\b(int|U?Int\w*|Bool)\b", annotation := str(getattr(_field(job, path), "type", "")))
+    return jnp.issubdtype(getattr(leaf, "dtype", int), jnp.integer) and not (
+        counted and "float" not in annotation
+    )
+
+
+def _spellings(job: Job, path: KeyPath) -> list[str]:
     """The names of a leaf: trades go by id and correlations by their drivers, or both by position."""
     parts = [str(getattr(step, "name", getattr(step, "key", getattr(step, "idx", "")))) for step in path]
     if parts[0] == "trades":

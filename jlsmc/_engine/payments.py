@@ -1,21 +1,23 @@
 """When trades may pay. This runs on the host."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
-from .._job import Job
 from .._time import MINUTE, Times, merge
 from .._trades.base import Events, Trade
-from .._valuation.position import Position
+from .binding import Bound
 
 
 def payment_times(trade: Trade, events: Events) -> Times:
     """The times after today at which a trade may pay: its coupons' if it is a swap or may become one."""
-    lapsed = len(events.times) and events.times[-1] < 0
-    swap = trade._only_coupons or (trade._delivers and not lapsed)
-    times = merge(events._coupons.ends if swap else events.payments)
-    return times[times > MINUTE]
+    coupons, times = events._coupons, events.payments
+    if coupons is not None and not events.exercisable.any():
+        times = merge(times, coupons.ends)  # type: ignore[assignment]
+    elif coupons is not None and trade._delivers and events.times[-1] >= 0:
+        times = coupons.ends
+    times = merge(times)  # type: ignore[assignment]
+    return times[times > MINUTE]  # type: ignore[return-value]
 
 
 def set_maturities(trades: Iterable[tuple[Trade, Events]]) -> dict[str, float]:
@@ -27,11 +29,10 @@ def set_maturities(trades: Iterable[tuple[Trade, Events]]) -> dict[str, float]:
     return found
 
 
-def first_payments(job: Job, positions: Mapping[str, Position]) -> dict[str, float]:
+def first_payments(trades: Iterable[Bound]) -> dict[str, float]:
     """The first time at which each trade may pay or be exercised, or 0 if it has nothing left."""
     found = {}
-    for trade in job.trades:
-        events = positions[trade.id].events
+    for trade, events in ((bound.trade, bound.events) for bound in trades):
         times = np.append(payment_times(trade, events), events.times[events.exercisable & events.after(0)])
         found[trade.id] = float(times.min()) if len(times) else 0.0
     return found

@@ -1,77 +1,102 @@
-"""Turns a job into arrays, grouped so that compilation grows with the kinds of trade and not their number."""
+"""Turns a job into batches of arrays, whose programs depend on the types of trade and model and no more."""
 
 import collections
 import dataclasses
-import math
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, Int
 
-from .._arrays import flatten, namespace, take
+from .._arrays import Module, flatten, is_traced
 from .._errors import JobError
+from .._estimators.backward import Backward
+from .._estimators.base import Estimator
+from .._estimators.closed_form import ClosedForm
+from .._estimators.fit import VERSION, Fit
+from .._estimators.nested import Nested
+from .._estimators.position import Traits
+from .._execution.batches import stack, structure_of
 from .._job import Job
 from .._measures.agreements import Collateral, Credit, Funding, HazardCurve, NettingSet
+from .._measures.exposure import bias_signs
 from .._measures.xva import Default
+from .._models.world import Observables
 from .._scenarios.generator import Generator
+from .._scenarios.submarket import Submarket, submarket, table_rows
 from .._scenarios.world import pillars
 from .._spec import replace
-from .._time import MINUTE, Clock, Times, locate, merge
+from .._time import MINUTE, Clock, Times
 from .._trades.base import Trade
-from .._valuation.estimate import route
-from .._valuation.methods import Valuation
-from .._valuation.position import Position, Setting
+from .binding import Bound, Margin, Valuations, bind
+from .choice import estimator_of, forward_of, is_automatic
+from .fixings import Fixings
+from .items import Item, Nodes, Sizes, leg_sizes, legs_item, trade_item, trade_sizes
 from .payments import set_maturities
-from .positions import Fixings, events_of, needs_of, position_of, pricing_of, stack
+from .tracing import Payoff, payoff_of
 
-# Swaps are valued in blocks of at most this many trades, and of at most this many values.
-_SWAPS, _SWAP_VALUES = 16, 2**23
-
-
-class Margin(NamedTuple):
-    """The terms that decide at which times a netting set's trades are valued."""
-
-    period: float
-    unpaid: bool
+# Swaps are valued in blocks of at most this many trades, and of at most this many values: glibc maps
+# fresh pages for an array of 32 MiB, which takes longer than filling it.
+_SWAPS, _SWAP_VALUES = 16, 7 * 2**19
 
 
-class Group(eqx.Module):
-    """Trades that share their code. Positions have a leading axis of trades, or blocks of swaps."""
+class Group(Module):
+    """Items that share their programs, stacked. Without an estimator they are blocks of swaps."""
 
-    setting: Setting
-    positions: Position
-    maturities: Float[Array, "blocks bonds"] | None
-    route: str = eqx.field(static=True)
+    estimator: Estimator | None
+    items: Item
+    # Some item observes the market off the scenarios' grid.
+    bridged: bool = eqx.field(static=True)
+    # The most valuation times of any item.
+    times: int = eqx.field(static=True)
 
 
-class Plan(eqx.Module):
-    """Everything that compiled code needs. `books` holds the collateral terms of like netting sets."""
+class Plan(Module):
+    """The job's numbers, as compiled code takes them."""
 
     generator: Generator
-    valuation: Valuation
     groups: tuple[Group, ...]
-    books: tuple[Collateral | None, ...]
+    agreements: dict[str, Collateral | None]
 
 
 @dataclasses.dataclass(frozen=True)
-class Index:
+class Layout:
     """What stays on the host: names, and where each one's numbers are."""
 
     times: Times
-    # For each group: its trades' ids, and its book. For each book: its netting sets' names.
-    ids: list[list[str]]
-    book_of: list[int]
-    sets: list[list[str]]
-    # The last event of any trade whose fit steps backwards, which the design must reach.
-    horizon: float
+    trades: dict[str, Bound]
+    estimators: dict[str, Estimator]
+    # For each group and item, its trades' ids.
+    ids: list[list[list[str]]]
+    # For each netting set, the rows of the totals that hold its kinds of row.
+    slots: dict[str, range]
     counterparties: dict[str, Default]
     own_credit: Default | None
     funding: Funding | None
-    positions: dict[str, Position]
     # Each netting set's last payment.
     maturities: dict[str, float]
+
+    @property
+    def slot_count(self) -> int:
+        return sum(map(len, self.slots.values()))
+
+    def slots_of(self, group: int, width: int) -> Int[np.ndarray, "items kinds width"]:
+        """Where each item's values are added. Padding goes beyond the last slot."""
+        sets = [[self.slots[self.trades[name].trade.netting_set] for name in ids] for ids in self.ids[group]]
+        padding = [self.slot_count] * len(sets[0][0])
+        return np.array([[*own, *[padding] * (width - len(own))] for own in sets]).swapaxes(1, 2)
+
+
+class _Draft(NamedTuple):
+    bound: Bound
+    payoff: Payoff
+    traits: Traits
+    market: Submarket
+    nodes: Nodes | None
+    sizes: Sizes
 
 
 def _margin(name: str, netting_set: NettingSet | None, clock: Clock) -> Margin | None:
@@ -87,16 +112,6 @@ def _margin(name: str, netting_set: NettingSet | None, clock: Clock) -> Margin |
     return Margin(period, netting_set.collateral.flows == "unpaid")
 
 
-def _rows(dates: Times, margin: Margin | None) -> tuple[Times, Times]:
-    """Each row's valuation time, and the time after which flows count in it."""
-    if margin is None:
-        return dates, dates
-    earlier = np.where(dates - margin.period < MINUTE, 0, dates - margin.period)
-    extra = [(dates, earlier)] if margin.unpaid else []
-    times, cutoffs = zip((dates, dates), (earlier, earlier), *extra, strict=True)
-    return np.concatenate(times), np.concatenate(cutoffs)
-
-
 def default_of(where: str, credit: Credit | None, clock: Clock) -> Default | None:
     if credit is None:
         return None
@@ -109,162 +124,180 @@ def default_of(where: str, credit: Credit | None, clock: Clock) -> Default | Non
     return Default(np.append(0, ends[:-1]), curve.hazard_rates, credit.recovery)  # type: ignore[arg-type]
 
 
-def _overlap(starts: Any, ends: Any, times: Times, cutoffs: Times) -> int:
-    """The most flows of any one trade that are fixed by a row's time and paid after its cutoff."""
-    return max(
-        int(
-            (first.searchsorted(times + MINUTE, "right") - last.searchsorted(cutoffs + MINUTE, "right")).max()
-        )
-        for first, last in zip(np.sort(starts), np.sort(ends), strict=True)
-    )
-
-
-def _group(
-    job: Job, generator: Generator, kind: Any, members: list[tuple[Trade, Position]], dates: Times
-) -> Group:
-    margin, needs, pricing, callable_ = kind
-    positions, (times, cutoffs) = stack([position for _, position in members]), _rows(dates, margin)
-    events, coupons, trade, valued = positions.events, positions.events._coupons, members[0][0], merge(times)
-    grid, observed = np.asarray(generator.grid), np.asarray(events.times).ravel()
-    if coupons is not None and (trade._only_coupons or trade._delivers):
-        starts, ends = np.where(
-            (coupons.floating != 0) | trade._delivers, [coupons.starts, coupons.ends], -np.inf
-        )
-        owed, observed = _overlap(starts, ends, times, cutoffs), np.append(observed, coupons.starts)
-    else:
-        owed = _overlap(events.times, events.payments, times, cutoffs)
-    histories = [history for history in (positions.history, positions.coupon_history) if history is not None]
-    setting = Setting(
-        generator.world,
-        pricing,
-        needs,
-        valued,  # type: ignore[arg-type]
-        locate(times, valued),
-        cutoffs,  # type: ignore[arg-type]
-        # Beyond the grid only a design is needed, and there the nearest earlier time will do.
-        bridged_events=bool((locate(observed[(observed > 0) & (observed < grid[-1])], grid) < 0).any()),
-        bridged_times=bool((locate(valued, grid) < 0).any()),
-        seasoned=any(history.known.any() for history in histories),
-        callable=callable_,
-        deferred=bool((events.payments > events.times + MINUTE).any()),
-        owed=owed,
-        unpaid=margin is not None and margin.unpaid,
-    )
-    chosen = route(trade, setting, job.valuation)
-    if chosen != "coupons":
-        return Group(setting, positions, None, chosen)
-    count = len(members)
-    blocks = math.ceil(count / np.clip(_SWAP_VALUES // (len(times) * generator.count), 1, _SWAPS))
-    order = np.arange(blocks * math.ceil(count / blocks)).reshape(blocks, -1)
-    positions = take(positions, np.minimum(order, count - 1))
-    positions = eqx.tree_at(lambda p: p.trade.quantity, positions, positions.trade.quantity * (order < count))
-    coupons = positions.events._coupons
-    tables = [
-        merge(np.maximum(np.append(starts, ends), 0))
-        for starts, ends in zip(coupons.starts, coupons.ends, strict=True)
-    ]
-    width = max(map(len, tables))
-    return Group(
-        setting,
-        positions,
-        np.stack([np.pad(table, (0, width - len(table)), mode="edge") for table in tables]),  # type: ignore[arg-type]
-        chosen,
-    )
-
-
-def _structure(position: Position) -> Any:
-    """Equal for positions that can be stacked."""
-    leaves, structure = flatten((position.trade, position.events.terms))
-    own = len(jax.tree.leaves(position.trade))
-    return structure, tuple(
-        leaf if isinstance(leaf, str) or callable(leaf) else np.shape(leaf)[k >= own :]
-        for k, leaf in enumerate(leaves)
-    )
-
-
-def plan(job: Job, by_netting_set: bool = False) -> tuple[Plan, Index]:
+def plan(
+    job: Job,
+    level: int = 0,
+    estimators: Mapping[str, Estimator] | None = None,
+    fits: Mapping[str, Fit] | None = None,
+    beside: tuple[Trade, ...] = (),
+    generator: Generator | None = None,
+) -> tuple[Plan, Layout]:
     """`job` has been through `as_arrays`. All its trades' mistakes are reported at once.
 
-    `by_netting_set` keeps each set's swaps in few blocks, for work that takes one set at a time.
+    `estimators` overrule the choice for some trades, and those in `fits` are grouped by their fits' shapes.
+    `beside` are the trades that the job's will be netted with, and `generator` replaces the job's own.
     """
-    clock = job._clock
-    generator, fixings = Generator.of(job.market, job.scenarios, clock), Fixings(job)
+    clock, fits = job._clock, fits or {}
+    generator, fixings = generator or Generator.of(job.market, job.scenarios, clock), Fixings(job)
     world, dates = generator.world, np.asarray(generator.grid)[generator.exposed]
-    margins = {
-        name: _margin(name, job.netting_sets.get(name), clock)
-        for name in sorted({trade.netting_set for trade in job.trades})
-    }
-    books = {margin: [name for name in margins if margins[name] == margin] for margin in margins.values()}
-    places = {name: k for names in books.values() for k, name in enumerate(names)}
-    valued = {margin: merge(_rows(dates, margin)[0]) for margin in books}
-    clocks = {margin: dataclasses.replace(clock, _valued=tuple(times)) for margin, times in valued.items()}
-    problems = [
-        f"trades.{name}.id: is used by {count} trades"
-        for name, count in collections.Counter(t.id for t in job.trades).items()
-        if count > 1
-    ]
-    kinds: dict[Any, Any] = {}
-    members, positions = collections.defaultdict(list), {}
+    sets = sorted({trade.netting_set for trade in job.trades})
+    margins = {name: _margin(name, job.netting_sets.get(name), clock) for name in sets}
+    valuations = {margin: Valuations.of(dates, margin, clock) for margin in margins.values()}
+    counts = collections.Counter(trade.id for trade in job.trades)
+    problems = [f"trades.{name}.id: is used by {count} trades" for name, count in counts.items() if count > 1]
+    market_of = functools.cache(
+        functools.partial(lambda rows, *given: submarket(world, rows, *given)[0], table_rows(world))
+    )
+    trades, chosen, kinds = {}, {}, collections.defaultdict(list)
     for trade in job.trades:
         try:
-            margin, needs = margins[trade.netting_set], needs_of(trade, job, world)
-            events = events_of(trade, clocks[margin])
-            callable_ = bool(events.exercisable.any())
-            pricing = pricing_of(trade, job, world, needs, callable_)
-            position = position_of(
-                trade, events, needs, fixings, pricing._max_step(world, needs), valued[margin]
-            )
+            margin = margins[trade.netting_set]
+            bound = trades[trade.id] = bind(trade, job, world, valuations[margin], fixings)
+            if not len(bound.events.times):
+                continue
+            estimator = (estimators or {}).get(trade.id) or estimator_of(bound, world, job.valuation, level)
+            draft, chosen[trade.id] = _draft(job, bound, estimator, market_of, fits.get(trade.id))
         except JobError as error:
-            problems += [
-                problem if problem.startswith("trades.") else f"trades.{trade.id}.{problem}"
-                for problem in error.problems
-            ]
+            problems += [x if x.startswith("trades.") else f"trades.{trade.id}.{x}" for x in error.problems]
             continue
-        position = positions[trade.id] = replace(position, holder=places[trade.netting_set])
-        key = margin, needs.underlyings, needs.currency, callable_, _structure(position)
-        kinds.setdefault(key, (margin, needs, pricing, callable_))
-        members[key].append((trade, position))
+        kinds[_kind(draft, chosen[trade.id], fits.get(trade.id))].append(draft)
     if problems:
         raise JobError(*problems)
-    for listed in members.values():
-        # Swaps that mature together share their bonds, and drop out of the work together.
-        listed.sort(key=lambda member: (_maturity(member[1]), member[0].id))
-        if by_netting_set and listed[0][0]._only_coupons:
-            listed.sort(key=lambda member: member[1].holder)
-    groups = [_group(job, generator, kinds[key], listed, dates) for key, listed in members.items()]
-    backwards = [
-        g
-        for g in groups
-        if g.setting.callable or (g.route == "lsmc" and g.setting.pricing._restarts(world, g.setting.needs))
-    ]
+    signs, ids, groups = _signs([*beside, *job.trades]), [], []
+    for sizes, drafts in (part for listed in kinds.values() for part in _by_size(listed)):
+        items = [trade_item(*draft[:5], sizes, generator, signs[draft.bound.trade.id]) for draft in drafts]
+        ids.append([[draft.bound.trade.id] for draft in drafts])
+        groups.append(_group(chosen[ids[-1][0][0]], items, [draft.bound for draft in drafts]))
+    swaps = [bound for name, bound in trades.items() if name not in chosen]
+    for blocks, width, sizes in _swap_blocks(swaps, market_of, generator.count):
+        filled = [[*block, *[_idle(block[-1])] * (width - len(block))] for block in blocks]
+        items = [
+            legs_item(block, market_of(block[0].observables, True), sizes, generator) for block in filled
+        ]
+        ids.append([[bound.trade.id for bound in block] for block in blocks])
+        groups.append(_group(None, items, blocks[0]))
+    ends = np.cumsum([len(valuations[margins[name]].times) for name in sets]).tolist()
     credits = {
         name: default_of(f"netting_sets.{name}.counterparty", part.counterparty, clock)
         for name, part in job.netting_sets.items()
     }
-    index = Index(
+    layout = Layout(
         dates,
-        [[trade.id for trade, _ in listed] for listed in members.values()],
-        [list(books).index(kinds[key][0]) for key in members],
-        list(books.values()),
-        max((float(group.positions.events.times.max()) for group in backwards), default=0.0),
+        trades,
+        chosen,
+        ids,
+        {name: range(start, end) for name, start, end in zip(sets, [0, *ends], ends, strict=False)},
         {name: default for name, default in credits.items() if default is not None},
         default_of("own_credit", job.own_credit, clock),
         job.funding,
-        positions,
-        set_maturities((trade, positions[trade.id].events) for trade in job.trades),
+        set_maturities((bound.trade, bound.events) for bound in trades.values()),
     )
-    terms = [
-        None if margin is None else stack_collateral([job.netting_sets[name].collateral for name in names])
-        for margin, names in books.items()
-    ]
-    return Plan(generator, job.valuation, tuple(groups), tuple(terms)), index
+    agreements = {
+        name: margins[name] and replace(job.netting_sets[name].collateral, margin_period=None, flows=None)
+        for name in sets
+    }
+    return Plan(generator, tuple(groups), agreements), layout
 
 
-def _maturity(position: Position) -> float:
-    coupons = position.events._coupons
-    return 0.0 if coupons is None else float(np.max(coupons.ends, initial=0))
+def _draft(
+    job: Job,
+    bound: Bound,
+    estimator: Estimator,
+    market_of: Callable[[Observables, bool], Submarket],
+    fit: Fit | None,
+) -> tuple[_Draft, Estimator]:
+    trade, events, version = bound.trade, bound.events, VERSION if fit is None else fit.version
+    closed, market = isinstance(estimator, ClosedForm), market_of(bound.observables, True)
+    hinted = trade._keeps("regressors") if version > 1 else type(trade).regressors is not Trade.regressors
+    wanted = {
+        "closed_form": closed,
+        "exercise": bound.exercisable,
+        "regressors": hinted and (estimator.method in ("backward", "forward") or bound.exercisable),
+    }
+    # A user's basis, and a fit of the first version, see a knock-out with no state.
+    own_state = version == 1 or not (is_automatic(job.valuation) or isinstance(estimator, Nested))
+    payoff = payoff_of(
+        trade, events, bound.observables, market.observables, tuple(filter(wanted.get, wanted)), own_state
+    )
+    if isinstance(estimator, Backward) and not payoff.simple and fit is None:
+        estimator = forward_of(job.valuation, estimator.level)  # type: ignore[arg-type]
+    deferred = bool((events.payments > events.times + MINUTE).any())
+    linear = trade._keeps("_linear_in_jumps")
+    traits = Traits(payoff.hinted, linear, bound.exercisable, deferred, version)
+    market = market if payoff.renamed else market_of(bound.observables, False)
+    backwards = isinstance(estimator, Backward) or bound.exercisable
+    nodes = (
+        None if closed else Nodes.of(bound._replace(observables=market.observables), market.world, backwards)
+    )
+    return _Draft(
+        bound, payoff, traits, market, nodes, trade_sizes(bound, payoff, nodes, deferred)
+    ), estimator
 
 
-def stack_collateral(agreements: list[Any]) -> Collateral:
-    bare = [replace(agreement, margin_period=None, flows=None) for agreement in agreements]
-    return jax.tree.map(lambda *parts: namespace(parts).asarray(parts), *bare)
+def _kind(draft: _Draft, estimator: Estimator, fit: Fit | None) -> Hashable:
+    """Equal for trades that can be stacked once they are padded to one length."""
+    bound, (sealed, choices, _, paddable, *_) = draft[:2]
+    coupons = bound.events._coupons
+    entries = jax.tree.map(lambda x: x[:0], (bound.events.terms, fit, bound.history))
+    legs = None if coupons is None else len(coupons.notionals)
+    parts = estimator, sealed, choices, draft.market, bound.pricing, entries
+    return (
+        structure_of(parts),
+        draft.traits,
+        len(bound.valuations.times),
+        legs,
+        paddable or draft.sizes.events,
+    )
+
+
+def _by_size(drafts: list[_Draft]) -> list[tuple[Sizes, list[_Draft]]]:
+    """Trades share the sizes of larger ones, unless that would pad their events and steps over fourfold."""
+    parts: list[tuple[Sizes, list[_Draft]]] = []
+    for draft in sorted(drafts, key=lambda draft: (draft.sizes, draft.bound.trade.id), reverse=True):
+        if not parts or any(a > 4 * max(b, 16) for a, b in zip(parts[-1][0][:2], draft.sizes, strict=False)):
+            parts.append((draft.sizes, []))
+        parts[-1] = Sizes(*map(max, parts[-1][0], draft.sizes)), parts[-1][1]
+        parts[-1][1].append(draft)
+    return parts
+
+
+def _swap_blocks(
+    swaps: list[Bound], market_of: Callable[[Observables, bool], Submarket], scenarios: int
+) -> list[tuple[list[list[Bound]], int, Sizes]]:
+    """Groups of blocks, with their width. A block has one currency and one margin period."""
+    alike = collections.defaultdict(list)
+    kinds: dict[tuple[Hashable, int, int, int], list[list[Bound]]] = collections.defaultdict(list)
+    # Swaps that mature together share their bonds, and drop out of the work together.
+    for bound in sorted(swaps, key=lambda bound: (np.max(bound.coupons.ends, initial=0), bound.trade.id)):
+        alike[bound.observables.currency, id(bound.valuations), len(bound.coupons.notionals)].append(bound)
+    for (*_, legs), listed in alike.items():
+        times = listed[0].valuations.times
+        width = int(np.clip(_SWAP_VALUES // (times.shape[1] * scenarios), 1, _SWAPS))
+        kind = structure_of(market_of(listed[0].observables, True)), len(times), legs, width
+        kinds[kind] += [listed[k : k + width] for k in range(0, len(listed), width)]
+    sizes = {kind: Sizes(*map(max, Sizes(), *map(leg_sizes, blocks))) for kind, blocks in kinds.items()}
+    # Groups that differ only in their margin terms then share a program.
+    largest = Sizes(*map(max, Sizes(), Sizes(), *sizes.values()))
+    return [(blocks, kind[-1], largest) for kind, blocks in kinds.items()]
+
+
+def _idle(bound: Bound) -> Bound:
+    return bound._replace(trade=replace(bound.trade, quantity=np.float64(0)))
+
+
+def _group(estimator: Estimator | None, items: list[Item], bounds: list[Bound]) -> Group:
+    stacked = stack(items)
+    times = max(len(bound.valuations.distinct) for bound in bounds)
+    return Group(estimator, stacked, bool((stacked.lookup.elapsed > 0).any()), times)
+
+
+def _signs(trades: list[Trade]) -> dict[str, Float[np.ndarray, " replicates"]]:
+    """Within a netting set, trades on the same terms share a bias, and others have independent ones."""
+    ranks: dict[str, dict[Hashable, int]] = collections.defaultdict(dict)
+    found = {}
+    for trade in trades:
+        leaves, structure = flatten(replace(trade, id=None, quantity=None))
+        numbers = (np.asarray(x).tobytes() if eqx.is_array(x) and not is_traced(x) else id(x) for x in leaves)
+        known = ranks[trade.netting_set]
+        found[trade.id] = bias_signs(known.setdefault((structure, *numbers), len(known)))
+    return found

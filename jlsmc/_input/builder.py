@@ -11,10 +11,10 @@ import numpy as np
 
 from .. import _limits
 from .._errors import JobError, suggest
+from .._methods import LSMC
 from .._scenarios.spec import Correlation
 from .._spec import Key, Spec
 from .._time import Schedule, as_time
-from .._valuation.methods import LSMC
 from . import parts, spelling
 from .encoding import NOT_FINITE, UNSAVED
 from .spelling import Cell, Style, Unquoted, is_list, squeeze

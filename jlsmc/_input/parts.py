@@ -7,16 +7,12 @@ import types
 import typing
 from typing import Any
 
-from .._spec import Spec
-from .._valuation.methods import Valuation
+from .._methods import Valuation
+from .._spec import Spec, is_built_in
 
 
 def is_part(annotation: Any) -> bool:
     return inspect.isclass(annotation) and not typing.get_args(annotation) and issubclass(annotation, Spec)
-
-
-def is_built_in(kind: type) -> bool:
-    return kind.__module__.startswith("jlsmc.")
 
 
 def alternatives(annotation: Any) -> tuple[Any, ...]:

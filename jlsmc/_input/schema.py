@@ -9,10 +9,10 @@ from typing import Any
 from .. import _calendars, _limits, _tenors
 from .._job import VERSION, Job
 from .._market.market import Curve
+from .._methods import LSMC
 from .._scenarios.spec import Correlation, ExternalScenarios
 from .._spec import Key
 from .._trades.base import Trade
-from .._valuation.methods import LSMC
 from . import parts
 from .spelling import OPTIONS
 from .tables import TABLE_KEYS

@@ -2,14 +2,14 @@
 
 import abc
 
-import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, settled
+from .._arrays import Module, Scalar, materialised, namespace
 
 
-class DiscountCurve(eqx.Module):
+class DiscountCurve(Module):
     """The prices of zero-coupon bonds, as seen on one date."""
 
     @abc.abstractmethod
@@ -46,6 +46,17 @@ class PillarCurve(DiscountCurve):
     times: Float[Array, " pillars"]
     zero_rates: Float[Array, " pillars"]
 
+    @classmethod
+    def padded(cls, times: Float[np.ndarray, " pillars"], rates: Float[Array, " pillars"]) -> "PillarCurve":
+        """The same curve on a multiple of 16 pillars, so that curves of about one length share a program."""
+        xp, later = namespace(rates), times[-1] + np.arange(1, -len(times) % 16 + 1)
+        edges, logs = np.append(0, times), xp.append(0, times * rates)
+        forward = (logs[-1] - logs[-2]) / (edges[-1] - edges[-2])
+        return cls(
+            np.append(times, later),  # type: ignore[arg-type]
+            xp.append(rates, (logs[-1] + forward * (later - times[-1])) / later),
+        )
+
     def log_discount(self, maturity: Scalar) -> Array:
         return -(pillar_weights(self.times, maturity) * self.zero_rates).sum(-1)
 
@@ -57,4 +68,4 @@ class RolledCurve(DiscountCurve):
     time: Scalar
 
     def log_discount(self, maturity: Scalar) -> Array:
-        return settled(self.earlier.log_discount(maturity) - self.earlier.log_discount(self.time))
+        return materialised(self.earlier.log_discount(maturity) - self.earlier.log_discount(self.time))

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Scalar, safe_divide, safe_sqrt, settled
+from .._arrays import Module, Scalar, materialised, safe_divide, safe_sqrt
 from .curves import DiscountCurve
-from .jumps import Jumps, step
+from .smoothing import Smoothing, step
 
 
-class Quote(eqx.Module):
+class Quote(Module):
     """One underlying: its spot, its volatility, and the curves of its currency and of its yield."""
 
     spot: Scalar
@@ -20,7 +20,7 @@ class Quote(eqx.Module):
     carry: DiscountCurve
 
 
-class Previous(eqx.Module):
+class Previous(Module):
     """The time of a trade's previous event, and its first underlying then."""
 
     time: Scalar
@@ -41,7 +41,11 @@ class Observation(eqx.Module):
     _law: Any = None
     # The scenario model's factors that the spots, volatilities and curves do not show.
     _hidden: tuple[Scalar, ...] = ()
-    _jumps: Jumps = eqx.field(static=True, default=Jumps.SHARP)
+    # Each asset's spot and factors, if the volatilities may not describe them, as under a user's model.
+    _unknown: tuple[tuple[Scalar, ...], ...] = ()
+    _smoothing: Smoothing = eqx.field(static=True, default=Smoothing.SHARP)
+    # Multiplies the width over which a jump is smoothed.
+    _stretch: Scalar = 1.0
     _previous: Previous | None = None
     # On a scenario, decides whether the path touched a level between two events.
     _uniform: Scalar = None
@@ -86,10 +90,14 @@ class Observation(eqx.Module):
         Use the result as a weight, never as a condition. `scale` is the standard deviation of `value`
         from one event to the next; the default suits spots, their averages and ratios, and rates.
         """
-        if scale is None:
-            size = jnp.where(level == 0, self.spot, jnp.abs(level)) if self._quotes else 1
-            scale = settled(size * self.volatility * safe_sqrt(self._elapsed))
-        return step(value - level, scale, self._jumps)
+        distance = value - level
+        if scale is None and self._smoothing is not Smoothing.SHARP:
+            scale = self.volatility * safe_sqrt(self._elapsed)
+            if self._quotes:
+                # About the log of their ratio, in which a spot's move is normal however large it is.
+                size = jnp.where(level == 0, self.spot, (jnp.abs(value) + jnp.abs(level)) / 2)
+                distance, scale = distance / jnp.where(size > 0, size, 1), jnp.minimum(scale, 1)
+        return step(distance, None if scale is None else materialised(scale * self._stretch), self._smoothing)
 
     def below(self, value: Scalar, level: Scalar, scale: Scalar = None) -> Array:
         """1 if `value` <= `level` and else 0; see `above`."""
@@ -116,4 +124,4 @@ class Observation(eqx.Module):
         if self._uniform is None:
             return chance
         # A ramp that narrows towards 0 and 1 keeps the mean over the uniform equal to the chance.
-        return step(chance - self._uniform, 3 * jnp.minimum(chance, 1 - chance), self._jumps)
+        return step(chance - self._uniform, 3 * jnp.minimum(chance, 1 - chance), self._smoothing)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import safe_divide
-from .._market.jumps import Jumps, step
+from .._market.smoothing import Smoothing, step
 from .agreements import Collateral
 
 ByDate: TypeAlias = Float[Array, "dates holders scenarios"]
@@ -30,7 +30,7 @@ class Calls(NamedTuple):
     share: ByDate
 
 
-def balances(values: ByDate, agreement: Collateral, jumps: Jumps) -> tuple[ByDate, Calls]:
+def balances(values: ByDate, agreement: Collateral, smoothing: Smoothing) -> tuple[ByDate, Calls]:
     """The balance after each margin date's call. `agreement` holds one number for each netting set."""
     threshold, minimum = agreement.threshold[:, None], agreement.minimum_transfer[:, None]
     secured = values + agreement.independent_amount[:, None]
@@ -41,7 +41,9 @@ def balances(values: ByDate, agreement: Collateral, jumps: Jumps) -> tuple[ByDat
     calls = secured - unsecured
 
     def on_date(balance: Array, call: Array) -> tuple[Array, tuple[Array, Array]]:
-        transferred = step(jnp.abs(call - balance) - minimum, minimum * _RAMP / Jumps.RAMP.value, jumps)
+        transferred = step(
+            jnp.abs(call - balance) - minimum, minimum * _RAMP / Smoothing.RAMP.value, smoothing
+        )
         balance = _after(balance, call, transferred)
         return balance, (balance, transferred)
 

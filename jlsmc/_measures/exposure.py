@@ -27,6 +27,39 @@ def padded(count: int, multiple: int = REPLICATES) -> int:
     return -(-count // multiple) * multiple
 
 
+@functools.cache
+def bias_signs(rank: int) -> Float[np.ndarray, " replicates"]:
+    """Each replicate's multiple of the bias of a netting set's trade number `rank`. Their mean square is 1.
+
+    The first eight are Hadamard's rows, so those trades' biases add exactly as independent errors do, and the
+    later ones are random. Replicates g and g + 8 hold one draw of the noise with opposite signs of the bias,
+    so the two variances add.
+    """
+    half = np.arange(REPLICATES // 2)
+    row = (
+        (-1.0) ** np.bitwise_count(half & rank)
+        if rank < len(half)
+        else np.random.default_rng(rank).normal(size=len(half))
+    )
+    return np.append(row, -row) / np.sqrt(np.mean(row**2))
+
+
+def probes(errors: bool) -> Float[np.ndarray, "passes estimate"]:
+    """Cotangents of an estimate's derivative: its value, then eight sums whose squares give its variance.
+
+    A bias has no derivative, so the valuation deviations g and g + 8 are the same, and their sum over the
+    root of 2 loses nothing. The outer deviations' differences are independent, and have 16/15 of their
+    variance.
+    """
+    half = np.eye(REPLICATES // 2)
+    outer, valuation = (
+        np.hstack([half, -half]) * (1 - 1 / REPLICATES) ** 0.5,
+        np.hstack([half, half]) / 2**0.5,
+    )
+    sums = np.pad(np.hstack([outer, valuation]), ((0, 0), (1, 0)))
+    return np.vstack([np.eye(1, ESTIMATE), sums[: errors * len(half)]])
+
+
 def real(values: Rows, count: int) -> Rows:
     """Zero beyond the first `count` scenarios, which only fill the last block."""
     return values if values.shape[-1] == count else jnp.where(jnp.arange(values.shape[-1]) < count, values, 0)
@@ -63,7 +96,7 @@ def _neighbourhood(exposures: Rows, level: Array, count: int, probability: float
     stops short of zero, where the scenarios with no exposure are an atom and not a density.
     """
     tail = max(count * (1 - probability), 1)
-    excess = jnp.maximum(exposures - level[:, None], 0).sum(1) / tail
+    excess = _by_replicate(jnp.maximum(exposures - level[:, None], 0)).sum(1) / tail
     width = jnp.clip(1.5 * tail**-0.2 * excess, 1000 * jnp.finfo(level.dtype).eps * level, 0.9 * level)
     distance = (exposures - level[:, None]) * safe_divide(1, width)[:, None]
     return jnp.where(exposures > 0, jnp.maximum(1 - distance**2, 0), 0) * (level > 0)[:, None], width
@@ -140,7 +173,7 @@ def measure_date(
     values: Rows,
     errors: Rows | None,
     survival: Rows | None,
-    deflator: Float[Array, " scenarios"],
+    deflator: Rows,
     count: int,
     quantiles: tuple[float, ...],
 ) -> dict[str, Any]:

@@ -4,13 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import take
-from .._market.jumps import Jumps
+from .._arrays import take, unless_skipped
+from .._market.smoothing import Smoothing
 from .agreements import Collateral
 from .collateral import Calls, balances, carried
 from .exposure import mean, measure_date, real
+
+_BATCH = 2**15
 
 
 class Values(NamedTuple):
@@ -38,9 +41,9 @@ def at_risk(rows: Array, dates: int) -> Array:
     return rows[2 * dates :] if len(rows) == 3 * dates else rows[:dates]
 
 
-def collateralise(gross: Values, agreement: Collateral, dates: int, jumps: Jumps) -> Margined:
+def collateralise(gross: Values, agreement: Collateral, dates: int, smoothing: Smoothing) -> Margined:
     """`agreement` holds one number for each netting set."""
-    held, calls = balances(gross.values[dates : 2 * dates], agreement, jumps)
+    held, calls = balances(gross.values[dates : 2 * dates], agreement, smoothing)
     errors = gross.errors
     if errors is not None:
         # The balance holds the error of the value that it was last called on, unless that called for nothing.
@@ -58,12 +61,24 @@ def profiles(
     quantiles: tuple[float, ...],
 ) -> dict[str, Any]:
     """`npv` [holders] from the values before collateral, and profiles [holders, dates] from those after."""
+    dates, holders, columns = net.values.shape
+    # A few dates at a time are enough work for each kernel, and still fit in a processor's cache.
+    batches = -(-dates // max(_BATCH // (holders * columns), 1))
+    order = np.arange(batches * -(-dates // batches)).clip(max=dates - 1).reshape(batches, -1)
 
-    def on_date(date: Array) -> dict[str, Any]:
-        values, errors, survival = take(net, date)
-        return measure_date(values, errors, survival, deflators[date], count, quantiles)
+    def measure(rows: Values, chosen: Array) -> dict[str, Any]:
+        values, errors, survival = jax.tree.map(lambda x: x.reshape(-1, columns), rows)
+        return measure_date(
+            values, errors, survival, jnp.repeat(deflators[chosen], holders, 0), count, quantiles
+        )
 
-    measures = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), jax.lax.map(on_date, jnp.arange(len(deflators))))
+    def on_dates(chosen: Array) -> dict[str, Any]:
+        rows = take(net, chosen)
+        return unless_skipped((rows.values != 0).any(), measure, rows, chosen)
+
+    measures = jax.tree.map(
+        lambda x: jnp.swapaxes(x.reshape(order.size, holders, -1)[:dates], 0, 1), jax.lax.map(on_dates, order)
+    )
     today = jax.tree.map(lambda x: real(x[0], count).astype(deflators.dtype), gross)
     return measures | {"npv": mean(today.values, today.errors, count)}
 

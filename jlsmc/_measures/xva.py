@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, namespace
+from .._arrays import Module, Scalar, namespace
 from .._time import MINUTE
 from .agreements import Funding
 
 
-class Default(eqx.Module):
+class Default(Module):
     """A party's credit in model time: each hazard rate holds from its start to the next one's."""
 
     starts: Float[Array, " pillars"]

@@ -3,19 +3,18 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar
+from .._arrays import Module, Scalar
 from .._market.observation import Observation
 from .._spec import replace
 from .gaussian import decay, quadrature
-from .spot import GBM, Scalars
-from .world import Factors, Needs, World
+from .spot import Scalars
+from .world import Factors, Observables, World
 
 
-class Dynamics(eqx.Module):
+class Dynamics(Module):
     """Steps one inner path. A state is a pytree of scalars."""
 
     @abc.abstractmethod
@@ -32,6 +31,10 @@ class Dynamics(eqx.Module):
     def observe(self, state: Any, time: Scalar) -> Observation:
         """What the trade sees."""
 
+    def spot_loadings(self, state: Any, time: Scalar) -> list[tuple[int, Scalar]]:
+        """For each spot, the place of its own normal among those that `step` takes, and its volatility."""
+        return []
+
     def first_view(self, state: Any, time: Scalar) -> Observation:
         """What the trade sees before the first step: the scenario's market, with this model's volatility."""
         return self.observe(state, time)
@@ -41,7 +44,7 @@ class Diffusion(Dynamics):
     """Spots and Gaussian rates: every pricing model but the LMM."""
 
     world: World
-    needs: Needs
+    observables: Observables
 
     def mixing(self) -> Float[Array, "normals normals"]:
         return self.world.mixing() if self.world.assets else jnp.eye(max(len(self.world.drivers), 1))
@@ -49,7 +52,7 @@ class Diffusion(Dynamics):
     def step(
         self, state: Factors, start: Scalar, end: Scalar, payment: Scalar, normals: Scalars
     ) -> tuple[Factors, Array]:
-        world, currency = self.world, self.needs.currency
+        world, currency = self.world, self.observables.currency
         if world.assets:
             moved, growth = world.step(state, start, end, normals)
             return moved, jnp.exp(-growth)
@@ -62,18 +65,31 @@ class Diffusion(Dynamics):
 
     def observe(self, state: Factors, time: Scalar) -> Observation:
         hidden = tuple(factor for name in self.world.assets for factor in state[name][2:])
-        for name in self.needs.underlyings:
+        for name in self.observables.underlyings:
             if len(legs := self.world.underlying(name).legs) > 1:
                 # A cross shows neither its legs' own volatilities nor their spots.
-                moving = [leg for leg, _ in legs if not isinstance(self.world.assets[leg].model, GBM)]
-                hidden += tuple(self.world.volatility(leg, state) for leg in moving)
-        return replace(self.world.observe(state, time, self.needs), _law=self, _hidden=hidden)
+                moving = [leg for leg, _ in legs if not self.world.assets[leg].model._lognormal]
+                hidden += tuple(self.world.volatility(leg, state, time) for leg in moving)
+        assets = self.world.assets
+        described = all(asset.model._described_by_volatility for asset in assets.values())
+        unknown = () if described else tuple(state[name] for name in assets)
+        return replace(
+            self.world.observe(state, time, self.observables), _law=self, _hidden=hidden, _unknown=unknown
+        )
+
+    def spot_loadings(self, state: Factors, time: Scalar) -> list[tuple[int, Scalar]]:
+        world = self.world
+        return [
+            (world.drivers.index((name, 0)), world.volatility(name, state, time)) for name in world.assets
+        ]
 
     def spot_variance(self, name: str, time: Scalar, maturity: Scalar) -> Array:
         """The integral of the squared volatility of the forward: the spot's, with both bonds'."""
         world, underlying, left = self.world, self.world.underlying(name), jnp.maximum(maturity - time, 0)
         nodes, masses = quadrature(left)
-        loadings = world.loadings(name, {leg: (1.0,) for leg, _ in underlying.legs})
+        loadings = world.loadings(
+            name, {leg: (1.0,) for leg, _ in underlying.legs}, jnp.asarray(maturity)[..., None] - nodes
+        )
         for currency, side in ((underlying.currency, 1), (underlying.foreign, -1)):
             if currency in world.rates:
                 model = world.rates[currency]
@@ -88,5 +104,5 @@ class Diffusion(Dynamics):
 
     def period_law(self, time: Scalar, start: Scalar, end: Scalar) -> tuple[Scalar, Scalar]:
         """The shift and the log variance of one plus a period's interest."""
-        model = self.world.rates.get(self.needs.currency)
+        model = self.world.rates.get(self.observables.currency)
         return 0.0, jnp.zeros_like(start) if model is None else model.bond_variance(start - time, end - start)

@@ -7,13 +7,12 @@ bonds need no integral of the drift, and today's curve is repriced by constructi
 import abc
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, namespace, safe_divide, safe_sqrt, settled
+from .._arrays import Module, Scalar, materialised, namespace, safe_divide, safe_sqrt
 from .._market.curves import DiscountCurve
 from .._spec import Spec, correlation, key, non_negative
 from .spot import Scalars
@@ -39,7 +38,7 @@ def _mean_decay_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
 @jax.jit
 def decay(speed: Scalar, time: Scalar) -> Array:
     """(1 - exp(-speed time)) / speed, with its limit and its derivative at zero speed."""
-    return settled(time * _mean_decay(jnp.asarray(speed * time, float)))
+    return materialised(time * _mean_decay(jnp.asarray(speed * time, float)))
 
 
 def quadrature(time: Scalar) -> tuple[Float[Array, "... nodes"], Float[Array, " nodes"]]:
@@ -97,7 +96,7 @@ class HullWhite2F(RateModel):
         return self.rho
 
 
-class GaussianRates(eqx.Module):
+class GaussianRates(Module):
     """One or two mean-reverting factors. Its own numbers are small arrays, and a path's are scalars."""
 
     speeds: Float[Array, " factors"]
@@ -163,7 +162,7 @@ class GaussianRates(eqx.Module):
         shared = dt * jnp.sum(self.rates * (means[:, None] * means + spreads[:, None] * spreads), 1)
         (kept, pull), size = self._forward_mean(age, dt), self.volatilities * jnp.sqrt(dt)
         drift = pull + dt * jnp.sum(self.rates * means, 1) - self.speeds * shared
-        table = settled(jnp.stack([kept, drift, size, size * means, size * spreads, shared / 2], 1))
+        table = materialised(jnp.stack([kept, drift, size, size * means, size * spreads, shared / 2], 1))
         moved, growth = [], 0.0
         for k, x in enumerate(factors):
             kept, drift, size, along, across, convexity = table[k]
@@ -197,4 +196,4 @@ class _GaussianCurve(DiscountCurve):
             - self.base.log_discount(self.time)
             - _quadratic(self.covariance, loadings) / 2
         )
-        return settled(known) - sum(loadings[..., k] * x for k, x in enumerate(self.factors))
+        return materialised(known) - sum(loadings[..., k] * x for k, x in enumerate(self.factors))

@@ -13,7 +13,7 @@ from .._time import MINUTE
 from .dynamics import Dynamics
 from .pricing import PricingModel
 from .spot import Scalars, volatility_key
-from .world import Factors, Needs, World
+from .world import Factors, Observables, World
 
 
 class LMM(PricingModel):
@@ -31,8 +31,8 @@ class LMM(PricingModel):
     displacement: Scalar = non_negative(default=0.0)
     correlation_decay: Scalar = non_negative(default=0.0)
 
-    def _refusal(self, world: World, needs: Needs, callable_: bool) -> str | None:
-        if needs.underlyings:
+    def _refusal(self, world: World, observables: Observables, callable_: bool) -> str | None:
+        if observables.underlyings:
             return "it prices trades on rates, not on an equity or an FX pair"
         return (
             "it has no early exercise; leave `model` out to use the scenarios' Hull-White model"
@@ -40,15 +40,19 @@ class LMM(PricingModel):
             else None
         )
 
-    def _start(self, world: World, factors: Factors, time: Scalar, needs: Needs) -> tuple[Dynamics, Any]:
+    def _start(
+        self, world: World, factors: Factors, time: Scalar, observables: Observables
+    ) -> tuple[Dynamics, Any]:
         zero = jnp.zeros(())
-        return _Forwards(self, world.curve(needs.currency, factors, time), time), _State(
+        return _Forwards(self, world.curve(observables.currency, factors, time), time), _State(
             zero, zero, zero, time + zero, zero
         )
 
-    def _stuck(self, world: World, factors: Factors, time: Scalar, needs: Needs, events: Any) -> Scalar:
+    def _stuck(
+        self, world: World, factors: Factors, time: Scalar, observables: Observables, events: Any
+    ) -> Scalar:
         forwards = _forward(
-            world.curve(needs.currency, factors, time),
+            world.curve(observables.currency, factors, time),
             jnp.maximum(events.times, time),
             jnp.maximum(events.payments, time),
         )

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from .._arrays import Scalar
-from .._spec import Spec, key
+from .._spec import Spec, is_built_in, key, still_holds
 
 Scalars = tuple[Scalar, ...]
 
@@ -41,6 +41,30 @@ class SpotModel(Spec):
     @abc.abstractmethod
     def step(self, spot: Scalar, factors: Scalars, dt: Scalar, normals: Scalars) -> tuple[Scalar, Scalars]:
         """The log return without growth, whose exponential has mean 1, and the new factors."""
+
+    def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
+        """What the engine calls in place of `spot_volatility`."""
+        return self.spot_volatility(spot, factors)
+
+    def _step(
+        self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
+    ) -> tuple[Scalar, Scalars]:
+        """What the engine calls in place of `step`."""
+        return self.step(spot, factors, end - start, normals)
+
+    @property
+    def _lognormal(self) -> bool:
+        return isinstance(self, GBM) and still_holds(type(self), "_lognormal")
+
+    @property
+    def _described_by_volatility(self) -> bool:
+        """Whether the law of the spot's returns depends on the state through its volatility alone."""
+        kind = type(self)
+        known = any(
+            is_built_in(base) and "step" in vars(base)
+            for base in kind.__mro__[: kind.__mro__.index(SpotModel)]
+        )
+        return known and still_holds(kind, "_described_by_volatility")
 
     def _inner_correlation(self) -> Scalar:
         """The correlation of the first two drivers, where it is one of the model's own keys."""

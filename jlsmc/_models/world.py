@@ -13,8 +13,7 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, safe_sqrt, semidefinite_cholesky
-from .._errors import JobError
+from .._arrays import Module, Scalar, Sealed, safe_sqrt, semidefinite_cholesky
 from .._market.curves import DiscountCurve, FlatCurve, PillarCurve, RolledCurve
 from .._market.fx import Chain, Pair, shortest_chain, split
 from .._market.observation import Observation, Quote
@@ -26,14 +25,21 @@ from .spot import Scalars, SpotModel
 Factors: TypeAlias = dict[str, Scalars]
 
 
-class Asset(eqx.Module):
+class Asset(Module):
     """An equity, or an FX pair if it has a `foreign` currency."""
 
-    model: SpotModel
+    sealed: Sealed[SpotModel]
     spot: Scalar
     dividend_yield: Scalar
     currency: str = eqx.field(static=True)
     foreign: str | None = eqx.field(static=True)
+
+    @property
+    def model(self) -> SpotModel:
+        return self.sealed.value
+
+    def with_model(self, model: SpotModel) -> "Asset":
+        return replace(self, sealed=Sealed.of(model))
 
 
 class Underlying(NamedTuple):
@@ -44,7 +50,7 @@ class Underlying(NamedTuple):
     foreign: str | None
 
 
-class Needs(eqx.Module):
+class Observables(Module):
     """The part of the market that a trade looks at."""
 
     underlyings: tuple[str, ...] = eqx.field(static=True)
@@ -59,7 +65,16 @@ class _TabulatedCurve(DiscountCurve):
         return self.by_tenor.log_discount(maturity - self.time)
 
 
-class World(eqx.Module):
+def mixing_of(
+    correlations: Float[Array, "drivers drivers"], rate_drivers: tuple[int, ...]
+) -> Float[Array, "normals normals"]:
+    of_rates, correlations = np.array(rate_drivers, int), jnp.asarray(correlations)
+    floor = 100 * float(jnp.finfo(correlations.dtype).eps)
+    blocks = correlations, correlations[of_rates[:, None], of_rates]
+    return jax.scipy.linalg.block_diag(*(semidefinite_cholesky(block, floor) for block in blocks))
+
+
+class World(Module):
     """Models fitted to `curves` at `origin`, and simulated under the bank account of `currency`."""
 
     currency: str = eqx.field(static=True)
@@ -104,30 +119,30 @@ class World(eqx.Module):
             return Underlying(legs, pair[1], pair[0])
         raise KeyError(name)
 
-    def first_legs(self, needs: Needs) -> list[str]:
+    def first_legs(self, observables: Observables) -> list[str]:
         """For each underlying, an asset whose moves it follows in proportion, or in inverse proportion."""
-        return [self.underlying(name).legs[0][0] for name in needs.underlyings]
+        return [self.underlying(name).legs[0][0] for name in observables.underlyings]
 
     def spot(self, name: str, factors: Factors) -> Scalar:
         if name in self.assets:
             return factors[name][0]
         return math.prod(factors[leg][0] ** power for leg, power in self.underlying(name).legs)
 
-    def volatility(self, name: str, factors: Factors) -> Scalar:
+    def volatility(self, name: str, factors: Factors, time: Scalar) -> Scalar:
         if name in self.assets:
-            return self.assets[name].model.spot_volatility(factors[name][0], factors[name][1:])
-        return safe_sqrt(self.covariance(name, name, factors))
+            return self.assets[name].model._volatility(time, factors[name][0], factors[name][1:])
+        return safe_sqrt(self.covariance(name, name, factors, time))
 
-    def loadings(self, name: str, factors: Factors) -> dict[int, Scalar]:
+    def loadings(self, name: str, factors: Factors, time: Scalar) -> dict[int, Scalar]:
         """The volatility that each driver gives an underlying's log spot."""
         return {
-            self.drivers.index((leg, 0)): power * self.volatility(leg, factors)
+            self.drivers.index((leg, 0)): power * self.volatility(leg, factors, time)
             for leg, power in self.underlying(name).legs
         }
 
-    def covariance(self, first: str, second: str, factors: Factors) -> Scalar:
+    def covariance(self, first: str, second: str, factors: Factors, time: Scalar) -> Scalar:
         """Of two underlyings' log spots, per year."""
-        ours, theirs = self.loadings(first, factors), self.loadings(second, factors)
+        ours, theirs = self.loadings(first, factors, time), self.loadings(second, factors, time)
         return sum(self.correlations[i, j] * a * b for i, a in ours.items() for j, b in theirs.items())
 
     def log_growth(self, name: str, time: Scalar) -> Array:
@@ -140,23 +155,29 @@ class World(eqx.Module):
         )
         return carry - self.curves[asset.currency].log_discount(time)
 
-    def observe(self, factors: Factors, time: Scalar, needs: Needs) -> Observation:
+    def observe(self, factors: Factors, time: Scalar, observables: Observables) -> Observation:
         quotes = []
-        for name in needs.underlyings:
+        for name in observables.underlyings:
             funding = self.curve(self.underlying(name).currency, factors, time)
             quotes.append(
                 Quote(
                     self.spot(name, factors),
-                    self.volatility(name, factors),
+                    self.volatility(name, factors, time),
                     funding,
                     self._carry(name, factors, time),
                 )
             )
         # A table of curves states no volatility; one percent is the usual size, and only sets widths.
-        unknown = 0.01 if needs.currency in self.tenors else 0.0
-        volatility = self.rates[needs.currency].volatility if needs.currency in self.rates else unknown
+        unknown = 0.01 if observables.currency in self.tenors else 0.0
+        volatility = (
+            self.rates[observables.currency].volatility if observables.currency in self.rates else unknown
+        )
         return Observation(
-            time, self.curve(needs.currency, factors, time), needs.underlyings, tuple(quotes), volatility
+            time,
+            self.curve(observables.currency, factors, time),
+            observables.underlyings,
+            tuple(quotes),
+            volatility,
         )
 
     @property
@@ -173,37 +194,39 @@ class World(eqx.Module):
             factors[name][0] ** power for name, power in self.chain(currency, self.currency) or []
         )
 
-    def quoted(self, needs: Needs) -> list[str]:
+    def quoted(self, observables: Observables) -> list[str]:
         """A trade's underlyings, and the FX pairs between their currencies and its own."""
-        names = list(needs.underlyings)
-        for name in needs.underlyings:
-            names += [pair for pair, _ in self.chain(self.underlying(name).currency, needs.currency) or []]
+        names = list(observables.underlyings)
+        for name in observables.underlyings:
+            names += [
+                pair for pair, _ in self.chain(self.underlying(name).currency, observables.currency) or []
+            ]
         return list(dict.fromkeys(names))
 
-    def involved(self, needs: Needs) -> tuple[list[str], list[str]]:
+    def involved(self, observables: Observables) -> tuple[list[str], list[str]]:
         """The assets and the currencies whose dynamics reach a trade."""
         names = list(
-            dict.fromkeys(leg for name in self.quoted(needs) for leg, _ in self.underlying(name).legs)
+            dict.fromkeys(leg for name in self.quoted(observables) for leg, _ in self.underlying(name).legs)
         )
         currencies = [
-            needs.currency,
+            observables.currency,
             *(c for name in names for c in (self.assets[name].currency, self.assets[name].foreign) if c),
         ]
         return names, list(dict.fromkeys(currencies))
 
-    def restricted(self, needs: Needs) -> "World":
+    def restricted(self, observables: Observables) -> "World":
         """The risk-neutral dynamics of what a trade needs, under its own currency's bank account."""
-        names, currencies = self.involved(needs)
+        names, currencies = self.involved(observables)
         kept = np.array(
             [k for k, (name, _) in enumerate(self.drivers) if name in names or name in currencies], int
         )
         return World(
-            needs.currency,
+            observables.currency,
             self.origin,
             {name: self.curves[name] for name in currencies},
             {name: replace(self.rates[name], risk_premium=0.0) for name in currencies if name in self.rates},
             {
-                name: replace(self.assets[name], model=replace(self.assets[name].model, drift=None))
+                name: self.assets[name].with_model(replace(self.assets[name].model, drift=None))
                 for name in names
             },
             tuple(self.drivers[k] for k in kept),
@@ -212,22 +235,19 @@ class World(eqx.Module):
 
     def mixing(self) -> Float[Array, "normals normals"]:
         """Turns independent normals into those that `step` takes: the drivers', then the rates' shapes."""
-        of_rates = np.array(self._rate_drivers, int)
-        blocks = jnp.asarray(self.correlations), jnp.asarray(self.correlations)[of_rates[:, None], of_rates]
-        floor = 100 * float(jnp.finfo(blocks[0].dtype).eps)
-        return jax.scipy.linalg.block_diag(*(semidefinite_cholesky(block, floor) for block in blocks))
+        return mixing_of(self.correlations, tuple(self.rate_drivers))
 
     def step(self, factors: Factors, start: Scalar, end: Scalar, normals: Scalars) -> tuple[Factors, Array]:
         """One path's factors at `end`, and the log growth of the bank account since `start`."""
         dt = end - start
-        shapes = dict(zip(self._rate_drivers, normals[len(self.drivers) :], strict=True))
+        shapes = dict(zip(self.rate_drivers, normals[len(self.drivers) :], strict=True))
         moved = dict(factors)
         growth = {name: -self.curve(name, factors, start).log_discount(end) for name in self.curves}
         for name, model in self.rates.items():
             if name not in self.tenors:
-                own = self._drivers_of(name)
+                own = self.drivers_of(name)
                 increments = tuple(
-                    normals[k] + (model.risk_premium + self._quanto(k, name, factors)) * jnp.sqrt(dt)
+                    normals[k] + (model.risk_premium + self._quanto(k, name, factors, start)) * jnp.sqrt(dt)
                     for k in own
                 )
                 moved[name], extra = model.step(
@@ -238,15 +258,10 @@ class World(eqx.Module):
             (spot, *rest), drift = factors[name], asset.model.drift
             home = asset.currency if drift is None else self.currency
             increments = tuple(
-                normals[k] + self._quanto(k, home, factors) * jnp.sqrt(dt) for k in self._drivers_of(name)
+                normals[k] + self._quanto(k, home, factors, start) * jnp.sqrt(dt)
+                for k in self.drivers_of(name)
             )
-            stepped = asset.model.step(spot, tuple(rest), dt, increments)
-            if not isinstance(stepped, tuple) or len(stepped) != 2 or len(stepped[1]) != len(rest):
-                raise JobError(
-                    f"scenarios.models.{name}.step: must return the log return and a tuple of "
-                    f"{len(rest)} factors, like initial_factors()"
-                )
-            log_return, others = stepped
+            log_return, others = asset.model._step(start, end, spot, tuple(rest), increments)
             carry = asset.dividend_yield * dt if asset.foreign is None else growth[asset.foreign]
             moved[name] = (
                 spot
@@ -256,10 +271,10 @@ class World(eqx.Module):
         return moved, growth[self.currency]
 
     @property
-    def _rate_drivers(self) -> list[int]:
+    def rate_drivers(self) -> list[int]:
         return [k for k, (name, _) in enumerate(self.drivers) if name in self.rates]
 
-    def _drivers_of(self, name: str) -> list[int]:
+    def drivers_of(self, name: str) -> list[int]:
         return [k for k, (owner, _) in enumerate(self.drivers) if owner == name]
 
     def _carry(self, name: str, factors: Factors, time: Scalar) -> DiscountCurve:
@@ -268,8 +283,10 @@ class World(eqx.Module):
             return RolledCurve(FlatCurve(self.assets[name].dividend_yield), time)
         return self.curve(foreign, factors, time)
 
-    def _quanto(self, driver: int, home: str, factors: Factors) -> Any:
+    def _quanto(self, driver: int, home: str, factors: Factors, time: Scalar) -> Any:
         return -sum(
-            power * self.correlations[driver, self.drivers.index((pair, 0))] * self.volatility(pair, factors)
+            power
+            * self.correlations[driver, self.drivers.index((pair, 0))]
+            * self.volatility(pair, factors, time)
             for pair, power in self.chain(home, self.currency) or []
         )

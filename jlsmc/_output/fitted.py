@@ -16,7 +16,9 @@ import equinox as eqx
 import numpy as np
 
 from .. import _input, _limits
+from .._arrays import Sealed
 from .._errors import JobError
+from .._estimators.fit import VERSION, Fit, Quality
 from .._input import files
 from .._job import Job
 from .._regression.bases import DummyFeatures, ForsytheFeatures, Scaling, SplineFeatures
@@ -24,12 +26,10 @@ from .._regression.neural import NeuralFeatures
 from .._regression.projection import Projection, Rebuilt
 from .._regression.surface import Frame, Surface
 from .._scenarios.spec import ExternalScenarios
-from .._valuation.fit import Fit, Quality
 from .._version import __version__
 from .record import check_version
 from .staging import publish, staging
 
-VERSION = 1
 _PARTS: dict[str, type] = {
     "fit": Fit,
     "quality": Quality,
@@ -57,7 +57,7 @@ def save(job: Job, fits: dict[str, Fit], target: str | os.PathLike[str]) -> None
             return {"mapping": {name: encode(part) for name, part in value.items()}}
         if isinstance(value, list | tuple):
             return [encode(part) for part in value]
-        if isinstance(value, eqx.Module) and not isinstance(value, Rebuilt):
+        if isinstance(value, eqx.Module) and not isinstance(value, Rebuilt | Sealed):
             fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
             return {"part": _NAMES.get(type(value), type(value).__name__), "fields": fields}
         if value is None or isinstance(value, str | int | float):
@@ -92,8 +92,10 @@ def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> tuple[Job, 
         if value["part"] not in known:
             raise JobError(f"types: the fit holds a {value['part']!r:.60}; pass that class in `types`")
         part: Any = object.__new__(known[value["part"]])
+        # A fit of version 1 had no audit, and keeps that version's regressors.
+        earlier = {"audit": None, "version": 1} if isinstance(part, Fit) and header["version"] == 1 else {}
         for field in dataclasses.fields(part):
-            object.__setattr__(part, field.name, decode(value["fields"][field.name]))
+            object.__setattr__(part, field.name, decode((earlier | value["fields"])[field.name]))
         return part
 
     try:

@@ -11,7 +11,7 @@ import equinox as eqx
 import orjson
 
 from .._errors import JobError
-from .._result import Origin, Result, Validation
+from .._result import Origin, ResultData, ValidationData
 from .._scenarios.spec import ExternalScenarios
 from .._spec import replace
 from .._version import __version__
@@ -27,7 +27,7 @@ RESULT, EXPOSURE, CUBE, SCENARIOS, REPORT = (
 )
 
 
-def save(result: Result, target: str | os.PathLike[str], report: bool) -> None:
+def save(result: ResultData, target: str | os.PathLike[str], report: bool) -> None:
     walk.require_plain(result)
     folder = Path(target).expanduser()
     numbers = record.encode(result)
@@ -57,7 +57,7 @@ def save(result: Result, target: str | os.PathLike[str], report: bool) -> None:
         publish(stage, folder, names, set_aside + [name for name in (CUBE, REPORT) if name not in names])
 
 
-def save_validation(validation: Validation, target: str | os.PathLike[str]) -> None:
+def save_validation(validation: ValidationData, target: str | os.PathLike[str]) -> None:
     walk.require_plain(validation)
     folder = Path(target).expanduser()
     with staging(folder) as stage:
@@ -65,7 +65,7 @@ def save_validation(validation: Validation, target: str | os.PathLike[str]) -> N
         os.replace(stage / "validation.csv", folder / "validation.csv")
 
 
-def _origin(result: Result) -> tuple[dict[str, Any], ExternalScenarios | None]:
+def _origin(result: ResultData) -> tuple[dict[str, Any], ExternalScenarios | None]:
     """What it takes to repeat the run."""
     origin: dict[str, Any] = {"jlsmc_version": __version__}
     external = None
@@ -95,7 +95,7 @@ def _holds(path: Path, external: ExternalScenarios) -> bool:
         return False
 
 
-def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> Result:
+def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> ResultData:
     path = Path(source).expanduser()
     path = path if path.is_file() else path / RESULT
     with _naming(path):

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import JobError, suggest
-from .._result import Result, Validation
+from .._result import ResultData, ValidationData
 from . import rows, walk
 
 TABLES = ("profiles", "scalars", "sensitivities")
 
 
-def of_result(result: Result, table: str) -> pd.DataFrame:
+def of_result(result: ResultData, table: str) -> pd.DataFrame:
     if table not in TABLES:
         raise JobError(f"table: {table!r} is not an option; {suggest(str(table), TABLES)}")
     walk.require_plain(result)
@@ -19,7 +19,7 @@ def of_result(result: Result, table: str) -> pd.DataFrame:
     return _stacked(rows.profile_blocks(result) if table == "profiles" else rows.scalar_blocks(result))
 
 
-def of_validation(validation: Validation) -> pd.DataFrame:
+def of_validation(validation: ValidationData) -> pd.DataFrame:
     walk.require_plain(validation)
     return _stacked(rows.gap_blocks(validation))
 
@@ -34,7 +34,7 @@ def _stacked(blocks: list[rows.Block]) -> pd.DataFrame:
     return labels.join(pd.DataFrame(np.concatenate(matrices), columns=names))
 
 
-def _sensitivities(result: Result) -> pd.DataFrame:
+def _sensitivities(result: ResultData) -> pd.DataFrame:
     times, no_time = walk.floats(result.times), np.full(1, np.nan)
     labels, numbers = [], []
     for name, level, measures in walk.parts(result):

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._errors import JobError, suggest
-from .._result import Result
+from .._result import ResultData
 from . import svg, tables, walk
 from .text import visible
 from .walk import Derivative, Estimate, Numbers, Part
@@ -28,7 +28,7 @@ class _Figure(Figure):
         return {}
 
 
-def profiles(result: Result, trade: str | None, netting_set: str | None, ax: Axes | None) -> Figure:
+def profiles(result: ResultData, trade: str | None, netting_set: str | None, ax: Axes | None) -> Figure:
     parts = _chosen(result, trade, netting_set, SETS if ax is None else 1)
     panels = _panels(len(parts)) if ax is None else [ax]
     for panel, part in zip(panels, parts, strict=True):
@@ -44,7 +44,7 @@ def profiles(result: Result, trade: str | None, netting_set: str | None, ax: Axe
     return _figure(panels[0])
 
 
-def fit(result: Result, trade: str) -> Figure:
+def fit(result: ResultData, trade: str) -> Figure:
     (part,) = _chosen(result, trade, None, 1)
     if not (samples := walk.fits(part.measures)):
         diagnostics = part.measures.diagnostics
@@ -59,7 +59,9 @@ def fit(result: Result, trade: str) -> Figure:
     return _figure(panels[0], tables.caption(part))
 
 
-def sensitivities(result: Result, trade: str | None, netting_set: str | None, measure: str | None) -> Figure:
+def sensitivities(
+    result: ResultData, trade: str | None, netting_set: str | None, measure: str | None
+) -> Figure:
     (part,) = _chosen(result, trade, netting_set, 1)
     by_measure: dict[str, list[Derivative]] = {}
     for derivative in walk.derivatives(part.measures):
@@ -122,7 +124,7 @@ def _strongest(items: list[Any], most: int, size: Callable[[Any], float]) -> tup
     return [items[k] for k in kept], f" (the largest {most} of {len(items)})" if len(items) > most else ""
 
 
-def _chosen(result: Result, trade: str | None, netting_set: str | None, most: int) -> list[Part]:
+def _chosen(result: ResultData, trade: str | None, netting_set: str | None, most: int) -> list[Part]:
     walk.require_plain(result)
     if trade is not None and netting_set is not None:
         raise JobError("trade: give a trade or a netting_set, not both")

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import JobError
 from .._job import SCALARS
-from .._result import Diagnostics, Measures, Result
+from .._result import Diagnostics, Measures, ResultData
 from . import walk
 from .walk import Numbers
 
@@ -26,7 +26,7 @@ def check_version(version: Any, known: int) -> None:
         )
 
 
-def encode(result: Result) -> dict[str, Any]:
+def encode(result: ResultData) -> dict[str, Any]:
     """The numbers of a result, with profiles left as arrays. Any that is not finite is refused."""
     return {
         "version": VERSION,
@@ -51,7 +51,7 @@ def _encoded(value: Any, path: str) -> Any:
     return array if array.ndim else float(array)
 
 
-def decode(record: Any) -> Result:
+def decode(record: Any) -> ResultData:
     """The numbers of a result. Keys that a later release of the same version has added are skipped."""
     check_version(mapping(record, "the file").get("version"), VERSION)
     if missing := [key for key in ("currency", "times", "trades", "netting_sets") if key not in record]:
@@ -69,7 +69,7 @@ def decode(record: Any) -> Result:
         }
         for key in ("trades", "netting_sets")
     )
-    return Result(
+    return ResultData(
         currency=_text(record["currency"], "currency"),
         times=times,
         trades=trades,
@@ -102,7 +102,7 @@ def _measures(record: Any, path: str, dates: int, listed: bool = False) -> Measu
 
 
 def _diagnostics(record: Any, path: str, dates: int) -> Diagnostics:
-    shapes: dict[str, tuple[int | None, ...]] = {"misfit": (dates,), "times": (None,)}
+    shapes: dict[str, tuple[int | None, ...]] = {"misfit": (dates,), "audit": (dates,), "times": (None,)}
     arrays = {
         name: _array(value, f"{path}.{name}", shapes.get(name, (None, None)))
         for name, value in mapping(record, path).items()

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import is_traced
 from .._job import SCALARS
-from .._result import Result
+from .._result import ResultData
 from . import svg, tables, walk
 from .tables import Table
 from .text import number, visible
@@ -43,7 +43,7 @@ def _templates() -> jinja2.Environment:
     return environment
 
 
-def page(result: Result, version: str) -> str:
+def page(result: ResultData, version: str) -> str:
     sets, trades = walk.netting_sets(result), walk.trades(result)
     listed = walk.largest(trades, ROWS)
     times = walk.floats(result.times)
@@ -67,7 +67,7 @@ def page(result: Result, version: str) -> str:
     )
 
 
-def fragment(result: Result) -> str | None:
+def fragment(result: ResultData) -> str | None:
     if is_traced(result) or not walk.is_plain(result):
         return None
     largest = walk.largest(walk.netting_sets(result) or walk.trades(result), 1)
@@ -83,7 +83,7 @@ def fragment(result: Result) -> str | None:
     )
 
 
-def _facts(result: Result, version: str) -> list[tuple[str, Any]]:
+def _facts(result: ResultData, version: str) -> list[tuple[str, Any]]:
     facts: list[tuple[str, Any]] = []
     if (job := result.job) is not None:
         if job.valuation_date is not None:
@@ -102,12 +102,16 @@ def _with_methods(table: Table, trades: list[Part]) -> Table:
     body = []
     for (name, *numbers), diagnostics in zip(table.rows, found, strict=True):
         method = "" if diagnostics is None else diagnostics.method.replace("_", " ")
-        misfit = None if diagnostics is None else diagnostics.misfit
-        body.append([name, method, *numbers, "" if misfit is None else f"{walk.peak(misfit):.2%}"])
+        errors = (
+            []
+            if diagnostics is None
+            else [x for x in (diagnostics.misfit, diagnostics.audit) if x is not None]
+        )
+        body.append([name, method, *numbers, f"{max(map(walk.peak, errors)):.2%}" if errors else ""])
     return table._replace(header=["Id", "Method", *table.header[1:], "Worst misfit"], rows=body, labels=2)
 
 
-def _card(result: Result, part: Part) -> Card:
+def _card(result: ResultData, part: Part) -> Card:
     details = [
         _allocation(result, part),
         tables.sensitivities(part, PATHS, SCALARS, peaks=True)._replace(title="Sensitivities"),
@@ -127,7 +131,7 @@ def _card(result: Result, part: Part) -> Card:
     )
 
 
-def _profile(result: Result, part: Part, heading: str) -> svg.Chart | None:
+def _profile(result: ResultData, part: Part, heading: str) -> svg.Chart | None:
     estimates = walk.headline(part.measures)
     arrays = [array for _, *pair in estimates for array in pair if array is not None]
     if not arrays or not np.isfinite(arrays).all():
@@ -135,7 +139,7 @@ def _profile(result: Result, part: Part, heading: str) -> svg.Chart | None:
     return svg.profiles(heading, walk.floats(result.times), estimates, 560, 290)
 
 
-def _slopes(result: Result, part: Part) -> list[svg.Chart]:
+def _slopes(result: ResultData, part: Part) -> list[svg.Chart]:
     """EE's derivatives over time. Those to a curve's pillars are too many, and stay in the table."""
     found = [d for d in walk.derivatives(part.measures) if d.estimate.name == "ee" and d.entry is None]
     return [
@@ -164,7 +168,7 @@ def _error_split(part: Part) -> Table:
     return Table("Measures and their errors", ["Measure", "Value", "Error", *splits], body)
 
 
-def _allocation(result: Result, part: Part) -> Table:
+def _allocation(result: ResultData, part: Part) -> Table:
     """The trades that add most to the netting set's CVA, or take most from it; without a CVA, to its EE."""
     total = part.measures
     if part.level == "trade" or total.ee is None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 
-from .._result import Measures, Result, Validation
+from .._result import Measures, ResultData, ValidationData
 from . import walk
 from .text import csv_cell
 from .walk import Numbers
@@ -20,7 +20,7 @@ class Block(NamedTuple):
     columns: dict[str, Numbers]
 
 
-def profile_blocks(result: Result) -> list[Block]:
+def profile_blocks(result: ResultData) -> list[Block]:
     times = {"time": walk.floats(result.times)}
     return [
         Block({"id": name, "level": level}, times | _columns(measures, walk.profiles))
@@ -28,7 +28,7 @@ def profile_blocks(result: Result) -> list[Block]:
     ]
 
 
-def scalar_blocks(result: Result) -> list[Block]:
+def scalar_blocks(result: ResultData) -> list[Block]:
     return [
         Block({"id": name, "level": level}, _columns(measures, walk.scalars))
         for name, level, measures in walk.parts(result)
@@ -45,7 +45,7 @@ def _columns(measures: Measures, select: Callable[[Measures], list[walk.Estimate
     return columns
 
 
-def gap_blocks(validation: Validation) -> list[Block]:
+def gap_blocks(validation: ValidationData) -> list[Block]:
     blocks = []
     for name, trade in validation.trades.items():
         gaps = walk.floats(trade.values) - walk.floats(trade.nested)

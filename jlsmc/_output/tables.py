@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._job import SCALARS
-from .._result import Measures, Result, Validation
+from .._result import Measures, ResultData, ValidationData
 from . import rows, walk
 from .text import counted, number, visible
 from .walk import Estimate, Part
@@ -25,7 +25,7 @@ class Table(NamedTuple):
     note: str = ""
 
 
-def heading(result: Result) -> str:
+def heading(result: ResultData) -> str:
     facts = [counted(len(result.trades), "trade"), counted(len(result.netting_sets), "netting set")]
     if result.job is not None:
         scenarios = result.job.scenarios
@@ -39,7 +39,7 @@ def caption(part: Part, width: int | None = 2 * NAME_WIDTH) -> str:
     return f"{part.level.replace('_', ' ').capitalize()} {visible(part.name, width)}"
 
 
-def profile(result: Result, part: Part, most: int) -> Table:
+def profile(result: ResultData, part: Part, most: int) -> Table:
     """At most `most` dates, evenly spread, among them those where a measure peaks."""
     times, estimates = walk.floats(result.times), walk.headline(part.measures)
     shown = list(range(len(times)))
@@ -100,7 +100,7 @@ def sensitivities(part: Part, most: int, names: tuple[str, ...] = SCALARS, peaks
     return table._replace(note=f"the first {most:,} of {len(by_label):,}" if len(by_label) > most else "")
 
 
-def summary(result: Result) -> list[Table]:
+def summary(result: ResultData) -> list[Table]:
     """What a terminal and a notebook show. Its length is bounded whatever the size of the job."""
     sets, trades = walk.netting_sets(result), walk.trades(result)
     shown = walk.largest(sets or trades, 3)
@@ -115,7 +115,7 @@ def summary(result: Result) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def worst_gaps(validation: Validation, most: int) -> Table:
+def worst_gaps(validation: ValidationData, most: int) -> Table:
     """Each trade on the date where its RMS gap is largest, the worst trade first."""
     names = ("rms_gap", "mean_gap", "worst_gap", "nested_rms_error")
     ranked = []

@@ -1,14 +1,14 @@
 """Results as plain text. Everything but the user's own names is ASCII, which any console can print."""
 
 from .._arrays import is_traced
-from .._result import Result, Validation
+from .._result import ResultData, ValidationData
 from . import tables, walk
 from .text import counted, visible
 
 WARNINGS = 10
 
 
-def of_result(result: Result) -> str:
+def of_result(result: ResultData) -> str:
     if is_traced(result) or not walk.is_plain(result):
         return _outline(result)
     blocks = [f"{tables.heading(result)}\n{tables.ERROR} is one standard error"]
@@ -21,7 +21,7 @@ def of_result(result: Result) -> str:
     return "\n\n".join(blocks)
 
 
-def of_validation(validation: Validation) -> str:
+def of_validation(validation: ValidationData) -> str:
     if is_traced(validation) or not walk.is_plain(validation):
         return _outline(validation)
     return (
@@ -32,7 +32,7 @@ def of_validation(validation: Validation) -> str:
     )
 
 
-def _outline(result: Result | Validation) -> str:
+def _outline(result: ResultData | ValidationData) -> str:
     trades = counted(len(result.trades), "trade")
     return f"{type(result).__name__}({trades} in {visible(result.currency)}, traced or batched)"
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .._errors import JobError
 from .._job import SCALARS
-from .._result import Measures, Result
+from .._result import Measures, ResultData
 from .text import percent
 
 PROFILES = ("ee", "ene", "discounted_ee", "discounted_ene")
@@ -76,17 +76,17 @@ def require_plain(result: Any) -> None:
         )
 
 
-def trades(result: Result) -> list[Part]:
+def trades(result: ResultData) -> list[Part]:
     """In the job's order, since JAX sorts the keys of a mapping."""
     return _ordered(result.trades, "trade", [trade.id for trade in result.job.trades] if result.job else [])
 
 
-def netting_sets(result: Result) -> list[Part]:
+def netting_sets(result: ResultData) -> list[Part]:
     order = [trade.netting_set for trade in result.job.trades] if result.job else []
     return _ordered(result.netting_sets, "netting_set", order)
 
 
-def parts(result: Result) -> list[Part]:
+def parts(result: ResultData) -> list[Part]:
     return netting_sets(result) + trades(result)
 
 

@@ -4,13 +4,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import safe_divide, safe_sqrt
+from .._arrays import matmul, namespace, quotient, safe_divide, safe_sqrt
 from .bases import Sample
-from .solve import gram
 
 _BINS = 24
 # Structure counts only beyond this many standard deviations of what noise alone would show.
 _SIGNIFICANCE = 3.0
+
+
+def excess(residuals: Float[Array, "... rows points"]) -> Float[Array, "..."]:
+    """The root of the sum of squares of row 0, beyond what the other rows' noise explains."""
+    xp, draws = namespace(residuals), residuals.shape[-2] - 1
+    # Squares of squares would overflow float32.
+    unit = xp.abs(residuals).max((-2, -1), keepdims=True)
+    residuals, free = residuals * quotient(xp.ones_like(unit), unit), draws - 1
+    squares, noises = residuals[..., 0, :] ** 2, residuals[..., 1:, :]
+    variances = xp.mean(noises**2, -2)
+    # Quasi-random noise is correlated between points, and then scatters more than their variances suggest.
+    # This is the unbiased estimate of the trace of its squared covariance.
+    products = (matmul if xp is jnp else xp.matmul)(noises, noises.swapaxes(-2, -1)) / draws
+    trace = (
+        ((products**2).sum((-2, -1)) - variances.sum(-1) ** 2 / free) * free**2 / ((free - 1) * (free + 2))
+    )
+    scatter = xp.sqrt(2 * (1 + 1 / draws) * xp.maximum((variances**2).sum(-1), trace))
+    # Where the noise has few independent parts its sum of squares has a long tail, so the test is on its log.
+    noise = variances.sum(-1)
+    explained = noise * xp.exp(_SIGNIFICANCE * quotient(scatter, noise))
+    return unit[..., 0, 0] * xp.sqrt(xp.maximum(squares.sum(-1) - explained, 0))
 
 
 def misfit(
@@ -23,23 +43,13 @@ def misfit(
     Residuals are averaged point by point, and in bins along each regressor. Each grouping gives a lower
     bound on the misfit, and the largest is returned.
     """
-    sample, draws = Sample(regressors, residuals[0], weights), len(residuals) - 1
+    sample = Sample(regressors, residuals[0], weights)
     centred = regressors - sample.mean(regressors)
     scores = safe_divide(centred, safe_sqrt(sample.mean(centred**2)))
     bins = jnp.clip((_BINS * (0.5 + scores / 6)).astype(jnp.int32), 0, _BINS - 1)
     weighted = jnp.concatenate([weights[None], residuals * weights]).T
-
-    def excess(sums: Float[Array, "groups 1+rows"]) -> Array:
-        squares = safe_divide(sums[:, 1:] ** 2, sums[:, :1])
-        noise = squares[:, 1:].mean(1)
-        # Sobol noise is correlated between groups, and then scatters more than their variances suggest.
-        # This is the unbiased estimate of the trace of its squared covariance.
-        products = gram(safe_divide(sums[:, 2:], safe_sqrt(sums[:, :1])), jnp.ones(len(sums)))
-        products, free = products / draws, draws - 1
-        trace = jnp.sum(products**2) - jnp.trace(products) ** 2 / free
-        trace *= free**2 / ((free - 1) * (free + 2))
-        scatter = safe_sqrt(2 * (1 + 1 / draws) * jnp.maximum(jnp.sum(noise**2), trace))
-        return jnp.sum(squares[:, 0] - noise) - _SIGNIFICANCE * scatter
-
-    binned = jax.vmap(lambda groups: excess(jax.ops.segment_sum(weighted, groups, _BINS)), 1)(bins)
-    return safe_sqrt(safe_divide(jnp.maximum(binned.max(), excess(weighted)), weights.sum()))
+    sums = jax.vmap(lambda groups: jax.ops.segment_sum(weighted, groups, _BINS).T, 1)(bins)
+    binned = excess(safe_divide(sums[:, 1:], jnp.sqrt(sums[:, :1])))
+    return safe_divide(
+        jnp.maximum(binned.max(), excess(residuals * jnp.sqrt(weights))), jnp.sqrt(weights.sum())
+    )

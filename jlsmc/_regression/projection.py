@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Scalar, matmul, safe_divide
+from .._arrays import Scalar, Sealed, matmul, safe_divide
 from .._errors import JobError
 from .._spec import checked_part
 from .bases import Basis, Differential, Features, Sample, Slopes
@@ -29,6 +29,9 @@ class Projection(eqx.Module):
     def __call__(self, regressors: ArrayLike) -> Float[Array, " scenarios"]:
         return matmul(self.design(regressors), self.coefficients)
 
+    def _with_fixed_basis(self) -> "Projection":
+        return Projection(frozen(self._features), self._coefficients)
+
     def _row(self, regressors: tuple[Scalar, ...], row: Scalar) -> Array:
         return jnp.sum(self._features(jnp.stack(regressors)) * self._coefficients[row])
 
@@ -41,6 +44,15 @@ class Rebuilt(eqx.Module):
 
     def __call__(self, regressors: Float[Array, " regressors"]) -> Float[Array, " columns"]:
         return self.basis.features(self.sample)(regressors)
+
+
+class _SealedFeatures(eqx.Module):
+    """Features with leaves that are not numbers, such as a network's activation."""
+
+    sealed: Sealed[Features]
+
+    def __call__(self, regressors: Float[Array, " regressors"]) -> Float[Array, " columns"]:
+        return self.sealed.value(regressors)
 
 
 def _as_matrix(regressors: ArrayLike) -> Float[Array, "scenarios regressors"]:
@@ -95,6 +107,8 @@ def fit_basis(
         )
     if not isinstance(features, eqx.Module):
         features = Rebuilt(basis, sample)
+    if (sealed := Sealed.of(features)).others.count(None) < len(sealed.others):
+        features = _SealedFeatures(sealed)
     matrix, moments = gram(design, weights), frozen(matmul(targets * weights, design))
     factor = factorise(matrix)
     if slopes is None:

@@ -5,9 +5,12 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float
 
-from .._arrays import matmul
+from .._arrays import Tree, is_traced, matmul
 
-frozen = jax.lax.stop_gradient
+
+def frozen(tree: Tree) -> Tree:
+    """With no derivative."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def gram(

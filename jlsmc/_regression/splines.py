@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Scalar, settled
+from .._arrays import Scalar, materialised
 
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
@@ -60,12 +60,16 @@ def lookup(table: Array, index: Int[Array, ""]) -> Array:
 def locate(knots: Float[Array, " knots"], x: Scalar) -> tuple[Int[Array, ""], Array]:
     """The piece that holds `x`, and how far along it: from 0 to 1, or in outer widths beyond the ends."""
     # Unrolled comparisons vectorise, where a search does not, and twice as widely in float32. Where its
-    # rounding picks the neighbouring piece, the two cubics agree.
-    middle, unit = knots[len(knots) // 2], settled(1 / (knots[-1] - knots[0]))
-    marks, mark = (jax.lax.stop_gradient((y - middle) * unit).astype(jnp.float32) for y in (knots, x))
-    piece = settled(sum(jnp.where(mark >= knot, _ONE, _ZERO) for knot in settled(marks))).astype(jnp.int32)
+    # rounding picks the neighbouring piece, the two cubics agree. Distances are from the point of the range
+    # that is nearest zero, which keeps both a narrow range and the small knots of a wide one apart.
+    origin = materialised(jnp.clip(0, knots[0], knots[-1]))
+    marks, mark = (jax.lax.stop_gradient(y - origin).astype(jnp.float32) for y in (knots, x))
+    piece = materialised(sum(jnp.where(mark >= knot, _ONE, _ZERO) for knot in materialised(marks))).astype(
+        jnp.int32
+    )
     lefts, widths = jnp.concatenate([knots[:1], knots]), jnp.pad(jnp.diff(knots), 1, mode="edge")
-    return piece, (x - lookup(lefts, piece)) * lookup(1 / widths, piece)
+    # A date with no fit has no widths, and must still have a finite derivative.
+    return piece, (x - lookup(lefts, piece)) * lookup(1 / jnp.where(widths > 0, widths, 1), piece)
 
 
 def spline_row(

@@ -72,9 +72,9 @@ def correlate(
 
 
 def bridge(
-    key: Any, fraction: Scalar, drivers: int, indices: Int[Array, " scenarios"]
-) -> Float[Array, "drivers scenarios"]:
-    """A Brownian bridge on (0, 1), at `fraction`.
+    key: Any, fraction: Scalar, driver: Scalar, indices: Int[Array, " scenarios"]
+) -> Float[Array, " scenarios"]:
+    """One driver's Brownian bridge on (0, 1), at `fraction`.
 
     Levy's construction, with each midpoint's normal hashed from its place in the tree. Any set of times
     lies on one path, and asking for one time changes no other. Variances are exact, and so are
@@ -87,5 +87,5 @@ def bridge(
         jnp.where(cells < cells[-1], jnp.minimum(inside, 1 - inside), safe_sqrt(inside * (1 - inside)))
         / cells**0.5
     )
-    keys = fold(key, (cells + cell).astype(jnp.uint32)[:, None], np.arange(drivers, dtype=np.uint32))
+    keys = fold(key, (cells + cell).astype(jnp.uint32), driver)
     return along_first(heights[None], normal(fold(keys[..., None], indices)))[0]

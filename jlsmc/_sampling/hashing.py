@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .._arrays import settled
+from .._arrays import materialised
 
 # Scenario i belongs to replicate i mod REPLICATES. Replicates are independent; their spread is the error.
 REPLICATES = 16
@@ -28,6 +28,8 @@ class Stream(enum.IntEnum):
     TOUCH = 8
     SPREAD = 9
     RESIDUAL = 10
+    AUDIT = 11
+    TILT = 12
 
 
 def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
@@ -44,7 +46,7 @@ def _fold(key: Any, label: Any) -> UInt32[Array, "..."]:
         _mix(jnp.asarray(label).astype(jnp.uint32) + np.uint32(0x9E3779B9)),
     )
     size = math.prod(jnp.broadcast_shapes(key.shape, salt.shape))
-    key, salt = (settled(part) if part.size < size else part for part in (key, salt))
+    key, salt = (materialised(part) if part.size < size else part for part in (key, salt))
     return _mix(key + salt)
 
 

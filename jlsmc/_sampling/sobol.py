@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
-from .._arrays import settled
+from .._arrays import materialised
 from .hashing import fold
 
 
@@ -50,11 +50,11 @@ def sobol(
     The scrambling is a hash in which each bit depends only on those before it (Burley, "Practical
     hash-based Owen scrambling", 2020), with Nathan Vegdahl's constants.
     """
-    points, bits = settled(points.astype(jnp.uint32)), max((size - 1).bit_length(), 1)
+    points, bits = materialised(points.astype(jnp.uint32)), max((size - 1).bit_length(), 1)
     directions = _directions(dimensions, bits).T.reshape(bits, dimensions, *[1] * points.ndim)
     x = functools.reduce(jnp.bitwise_xor, (((points >> k) & 1) * directions[k] for k in range(bits)))
     seed = fold(key, np.arange(dimensions, dtype=np.uint32).reshape(directions.shape[1:]))
-    seed = settled(seed) if seed.size < x.size else seed
+    seed = materialised(seed) if seed.size < x.size else seed
     x = ((x ^ (x * np.uint32(0x3D20ADEA))) + seed) * ((seed >> 16) | 1)
     x ^= x * np.uint32(0x05526C56)
     return _reverse(x ^ (x * np.uint32(0x53A22864)))

@@ -1,42 +1,58 @@
-"""Makes any block of scenarios from its indices."""
+"""Makes any block of scenarios from its indices.
+
+The whole market's normals are drawn and correlated once. Each asset is then stepped in its own submarket, so
+that assets of one model type share a program.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from .. import _limits
-from .._arrays import Scalar, unless_skipped
+from .._arrays import Module, Scalar, namespace, unless_skipped
 from .._errors import JobError
+from .._execution.batches import alike, each
+from .._execution.programs import compiled
 from .._market.market import Market
-from .._models.world import Factors, World
+from .._models.world import Factors, Observables, World, mixing_of
 from .._sampling.construction import correlate, principal_modes, with_modes
 from .._sampling.hashing import REPLICATES, Stream, fold, normal
 from .._sampling.sobol import sobol
-from .._time import Clock, locate, merge, refine
-from .paths import Paths
+from .._time import Clock, Times, locate, merge, refine
 from .spec import ExternalScenarios, Scenarios
+from .submarket import Submarket, submarket, table_rows
 from .world import build_world
 
 # No step is longer, so that the bridge between two of them resolves single days.
 LONGEST_STEP = 0.25
 _MODES = 32
-# A design's paths take turns at these multiples of the normals, to reach beyond the scenarios' tails.
-_INFLATION = (1.0, 1.3, 1.0, 1.8)
-# A design starts as spread out as the market is after this long, so that today's fit has a slope.
-_SPREAD = 1 / 96
 
 
-class Generator(eqx.Module):
+class Block(NamedTuple):
+    """Some scenarios on the simulation's grid. `mixing` correlates the drivers' independent normals."""
+
+    table: Float[Array, "factors grid scenarios"]
+    log_numeraire: Float[Array, "grid scenarios"]
+    indices: Int[Array, " scenarios"]
+    mixing: Float[Array, "drivers drivers"]
+
+
+class Generator(Module):
+    """`grid` has the exposure dates, at `exposed`, and the steps between them."""
+
     world: World
     grid: Float[Array, " grid"]
     exposed: Int[Array, " dates"]
-    seed: Any
+    seed: UInt32[Array, ""]
     external: ExternalScenarios | None
+    # Like submarkets, stacked; and for each name, its stack, its place there and its slot.
+    submarkets: tuple[Submarket, ...]
+    sources: tuple[tuple[int, int, str], ...] = eqx.field(static=True)
     count: int = eqx.field(static=True)
     sobol: bool = eqx.field(static=True)
 
@@ -49,145 +65,138 @@ class Generator(eqx.Module):
         else:
             dates = grid = np.array(external.times)
             count = external.count
+        assert count is not None
         seed = np.uint32(scenarios.seed) if isinstance(scenarios.seed, int) else scenarios.seed
-        return cls(world, grid, locate(dates, grid), seed, external, count, scenarios.sampling == "sobol")  # type: ignore[arg-type]
+        parts = _submarkets(world) if external is None else ((), ())
+        return cls(
+            world,
+            grid,  # type: ignore[arg-type]
+            locate(dates, grid),
+            seed,  # type: ignore[arg-type]
+            external,
+            *parts,
+            count,
+            scenarios.sampling == "sobol",
+        )
 
-    def key(self, stream: Stream) -> Array:
-        return fold(0, self.seed, stream)
-
-    def __call__(self, indices: Int[Array, " scenarios"]) -> Paths:
-        key = self.key(Stream.SCENARIOS)
+    def __call__(self, indices: Int[Array, " scenarios"]) -> Block:
+        world = self.world
         if self.external is not None:
-            return self._given(key, indices)
-        start = jax.tree.map(lambda x: jnp.full(indices.shape, x), self.world.initial())
-        factors, log_numeraire = self._walk(
-            start, self.grid, self._normals(key, indices, self.count, self.sobol)
+            return _given(world, self.grid, self.external, indices)
+        points = 1 << (math.ceil(self.count / REPLICATES) - 1).bit_length() if self.sobol else None
+        normals, mixing = _normals(
+            self.seed, indices, world.correlations, tuple(world.rate_drivers), len(self.grid) - 1, points
         )
-        return Paths(self.world, self.grid, self.exposed, factors, log_numeraire, key, indices)
-
-    def design(self, count: int, extra_steps: int) -> Paths:
-        """Paths to fit on: other draws than the scenarios', more widely spread, and `extra_steps` longer.
-
-        The even ones are distributed much as the scenarios are, and path 0 starts exactly on today's market.
-        """
-        key, indices = self.key(Stream.DESIGN), jnp.arange(count)
-        # A stochastic volatility compounds the inflation, and has heavy tails without it.
-        assets = self.world.assets
-        powers = [
-            0.25 if name in assets and assets[name].model.initial_factors() else 1
-            for name, _ in self.world.drivers
+        walked = [
+            each(lambda part: _walk(part.world, self.grid, normals[:, part.normals]), stacked)
+            for stacked in self.submarkets
         ]
-        inflation = np.tile(
-            np.power(_INFLATION, np.pad(powers, (0, self._width - len(powers)), constant_values=1)[:, None]),
-            count // len(_INFLATION),
-        )
-        later = self.grid[-1] + self.extra_step * jnp.arange(1, extra_steps + 1)
-        grid = jnp.concatenate([self.grid, later])
-        spread = self._pseudo(fold(key, Stream.SPREAD), 1 + extra_steps, indices)
-        if self.external is None:
-            start = jax.tree.map(lambda x: jnp.full(count, x), self.world.initial())
-            normals = (
-                jnp.concatenate([spread[:1], self._normals(key, indices, count, True), spread[1:]])
-                * inflation
-            )
-            starts, ends = jnp.append(0, grid[:-1]), jnp.append(_SPREAD, grid[1:])
-            factors, _ = self._steps(start, starts, ends, normals)
-            factors = jax.tree.map(lambda path, today: path.at[0, 0].set(today[0]), factors, start)
-        else:
-            factors = self._given(key, indices)._factors
-            if extra_steps:
-                last = jax.tree.map(lambda x: x[-1], factors)
-                beyond, _ = self._steps(last, grid[-extra_steps - 1 : -1], later, spread[1:] * inflation)
-                factors = jax.tree.map(lambda *parts: jnp.concatenate(parts), factors, beyond)
-        return Paths(self.world, grid, self.exposed, factors, jnp.zeros((len(grid), 0)), key, indices)
+        rows = [walked[stack][0][slot][place] for stack, place, slot in self.sources]
+        log_numeraire = walked[0][1][0]
+        table = namespace(rows).concatenate(rows) if rows else log_numeraire[None][:0]
+        return Block(table, log_numeraire, indices, mixing)
 
-    @property
-    def extra_step(self) -> float:
-        return min(self.world.max_step, LONGEST_STEP)
 
-    @property
-    def _width(self) -> int:
-        return len(self.world.drivers) + len(self.world._rate_drivers)
+def _submarkets(world: World) -> tuple[tuple[Submarket, ...], tuple[tuple[int, int, str], ...]]:
+    """Enough submarkets to hold every name's factors."""
+    rows, parts = table_rows(world), {}
+    owners: dict[str, tuple[str, str]] = {}
+    # A pair's submarket holds its currencies, and an equity's may hold a pair.
+    for name in [
+        *sorted(rows, key=lambda name: (name not in world.assets, name in world.pairs)),
+        world.currency,
+    ]:
+        if name not in owners:
+            asset = world.assets.get(name)
+            observables = Observables((), name) if asset is None else Observables((name,), asset.currency)
+            parts[name], slots = submarket(world, rows, observables)
+            owners = {other: (name, slot) for other, slot in slots.items()} | owners
+    stacks = alike(parts)
+    places = {name: (k, place) for k, (names, _) in enumerate(stacks) for place, name in enumerate(names)}
+    return tuple(stacked for _, stacked in stacks), tuple((*places[owners[n][0]], owners[n][1]) for n in rows)
 
-    def _pseudo(
-        self, key: Any, steps: int, indices: Int[Array, " scenarios"]
-    ) -> Float[Array, "steps normals scenarios"]:
-        return normal(fold(fold(key, np.arange(steps)[:, None], np.arange(self._width))[..., None], indices))
 
-    def _normals(
-        self, key: Any, indices: Int[Array, " scenarios"], count: int, quasi: bool
-    ) -> Float[Array, "steps normals scenarios"]:
-        steps, drivers = len(self.grid) - 1, len(self.world.drivers)
-        normals = self._pseudo(fold(key, Stream.RESIDUAL), steps, indices)
-        if not quasi or not drivers:
-            return normals
+@compiled
+def _normals(
+    seed: UInt32[Array, ""],
+    indices: Int[Array, " scenarios"],
+    correlations: Float[Array, "drivers drivers"],
+    rate_drivers: tuple[int, ...],
+    steps: int,
+    points: int | None,
+) -> tuple[Float[Array, "steps normals scenarios"], Float[Array, "drivers drivers"]]:
+    """Correlated normals, whose leading components are the first `points` of Sobol's if that is given."""
+    key, drivers, mixing = (
+        fold(0, seed, Stream.SCENARIOS),
+        len(correlations),
+        mixing_of(correlations, rate_drivers),
+    )
+    keys = fold(key, Stream.RESIDUAL, np.arange(steps)[:, None], np.arange(len(mixing)))
+    normals = normal(fold(keys[..., None], indices))
+    if points is not None and drivers:
         modes = min(steps, _MODES, max(2048 // drivers, 1))
-        points = sobol(
-            fold(key, indices % REPLICATES),
-            indices // REPLICATES,
-            modes * drivers,
-            math.ceil(count / REPLICATES),
-        )
-        leading = normal(points).reshape(modes, drivers, -1)
+        bits = sobol(fold(key, indices % REPLICATES), indices // REPLICATES, modes * drivers, points)
         # Where the modes span every step, the other normals would only cancel.
         rest = normals[:, :drivers] if modes < steps else None
-        return jnp.concatenate(
-            [with_modes(principal_modes(modes, steps, 0, steps), leading, rest), normals[:, drivers:]], 1
+        shaped = with_modes(
+            principal_modes(modes, steps, 0, steps), normal(bits).reshape(modes, drivers, -1), rest
         )
+        normals = jnp.concatenate([shaped, normals[:, drivers:]], 1)
+    return correlate(mixing, normals), mixing[:drivers, :drivers]
 
-    def _steps(self, start: Factors, starts: Array, ends: Array, normals: Array) -> tuple[Factors, Array]:
-        """The factors and the log bank account after each step."""
 
-        def advance(carry: tuple[Factors, Array], step: tuple[Scalar, Scalar, Array]) -> tuple[Any, Any]:
-            (factors, log_numeraire), (start, end, draws) = carry, step
-            move = jax.vmap(self.world.step, (0, None, None, 0), axis_size=len(log_numeraire))
-            factors, growth = unless_skipped(end > start, move, factors, start, end, tuple(draws))
-            return (factors, log_numeraire + growth), (factors, log_numeraire + growth)
+@compiled
+def _walk(
+    world: World, grid: Float[Array, " grid"], normals: Float[Array, "steps normals scenarios"]
+) -> tuple[dict[str, Float[Array, "factors grid scenarios"]], Float[Array, "grid scenarios"]]:
+    """Each name's factors, and the log of the bank account."""
+    count = normals.shape[-1]
 
-        return jax.lax.scan(
-            jax.checkpoint(advance, prevent_cse=False),
-            (start, jnp.zeros(normals.shape[-1])),
-            (starts, ends, correlate(self.world.mixing(), normals)),
-        )[1]
+    def advance(
+        carry: tuple[Factors, Array], step: tuple[Scalar, Scalar, Array]
+    ) -> tuple[tuple[Factors, Array], ...]:
+        (factors, log_numeraire), (start, end, draws) = carry, step
+        move = jax.vmap(world.step, (0, None, None, 0), axis_size=count)
+        factors, growth = unless_skipped(end > start, move, factors, start, end, tuple(draws))
+        return ((factors, log_numeraire + growth),) * 2
 
-    def _walk(self, start: Factors, grid: Array, normals: Array) -> tuple[Factors, Array]:
-        first = start, jnp.zeros(normals.shape[-1])
-        return jax.tree.map(
-            lambda a, rest: jnp.concatenate([a[None], rest]),
-            first,
-            self._steps(start, grid[:-1], grid[1:], normals),
+    first = jax.tree.map(lambda x: jnp.full(count, x), (world.initial(), 0.0))
+    _, later = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), first, (grid[:-1], grid[1:], normals))
+    factors, log_numeraire = jax.tree.map(lambda a, rest: jnp.concatenate([a[None], rest]), first, later)
+    return {name: jnp.stack(own) for name, own in factors.items()}, log_numeraire
+
+
+@compiled
+def _given(
+    world: World, grid: Float[Array, " grid"], external: ExternalScenarios, indices: Int[Array, " scenarios"]
+) -> Block:
+    """External scenarios. Spots follow today's in proportion, so that they have a delta."""
+    columns, shape = indices % external.count, (len(grid), len(indices))
+    factors: Factors = {
+        name: tuple(jnp.moveaxis(table[:, columns], -1, 0)) for name, table in external.zero_rates.items()
+    }
+    for name, asset in world.assets.items():
+        given = external.spots.get(name)
+        growth = (
+            jnp.exp(world.log_growth(name, grid))[:, None]
+            if given is None
+            else given[:, columns] / given[0, columns]
         )
+        factors[name] = (jnp.broadcast_to(asset.spot * growth, shape),)
+    if external.numeraire is not None:
+        log_numeraire = jnp.log(external.numeraire[:, columns])
+    else:
 
-    def _given(self, key: Any, indices: Int[Array, " scenarios"]) -> Paths:
-        """External scenarios. Spots follow today's in proportion, so that they have a delta."""
-        assert self.external is not None
-        world, external, rows = self.world, self.external, indices % self.count
-        factors: Factors = {
-            name: tuple(jnp.moveaxis(table[:, rows], -1, 0)) for name, table in external.zero_rates.items()
-        }
-        shape = len(self.grid), len(indices)
-        for name, asset in world.assets.items():
-            given = external.spots.get(name)
-            growth = (
-                jnp.exp(world.log_growth(name, self.grid))[:, None]
-                if given is None
-                else given[:, rows] / given[0, rows]
-            )
-            factors[name] = (jnp.broadcast_to(asset.spot * growth, shape),)
-        if external.numeraire is not None:
-            log_numeraire = jnp.log(external.numeraire[:, rows])
-        else:
+        def interest(factors: Factors, start: Scalar, end: Scalar) -> Array:
+            return -world.curve(world.currency, factors, start).log_discount(end)
 
-            def interest(factors: Factors, start: Scalar, end: Scalar) -> Array:
-                return -world.curve(world.currency, factors, start).log_discount(end)
-
-            ends = jnp.append(self.grid[1:], self.grid[-1])
-            earned = jax.vmap(jax.vmap(interest, (0, None, None)))(factors, self.grid, ends)
-            log_numeraire = jnp.cumsum(earned, 0) - earned
-        return Paths(world, self.grid, self.exposed, factors, log_numeraire, key, indices)
+        earned = jax.vmap(jax.vmap(interest, (0, None, None)))(factors, grid, jnp.append(grid[1:], grid[-1]))
+        log_numeraire = jnp.cumsum(earned, 0) - earned
+    table = jnp.stack([factor for name in table_rows(world) for factor in factors[name]])
+    return Block(table, log_numeraire, indices, mixing_of(world.correlations, ()))
 
 
-def exposure_dates(scenarios: Scenarios, clock: Clock) -> np.ndarray:
+def exposure_dates(scenarios: Scenarios, clock: Clock) -> Times:
     try:
         dates = clock.times(scenarios.dates)
     except ValueError as error:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import is_traced, namespace, safe_sqrt
+from .._arrays import Sealed, is_traced, namespace, safe_sqrt
 from .._errors import JobError, suggest
 from .._market.curves import DiscountCurve, FlatCurve, PillarCurve
 from .._market.market import Curve, Market
@@ -22,7 +22,8 @@ _STILL = GBM(0.0)
 def pillars(clock: Clock, schedule: Any, values: Any, name: str, today: bool = False) -> np.ndarray:
     """The times of a curve's pillars, checked against its values. `today` lets the first of several be 0."""
     try:
-        times = clock.times(schedule)
+        # A copy, since JAX remembers the precision in which it first saw an array.
+        times = np.array(clock.times(schedule))
     except ValueError as error:
         raise JobError(f"times: {error}") from None
     if times[0] <= 0 and not (today and times[0] == 0 and len(times) > 1):
@@ -36,7 +37,7 @@ def _curve(clock: Clock, name: str, curve: Any) -> DiscountCurve:
     if not isinstance(curve, Curve):
         return FlatCurve(curve)
     try:
-        return PillarCurve(*_zero_rates(clock, curve))
+        return PillarCurve.padded(*_zero_rates(clock, curve))
     except JobError as error:
         raise error._under(f"market.curves.{name}") from None
 
@@ -64,7 +65,9 @@ def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
             model = replace(_STILL, volatility=_root(namespace(returns).mean(returns[name] ** 2)))
         pair = market._pair(name) if name in market.fx else None
         foreign, currency = pair or (None, getattr(item, "currency", None) or market.currency)
-        assets[name] = Asset(model, item.spot, getattr(item, "dividend_yield", 0.0), currency, foreign)
+        assets[name] = Asset(
+            Sealed.of(model), item.spot, getattr(item, "dividend_yield", 0.0), currency, foreign
+        )
     rates = {name: model for name, model in sorted(scenarios.models.items()) if isinstance(model, RateModel)}
     models: dict[str, Any] = {name: asset.model for name, asset in assets.items()} | rates
     labels = {

@@ -20,7 +20,7 @@ class Accumulator(Trade):
     """
 
     type: ClassVar[str] = "accumulator"
-    _linear_in_jumps = _has_jumps = True
+    _linear_in_jumps = True
 
     underlying: str = key("text")
     strike: Scalar = non_negative()

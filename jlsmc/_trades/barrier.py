@@ -25,13 +25,13 @@ class Barrier(Trade):
     """
 
     type: ClassVar[str] = "barrier"
-    _linear_in_jumps = _has_jumps = True
+    _linear_in_jumps = True
 
     underlying: str = key("text")
     option: str = option_key()
     strike: Scalar = non_negative()
     expiry: Time = time_key()
-    kind: str = choice("up_and_out", "up_and_in", "down_and_out", "down_and_in")
+    kind: str = choice("up_and_out", "up_and_in", "down_and_out", "down_and_in", codes=(1, 2, -1, -2))
     barrier: Scalar = positive()
     observations: Schedule | str = schedule_key(words=("continuous",))
     rebate: Scalar = non_negative(default=0.0)
@@ -53,7 +53,7 @@ class Barrier(Trade):
 
     def initial_state(self) -> Any:
         """An in remembers whether it has been hit; an out that has been hit is simply over."""
-        return () if self.kind.endswith("out") else 0.0
+        return 0.0 if self._remembers else ()
 
     def step(self, state: Any, terms: Any, market: Observation) -> Step:
         payoff = terms["expires"] * jnp.maximum(sign(self.option) * (market.spot - self.strike), 0)
@@ -64,23 +64,40 @@ class Barrier(Trade):
             rebate = rebate / market.discount(market.time + market._elapsed / 2)
         else:
             hit = terms["watched"] * market.above(self._side * market.spot, self._side * self.barrier)
-        if self.kind.endswith("out"):
-            return Step(flow=hit * rebate + (1 - hit) * payoff, survival=1 - hit)
+        if_out = hit * rebate + (1 - hit) * payoff
+        if not self._remembers:
+            return Step(flow=if_out, survival=1 - hit)
         started = state + (1 - state) * hit
-        return Step(state=started, flow=started * payoff + (1 - started) * terms["expires"] * self.rebate)
+        if_in = started * payoff + (1 - started) * terms["expires"] * self.rebate
+        knocks_in = self._knocks_in
+        return Step(
+            state=knocks_in * started,
+            flow=jnp.where(knocks_in, if_in, if_out),
+            survival=1 - hit * (1 - knocks_in),
+        )
 
     def regressors(self, state: Any, events: Events, market: Observation) -> Regressors:
-        levels = (
-            bend(self.barrier, next_event(events, market), market),
-            bend(self.strike, events.times.max(), market),
-        )
-        return Regressors(
-            market.spot, linear=() if self.kind.endswith("out") else (state,), levels=levels, floor=0.0
-        )
+        level, width = bend(self.barrier, next_event(events, market), market)
+        # A barrier that is always watched leaves a true kink, and the knots must close in on it.
+        width = width / 16 if self.observations == "continuous" else width
+        levels = (level, width), bend(self.strike, events.times.max(), market)
+        return Regressors(market.spot, linear=(state,) if self._remembers else (), levels=levels, floor=0.0)
 
     @property
-    def _side(self) -> int:
+    def _side(self) -> Scalar:
+        """1 for up and -1 for down. In compiled code `kind` is that number, doubled for an in."""
+        if not isinstance(self.kind, str):
+            return jnp.sign(self.kind)
         return 1 if self.kind.startswith("up") else -1
+
+    @property
+    def _knocks_in(self) -> Scalar:
+        return float(self.kind.endswith("in")) if isinstance(self.kind, str) else jnp.abs(self.kind) - 1
+
+    @property
+    def _remembers(self) -> bool:
+        """Code that serves every kind carries an in's state on an out too, where it stays 0."""
+        return not isinstance(self.kind, str) or self.kind.endswith("in")
 
     def _warnings(self, spot: float) -> list[str]:
         if self._side * (spot - self.barrier) < 0:

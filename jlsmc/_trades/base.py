@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._arrays import Scalar
 from .._errors import JobError
 from .._market.observation import Observation
-from .._spec import Spec, choice, key
+from .._spec import Spec, choice, key, still_holds
 from .._time import MINUTE, Clock, Periods, Times
-from .coupons import Coupons
+from .coupons import Coupons, Leg
 
 
 class Events(eqx.Module):
@@ -30,7 +30,7 @@ class Events(eqx.Module):
     terms: Any
     payments: Float[Array, " events"]
     exercisable: Bool[Array, " events"]
-    _coupons: Any
+    _coupons: Coupons | None
 
     def __init__(
         self, times: Any, terms: Any = None, payments: Any = None, exercisable: ArrayLike = False
@@ -87,14 +87,13 @@ class Trade(Spec):
     model: str | None = key("text", default=None, kw_only=True)
     netting_set: str = key("text", default="default", kw_only=True, events_only=True)
 
+    # These two, like `regressors` and `closed_form`, do not pass to a subclass that changes the payoff.
     # The flows are linear in each `above` and `below`, so inner paths may integrate over the jumps.
     _linear_in_jumps: ClassVar[bool] = False
-    # Whether such a payoff has any jump, so that integrating over it leaves a bias.
-    _has_jumps: ClassVar[bool] = False
     # `closed_form` holds under every model, not only the log-normal ones.
     _model_free: ClassVar[bool] = False
-    # The trade is its coupons, and has no events.
-    _only_coupons: ClassVar[bool] = False
+    # Of a built-in trade, which is not traced to find out: its hint has no `others`.
+    _hint_is_simple: ClassVar[bool] = True
 
     @abc.abstractmethod
     def events(self, clock: Clock) -> Events:
@@ -122,9 +121,15 @@ class Trade(Spec):
         """Optional: the value of the events still to come, used under log-normal models."""
         return None
 
-    def _coupons(self, clock: Clock) -> Coupons | None:
-        """The fixed and floating coupons that a swap consists of, or that an option enters."""
-        return None
+    def _legs(self, clock: Clock) -> tuple[Leg, ...]:
+        """Coupons that the trade pays besides its events' flows, or that its exercise enters."""
+        return ()
+
+    def _keeps(self, shortcut: str) -> bool:
+        """Whether the class has a hint, a closed form or a flag above, and has not made it false."""
+        kind = type(self)
+        written = getattr(kind, shortcut) is not getattr(Trade, shortcut)
+        return written and still_holds(kind, shortcut, ("regressors", "closed_form"))
 
     def _warnings(self, spot: float) -> list[str]:
         """What is valid but surprising, given today's spot of the first underlying."""
@@ -161,11 +166,13 @@ class Trade(Spec):
 
 
 def option_key() -> Any:
-    return choice("call", "put")
+    return choice("call", "put", codes=(1, -1))
 
 
-def sign(option: str) -> int:
-    """1 for a call or a payer, -1 for a put or a receiver."""
+def sign(option: str | Scalar) -> Scalar:
+    """1 for a call or a payer, -1 for a put or a receiver. In compiled code the choice is that number."""
+    if not isinstance(option, str):
+        return option
     return 1 if option in ("call", "payer") else -1
 
 

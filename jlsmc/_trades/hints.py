@@ -8,7 +8,7 @@ from .._market.observation import Observation
 from .base import Events
 
 
-def black(sign: int, forward: Scalar, strike: Scalar, variance: Scalar) -> Array:
+def black(sign: Scalar, forward: Scalar, strike: Scalar, variance: Scalar) -> Array:
     """Black's undiscounted option price; the intrinsic value where nothing is left to chance."""
     random = (variance > 0) & (strike > 0) & (forward > 0)
     deviation = jnp.sqrt(jnp.where(variance > 0, variance, 1))

@@ -4,15 +4,15 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool
 
-from .._arrays import Scalar, safe_divide, safe_sqrt, take
+from .._arrays import Scalar, safe_divide, safe_sqrt
 from .._errors import JobError
 from .._market.observation import Observation
-from .._spec import choice, key, positive, replace
-from .._time import MINUTE, Clock, Schedule, Times
+from .._spec import choice, key, positive
+from .._time import MINUTE, Clock, Periods, Schedule, Times
 from .base import Events, Regressors, Step, Trade, schedule_key, sign
-from .coupons import Coupons
+from .coupons import Leg
 from .hints import next_event
 
 # Holidays move a date by up to a week. The half day covers every day count.
@@ -35,27 +35,25 @@ class SwapTerms(Trade):
     def step(self, state: Any, terms: Any, market: Observation) -> Step:
         return Step()
 
-    def _coupons(self, clock: Clock) -> Coupons:
-        fixed, floating = self._periods(clock, "fixed"), self._periods(clock, "floating")
-        floats = np.repeat([0.0, 1.0], [len(fixed.ends), len(floating.ends)])
-        columns: list[Any] = [
-            *map(np.concatenate, zip(fixed, floating, strict=True)),
-            sign(self.side) * floats,
-            sign(self.side) * (floats - 1),
-        ]
-        return take(Coupons(*columns), columns[1] > MINUTE)
+    def _legs(self, clock: Clock) -> tuple[Leg, ...]:
+        side, currency = sign(self.side), self.currency
+        fixed, floating = (
+            _only(p := self._periods(clock, leg), p.ends > MINUTE) for leg in ("fixed", "floating")
+        )
+        return (
+            Leg(currency, fixed, -side, self.notional, self.fixed_rate),
+            Leg(currency, floating, side, self.notional, self.spread, rate_index=currency),
+        )
 
-    def _amounts(self, coupons: Coupons) -> tuple[Float[Array, " coupons"], Float[Array, " coupons"]]:
-        """Each coupon pays the first amount, plus the second times one plus its floating interest."""
-        known = coupons.accruals * (self.fixed_rate * coupons.fixed + self.spread * coupons.floating)
-        return self.notional * (known - coupons.floating), self.notional * coupons.floating
+
+def _only(periods: Periods, kept: Bool[np.ndarray, " periods"]) -> Periods:
+    return Periods(*(column[kept] for column in periods))
 
 
 class Swap(SwapTerms):
     """A payer pays `fixed_rate` and receives each floating period's simple rate plus `spread`."""
 
     type: ClassVar[str] = "swap"
-    _only_coupons = True
 
     def events(self, clock: Clock) -> Events:
         return Events([])
@@ -70,11 +68,11 @@ class Swaption(SwapTerms):
     type: ClassVar[str] = "swaption"
 
     exercises: Schedule = schedule_key()
-    settlement: str = choice("physical", "cash", default="physical")
+    settlement: str = choice("physical", "cash", default="physical", events_only=True)
 
     def events(self, clock: Clock) -> Events:
         written, starts = self._exercises(clock)
-        # An exercise that is still to come must not lapse, so there `_coupons` moves the start instead.
+        # An exercise that is still to come must not lapse, so there `_legs` moves the start instead.
         times = np.where((starts < 0) & (written >= 0), written, starts)
         last = max(self._periods(clock, leg).starts[-1] for leg in ("fixed", "floating"))
         if starts[-1] > last + MINUTE:
@@ -84,11 +82,18 @@ class Swaption(SwapTerms):
             )
         return Events(times[times >= min(times[-1], 0)], exercisable=True)
 
-    def _coupons(self, clock: Clock) -> Coupons:
-        coupons, first = super()._coupons(clock), self.events(clock).times[0]
-        written, starts = self._exercises(clock)
-        entered = coupons.starts > starts[written > first - MINUTE][0] - MINUTE
-        return take(replace(coupons, starts=np.maximum(coupons.starts, first)), entered)
+    def _legs(self, clock: Clock) -> tuple[Leg, ...]:
+        (written, starts), first = self._exercises(clock), self.events(clock).times[0]
+        since = starts[written > first - MINUTE][0] - MINUTE
+        return tuple(
+            leg._replace(
+                periods=_only(
+                    leg.periods._replace(starts=np.maximum(leg.periods.starts, first)),
+                    leg.periods.starts > since,
+                )
+            )
+            for leg in super()._legs(clock)
+        )
 
     def _exercises(self, clock: Clock) -> tuple[Times, Times]:
         """The exercise times as written, and the time from which each one enters the periods.
@@ -110,14 +115,16 @@ class Swaption(SwapTerms):
 
     def exercise(self, state: Any, events: Events, market: Observation) -> Scalar:
         coupons = events._coupons
-        at_end, at_start = self._amounts(coupons)
+        assert coupons is not None
+        at_end, at_start = coupons.amounts()
         ends, starts = (
             market.discount(jnp.maximum(times, market.time)) for times in (coupons.ends, coupons.starts)
         )
-        return jnp.sum((coupons.starts > market.time - MINUTE) * (at_end * ends + at_start * starts))
+        return jnp.sum((coupons.starts >= market.time - MINUTE) * (at_end * ends + at_start * starts))
 
     def regressors(self, state: Any, events: Events, market: Observation) -> Regressors:
         # The forward zero rate over the swap stands in for the swap rate, at a fraction of the cost.
+        assert events._coupons is not None
         start, end = next_event(events, market), events._coupons.ends.max()
         near, far = market._curve.log_discount(start), market._curve.log_discount(end)
         width = market.volatility * safe_sqrt(start - market.time)

@@ -17,15 +17,16 @@ class TARN(Trade):
     and `fixed_rate` less `trigger_rate` from the first period in which they reach it."""
 
     type: ClassVar[str] = "tarn"
+    _hint_is_simple = False
 
     currency: str = key("text")
-    side: str = choice("payer", "receiver")
+    side: str = choice("payer", "receiver", codes=(1, -1))
     notional: Scalar = positive()
     periods: Schedule = schedule_key()
     fixed_rate: Scalar = key("number")
     trigger_rate: Scalar = key("number")
     target: Scalar = key("number")
-    accrual: bool = key("flag", default=True)
+    accrual: bool = key("flag", default=True, codes=(0, 1))
 
     def events(self, clock: Clock) -> Events:
         starts, ends, accruals = self._periods(clock, "periods")
@@ -62,4 +63,4 @@ class TARN(Trade):
         return Regressors(guess, others=(doubt, jnp.sum(annuities * running)))
 
     def _size(self, accrual: Scalar) -> Scalar:
-        return -sign(self.side) * self.notional * (accrual if self.accrual else 1)
+        return -sign(self.side) * self.notional * jnp.where(self.accrual, accrual, 1)

@@ -32,12 +32,13 @@ def test_a_containers_limit_counts(tmp_path, groups, files):
     ("key", "options"),
     [
         ("scenarios.count", {"count": 10**6}),
-        ("valuation.fit_scenarios", {"valuation": jlsmc.LSMC(fit_scenarios=2**18)}),
-        ("valuation.inner_paths", {"valuation": jlsmc.Nested(2**22)}),
+        ("valuation.fit_scenarios", {"valuation": jlsmc.LSMC(basis=jlsmc.Spline(), fit_scenarios=2**18)}),
+        ("valuation.inner_paths", {"valuation": jlsmc.Nested(), "fixings": {"end": 1, "count": 1000}}),
     ],
 )
 def test_a_refusal_names_the_key(monkeypatch, key, options):
-    job = equity_job(asian(), **options)
+    options = dict(options)
+    job = equity_job(asian(fixings=options.pop("fixings", [0.5, 1])), **options)
     assert not jlsmc.check(job)
     monkeypatch.setattr(memory, "host_memory", lambda: 300 * MIB)
     with pytest.raises(jlsmc.JobError, match=f"^{key}: the run would need about .* limit of 0.3 GiB"):

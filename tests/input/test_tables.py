@@ -337,5 +337,5 @@ def test_a_formulas_0_is_no_value_until_the_workbook_is_calculated(write, proble
 def test_percent_cells_that_pandas_made_fractions_are_not_divided_again(write, problems):
     frame = pd.read_excel(write(curve_workbook(0.025, "0.0%", "Rate (%)"), "c.xlsx"))
     assert "0.025%, or the 2.5%" in problems(frame, jlsmc.read_curve)[0]
-    for settled in (frame.rename(columns={"Rate (%)": "rate"}), frame.assign(**{"Rate (%)": 2.5})):
-        assert jlsmc.read_curve(settled).zero_rates.tolist() == [0.025]
+    for materialised in (frame.rename(columns={"Rate (%)": "rate"}), frame.assign(**{"Rate (%)": 2.5})):
+        assert jlsmc.read_curve(materialised).zero_rates.tolist() == [0.025]

@@ -5,7 +5,7 @@ import pytest
 from support import call, equity_job
 
 import jlsmc
-from jlsmc._market.jumps import Jumps
+from jlsmc._market.smoothing import Smoothing
 from jlsmc._measures.netting import Values, collateralise, shares
 
 
@@ -38,7 +38,7 @@ def test_the_balance_is_a_ledgers(terms, double):
     # Sixteenths are exact in both precisions, and some changes equal the minimum.
     values = np.round(16 * (5 + walks(30, 64))) / 16
     with jax.enable_x64(double):
-        net = collateralise(Values(rows(values), None), agreement(*terms), 30, Jumps.SHARP).net.values
+        net = collateralise(Values(rows(values), None), agreement(*terms), 30, Smoothing.SHARP).net.values
     held = np.array([list(ledger(path, *terms)) for path in values.T]).T
     np.testing.assert_array_equal(net[:, 0], values - held)
 
@@ -49,7 +49,7 @@ def test_valuation_errors_and_shares_are_the_changes_that_a_small_move_makes():
 
         def net(move, terms):
             return collateralise(
-                Values(rows(first + second + move * first), rows(first)), terms, 20, Jumps.SHARP
+                Values(rows(first + second + move * first), rows(first)), terms, 20, Smoothing.SHARP
             )
 
         terms = agreement(1, 1.5, 0.5)
@@ -68,11 +68,13 @@ def test_valuation_errors_and_shares_are_the_changes_that_a_small_move_makes():
 def test_the_derivative_to_the_minimum_transfer_counts_its_jumps_however_many_dates(dates, step):
     values = Values(rows(walks(dates, 4096, step)), None)
 
-    def exposure(minimum, jumps):
-        return jax.nn.relu(collateralise(values, agreement(minimum=minimum), dates, jumps).net.values).mean()
+    def exposure(minimum, smoothing):
+        return jax.nn.relu(
+            collateralise(values, agreement(minimum=minimum), dates, smoothing).net.values
+        ).mean()
 
-    bumped = (exposure(1.2, Jumps.SHARP) - exposure(0.8, Jumps.SHARP)) / 0.4
-    np.testing.assert_allclose(jax.grad(exposure)(1.0, Jumps.RAMP), bumped, rtol=0.06)
+    bumped = (exposure(1.2, Smoothing.SHARP) - exposure(0.8, Smoothing.SHARP)) / 0.4
+    np.testing.assert_allclose(jax.grad(exposure)(1.0, Smoothing.RAMP), bumped, rtol=0.06)
 
 
 def short_job(*trades, **rest):

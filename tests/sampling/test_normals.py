@@ -56,6 +56,6 @@ def test_modes_are_the_principal_components_of_the_remaining_walk(first):
 
 def test_times_asked_for_one_by_one_lie_on_one_bridge():
     times, count = np.array([0.0, 0.1, 0.37, 0.38, 0.9]), 200_000
-    points = np.array([construction.bridge(np.uint32(3), time, 1, jnp.arange(count))[0] for time in times])
+    points = np.array([construction.bridge(np.uint32(3), time, 0, jnp.arange(count)) for time in times])
     exact = np.minimum.outer(times, times) - np.outer(times, times)
     np.testing.assert_allclose(np.cov(points), exact, atol=4 * 0.25 * (2 / count) ** 0.5)

@@ -1,0 +1,210 @@
+"""A fitted valuation: value new scenarios with no inner paths."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._arrays import Scalar, is_traced, namespace
+from .._engine.assemble import OUTSIDE, audit_warnings, check_finite, cube_of, diagnostics, result_of
+from .._engine.blocks import Blocking
+from .._engine.checks import prepare
+from .._engine.choice import has_closed_form
+from .._engine.compute import (
+    Outcome,
+    compute,
+    fit_and_audit,
+    fits_by_group,
+    fits_by_trade,
+    options_and_executor,
+    precision_of,
+    with_fits,
+)
+from .._engine.numbers import as_arrays
+from .._engine.pipeline import Simulated, deflators_of
+from .._engine.plan import Layout
+from .._errors import JobError, suggest
+from .._estimators.backward import Backward
+from .._estimators.closed_form import ClosedForm
+from .._estimators.fit import Fit
+from .._estimators.forward import Forward
+from .._estimators.plain import Plain
+from .._execution.batches import on_host, stack
+from .._job import Job
+from .._measures.exposure import padded
+from .._methods import Nested
+from .._models.world import World
+from .._result import Cube
+from .._scenarios.generator import Block, Generator
+from .._scenarios.paths import Paths
+from .._scenarios.spec import Scenarios
+from .._spec import checked_part, replace
+from .result import Result, extended
+
+
+class FittedValuation(eqx.Module):
+    """Each trade's value as a function of the market and of its own state, from `fit`."""
+
+    job: Job
+    _fits: dict[str, Fit]
+
+    def __call__(
+        self,
+        scenarios: Scenarios | None = None,
+        *,
+        spots: Mapping[str, Scalar] | None = None,
+        cube: bool = False,
+        shard: bool = False,
+    ) -> Result:
+        """What `run` would return, on other `scenarios` with the same dates, or from other `spots` today.
+
+        It is differentiable in the spots and the scenario models. Trades, curves and pricing models are
+        part of the fit: to move those, call `run`. Far outside what it was fitted on, it warns.
+        """
+        job = self._moved(scenarios, spots or {})
+        with precision_of(job, self._fits) as traced:
+            numeric = as_arrays(job)
+            fitted = self._planned(numeric, cube, None, scenarios is not None)
+            outcome = with_fits(
+                fitted, *options_and_executor(job, fitted.plan, traced, cube, shard), job.report.allocation
+            )
+            check_finite(outcome)
+            result = extended(Result, result_of(job, numeric, outcome, list(fitted.warnings)))
+        for message in result.warnings:
+            if OUTSIDE in message:
+                warnings.warn(message, stacklevel=2)
+        return result
+
+    def values(self, paths: Paths) -> Cube:
+        """Every trade's and netting set's value on `paths`, from `simulate`, by date and scenario."""
+        checked_part("paths", paths, Paths)
+        with precision_of(self.job, self._fits, paths) as traced:
+            numeric, generator = as_arrays(self._moved(None, {})), paths._generator
+            fitted, count = self._planned(numeric, True, generator, True), generator.count
+            options, executor = options_and_executor(numeric, fitted.plan, traced, cube=True)
+            options = options._replace(blocking=Blocking(count, padded(count), 1, None))
+            xp, columns = namespace(paths), np.arange(padded(count)) % count
+            table, log_numeraire, _, mixing = jax.tree.map(
+                lambda x: xp.asarray(x, jax.numpy.result_type(float)), on_host(paths._block)
+            )
+            block = Block(table[..., columns], log_numeraire[..., columns], np.arange(len(columns)), mixing)  # type: ignore[arg-type]
+            scenarios = Simulated(
+                stack([block]), None, generator.seed, deflators_of(generator.exposed, block)
+            )
+            computed = with_fits(fitted, options, executor, False, scenarios).computed
+            return cube_of(fitted.layout, computed, count)  # type: ignore[return-value, arg-type]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one `.npz` file, with a version and no pickle."""
+        from .._output import fitted
+
+        fitted.save(self.job, self._fits, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, types: Iterable[type] = ()) -> "FittedValuation":
+        """Read what `save` wrote. `types` are your own classes in it: trades, models, bases and features."""
+        from .._output import fitted
+
+        return cls(*fitted.load(path, tuple(types)))
+
+    def _moved(self, scenarios: Scenarios | None, spots: Mapping[str, Scalar]) -> Job:
+        market, known = self.job.market, [*self.job.market.equities, *self.job.market.fx]
+        if unknown := [name for name in spots if name not in known]:
+            raise JobError(*(f"spots.{name}: not in the market; {suggest(name, known)}" for name in unknown))
+        moved = {
+            kind: {
+                name: replace(item, spot=spots.get(name, item.spot))
+                for name, item in getattr(market, kind).items()
+            }
+            for kind in ("equities", "fx")
+        }
+        report = replace(self.job.report, sensitivities=(), sensitivities_of=(), gamma=())
+        scenarios = (
+            self.job.scenarios if scenarios is None else checked_part("scenarios", scenarios, Scenarios)
+        )
+        return replace(self.job, market=replace(market, **moved), scenarios=scenarios, report=report)
+
+    def _planned(self, job: Job, cube: bool, generator: Generator | None, other_scenarios: bool) -> Outcome:
+        kinds = {
+            "closed_form": ClosedForm(),
+            "backward": Backward(),
+            "forward": Forward(),
+            "plain": Plain(job.valuation),  # type: ignore[arg-type]
+        }
+        estimators = {name: kinds[own.method] for name, own in self._fits.items()}
+        plan, layout, found = prepare(job, cube, estimators=estimators, fits=self._fits, generator=generator)
+        if other_scenarios:
+            self._check_scenarios(plan.generator.world, layout)
+        for name, estimator in layout.estimators.items():
+            if isinstance(estimator, ClosedForm) and not has_closed_form(
+                layout.trades[name], plan.generator.world
+            ):
+                raise JobError(
+                    f"trades.{name}: was fitted as a closed form, which does not hold for its class "
+                    "under these scenario models; fit it again"
+                )
+        return Outcome(plan, layout, tuple(fits_by_group(plan, layout, self._fits)), None, found)
+
+    def _check_scenarios(self, new: World, layout: Layout) -> None:
+        """That new scenarios give the fit the same regressors, and the same pricing model."""
+        job = as_arrays(self.job)
+        fitted = Generator.of(job.market, job.scenarios, job._clock)
+        dates, worlds = np.asarray(fitted.grid)[fitted.exposed], (fitted.world, new)
+        if dates.shape != layout.times.shape or not np.allclose(dates, layout.times, rtol=0, atol=2e-6):
+            raise JobError("scenarios.dates: must be the exposure dates that the valuation was fitted on")
+        for name, (trade, observables, pricing, *_) in layout.trades.items():
+            if self._fits[name].method == "closed_form":
+                continue
+            shapes = [
+                (
+                    [min(w.dimension(key), 3) for key in w.involved(observables)[1]],
+                    pricing._volatility_moves(w, observables),
+                )
+                for w in worlds
+            ]
+            if shapes[0] != shapes[1]:
+                raise JobError(
+                    f"scenarios.models: trade {name} was fitted on scenarios with other stochastic rates "
+                    "or volatilities; fit it again"
+                )
+            laws = [_law(world.restricted(observables)) for world in worlds]
+            if trade.model is None and not is_traced(laws) and not eqx.tree_equal(*laws):
+                raise JobError(
+                    f"scenarios.models: trade {name} has no `model`, so these price it too, and only "
+                    "their drift and risk_premium may change"
+                )
+
+
+def _law(world: World) -> PyTree:
+    law = world.rates, [asset.sealed for asset in world.assets.values()], world.correlations
+    return law if is_traced(law) else jax.tree.map(np.asarray, law)
+
+
+def fit(job: Job) -> FittedValuation:
+    """Run the inner paths and the regressions, and keep them for any number of scenarios.
+
+    It warns of a fit that fails its audit, since only `run` can turn to nested paths.
+    """
+    with precision_of(job) as traced:
+        if isinstance(job.valuation, Nested):
+            raise JobError("valuation.method: nested has no regression to keep; use lsmc or plain")
+        numeric = as_arrays(job)
+        plan, layout, _ = prepare(numeric)
+        options, executor = options_and_executor(job, plan, traced)
+        if getattr(job.valuation, "tolerance", None) is None:
+            outcome = fit_and_audit(numeric, plan, layout, executor, 0, math.inf)
+        else:
+            outcome = compute(numeric, plan, layout, options, executor, nested=False)
+        fits, found = fits_by_trade(outcome.layout, outcome.fits), list(outcome.warnings)
+        for name, own in fits.items() if not is_traced(fits) else ():
+            found += audit_warnings(
+                job, name, diagnostics(own, layout.trades[name], layout.times), layout.times
+            )
+    for message in found:
+        warnings.warn(message, stacklevel=2)
+    return FittedValuation(job, fits)

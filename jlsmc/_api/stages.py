@@ -1,0 +1,165 @@
+"""The stages of a run, one at a time. They are pure, and but for `net` compute in the caller's precision."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from .._arrays import namespace, take
+from .._engine import pipeline
+from .._engine.assemble import as_measures, set_estimates, totals_of
+from .._engine.blocks import Blocking
+from .._engine.checks import prepare
+from .._engine.compute import precision_of
+from .._engine.items import Item
+from .._engine.numbers import as_arrays
+from .._engine.pipeline import Estimates, Options
+from .._errors import JobError, suggest
+from .._estimators.backward import Backward
+from .._estimators.base import Sources
+from .._estimators.history import replay, touches_of
+from .._estimators.plain import independent_payoffs
+from .._estimators.regressors import scenario_inputs
+from .._estimators.values import owed_value
+from .._execution.executor import Executor
+from .._execution.programs import compiled
+from .._job import Job, Report
+from .._market.smoothing import Smoothing, with_ramp_derivative
+from .._measures.exposure import padded
+from .._measures.netting import Values, profiles
+from .._measures.summary import summarise
+from .._methods import Plain
+from .._result import Cube, Measures
+from .._scenarios.generator import Generator
+from .._scenarios.paths import Paths
+from .._spec import checked_part, replace
+
+
+class InnerPayoffs(NamedTuple):
+    """One trade on one date. Its value on a scenario is `alive` * the mean of `payoffs`, plus `owed`.
+
+    - `payoffs`: discounted, in the reporting currency, as if the trade were still alive.
+    - `regressors`: the spots (or the rate), then the trade's state.
+    - `owed`: flows that are fixed and not yet paid.
+    """
+
+    payoffs: Float[Array, "scenarios paths"]
+    regressors: Float[Array, "scenarios regressors"]
+    alive: Float[Array, " scenarios"]
+    owed: Float[Array, " scenarios"]
+
+
+def simulate(job: Job) -> Paths:
+    """The job's outer scenarios: the same ones that `run` values."""
+    job = as_arrays(checked_part("job", job, Job))
+    generator = Generator.of(job.market, job.scenarios, job._clock)
+    return Paths(generator, jax.tree.map(jnp.asarray, generator(np.arange(generator.count))))  # type: ignore[arg-type]
+
+
+@compiled
+def _inner(item: Item, rule: PyTree, paths: PyTree, date: Int[Array, ""], inner_paths: int) -> InnerPayoffs:
+    def compute(arguments: PyTree, smoothing: Smoothing) -> InnerPayoffs:
+        item, rule, (block, seed), date = arguments
+        position, (rows, lookup) = item.position, take((item.rows, item.lookup), 0)
+        observed = pipeline.observed_on(block, position.market, position, lookup, len(rows.times), seed, True)
+        touches, (row, factors) = touches_of(position, seed, block.indices), take((rows, observed.rows), date)
+        past = replay(position, take(observed.rows, 0), observed.events, touches, row.times, smoothing, rule)
+        states, alive, *_ = past.at(position, row.times)
+        size = item.holding.quantity * position.world.conversion(position.observables.currency, factors)
+        steps, labels = item.timeline.to_maturity, (jnp.arange(inner_paths), block.indices)
+        payoffs = independent_payoffs(
+            position, steps, rule, seed, (factors, states), row.times, labels, smoothing
+        )
+        x = scenario_inputs(position, (factors, states), row.times, len(alive), Plain().regressors)
+        owed = owed_value(position, item.holding, past, observed.maturities, factors, row)
+        return InnerPayoffs((size * payoffs).T, x.matrix, alive, size * owed)
+
+    return with_ramp_derivative(compute, (item, rule, paths, date))
+
+
+def inner_payoffs(job: Job, paths: Paths, trade: str, date_index: int, inner_paths: int) -> InnerPayoffs:
+    """Independent pseudo-random inner paths of the trade with id `trade`, from `paths.times[date_index]`."""
+    trades = {known.id: known for known in checked_part("job", job, Job).trades}
+    if trade not in trades:
+        raise JobError(f"trade: {trade!r} is not in the job; {suggest(trade, trades)}")
+    alone = replace(
+        job, trades=(trades[trade],), netting_sets={}, valuation=Plain(inner_paths), report=Report()
+    )
+    plan, layout, _ = prepare(as_arrays(alone))
+    if trade not in layout.estimators:
+        raise JobError(f"trade: {trade!r} is valued in closed form, and has no inner paths")
+    if isinstance(date_index, float) or (
+        isinstance(date_index, int | np.integer) and not 0 <= date_index < len(layout.times)
+    ):
+        raise JobError(
+            f"date_index: must be an index of the exposure dates, from 0 to {len(layout.times) - 1}, not "
+            f"{date_index}"
+        )
+    item, rule = take(plan.groups[0].items, 0), None
+    if item.position.traits.exercisable:
+        sources = Sources(plan.generator.seed, pipeline.external_design(plan, Executor(False)), None)
+        rule = with_ramp_derivative(
+            lambda given, smoothing: Backward().rule(given[0], given[1], given[2], smoothing).rule,
+            (item.position, item.timeline, sources),
+        )
+    scenarios = paths._block, paths._generator.seed
+    return jax.tree.map(jnp.asarray, _inner(item, rule, scenarios, jnp.asarray(date_index), inner_paths))
+
+
+def net(job: Job, cube: Cube) -> dict[str, Measures]:
+    """The measures of the job's netting sets, after collateral, from their values in `cube.netted`."""
+    with precision_of(job, checked_part("cube", cube, Cube)) as traced:
+        job = as_arrays(replace(job, report=Report(pfe=job.report.pfe)))
+        plan, layout, _ = prepare(job)
+        for name, slots in layout.slots.items():
+            rows = [own for kind, own in cube.netted.get(name, {}).items() if not kind.endswith("_error")]
+            if [len(own) for own in rows] != [len(layout.times)] * len(slots):
+                raise JobError(
+                    f"cube: has no values of netting set {name} on this job's dates and margin dates"
+                )
+        sets = {name: (slots, plan.agreements[name]) for name, slots in layout.slots.items()}
+        found = netted([cube.netted[name] for name in sets], sets, cube.numeraire, job.report.pfe, traced)
+        return {name: as_measures(summarise(own)) for name, own in set_estimates(job, layout, found).items()}
+
+
+def netted(
+    values: list[dict[str, Array]], sets: PyTree, numeraire: Array, quantiles: tuple[float, ...], traced: bool
+) -> dict[str, Estimates]:
+    """`pipeline.net`, from the arrays of a cube."""
+    count = numeraire.shape[1]
+    options = Options(Blocking(count, padded(count), 1, None), quantiles)
+    deflators = namespace(numeraire).pad(1 / numeraire, ((0, 0), (0, padded(count) - count)))
+
+    def compute(arguments: PyTree, smoothing: Smoothing) -> dict[str, Estimates]:
+        return pipeline.net(*arguments, options._replace(smoothing=smoothing), Executor(traced))  # type: ignore[call-arg]
+
+    arguments = totals_of(values, padded(count)), sets, deflators
+    return with_ramp_derivative(compute, arguments) if traced else compute(arguments, Smoothing.SHARP)
+
+
+@compiled
+def _measure(values: Array, numeraire: Array, quantiles: tuple[float, ...]) -> Estimates:
+    count = values.shape[1]
+    padding = (0, 0), (0, padded(count) - count)
+    cube = Values(jnp.pad(values, padding)[:, None], None)
+    return summarise(
+        take(profiles(cube, cube, jnp.pad(1 / numeraire, padding), count, quantiles), 0), split=False
+    )
+
+
+def measure(values: ArrayLike, numeraire: ArrayLike = 1.0, *, pfe: Sequence[float] = (0.95,)) -> Measures:
+    """The exposure measures of `values` [dates, scenarios], whose first date is today.
+
+    The errors are those of the outer sample, and take the scenarios in the order that `simulate` gives.
+    """
+    values = jnp.asarray(values, float)
+    if values.ndim != 2 or not values.size or np.shape(numeraire) not in ((), values.shape):
+        raise JobError(
+            f"values: expected the shape (dates, scenarios), and the same for numeraire, not {values.shape} "
+            f"and {np.shape(numeraire)}"
+        )
+    numeraire = jnp.broadcast_to(jnp.asarray(numeraire, float), values.shape)
+    return as_measures(jax.tree.map(jnp.asarray, _measure(values, numeraire, Report(pfe=tuple(pfe)).pfe)))

@@ -1,0 +1,197 @@
+"""Checks one trade against its job, and finds its market, its pricing model and its events."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._arrays import namespace
+from .._errors import JobError, suggest
+from .._estimators.position import History
+from .._job import Job
+from .._models.pricing import PricingModel, ScenarioDynamics
+from .._models.world import Observables, World
+from .._spec import checked_part, replace
+from .._time import MINUTE, Clock, Times, locate, merge
+from .._trades.base import Events, Trade
+from .._trades.coupons import Coupons, Leg
+from .fixings import Fixings
+
+_SCENARIO_DYNAMICS = ScenarioDynamics()
+
+
+class Margin(NamedTuple):
+    """The terms that decide at which times a netting set's trades are valued."""
+
+    period: float
+    unpaid: bool
+
+
+class Valuations(NamedTuple):
+    """A trade's rows are the exposure dates; under collateral, the margin dates; and if flows go unpaid, the
+    exposure dates again, with flows counted from the margin dates. `distinct` has each time once."""
+
+    times: Times
+    cutoffs: Times
+    distinct: Times
+    clock: Clock
+
+    @classmethod
+    def of(cls, dates: Times, margin: Margin | None, clock: Clock) -> "Valuations":
+        rows = [(dates, dates)]
+        if margin is not None:
+            earlier = _snapped(np.maximum(dates - margin.period, 0), dates)
+            rows += [(earlier, earlier), (dates, earlier)][: 1 + margin.unpaid]
+        times, cutoffs = map(np.stack, zip(*rows, strict=True))
+        distinct = merge(times.ravel())
+        return cls(times, cutoffs, distinct, dataclasses.replace(clock, _valued=tuple(distinct)))
+
+
+class Bound(NamedTuple):
+    """A trade with all that it refers to, under the job's own names and with no padding."""
+
+    trade: Trade
+    observables: Observables
+    pricing: PricingModel
+    events: Events
+    valuations: Valuations
+    history: History
+    coupon_history: History | None
+
+    @property
+    def exercisable(self) -> bool:
+        return bool(self.events.exercisable.any())
+
+    @property
+    def coupons(self) -> Coupons:
+        """Of a trade that has legs."""
+        assert self.events._coupons is not None
+        return self.events._coupons
+
+    @property
+    def last_event(self) -> float:
+        return float(np.max(self.events.times, initial=0))
+
+
+def _snapped(times: Times, anchors: Times) -> Times:
+    """Times within a minute of an anchor become that anchor. Beyond 32 years float32 cannot resolve a minute,
+    so compiled code can only tell that two times are the same if they are exactly so."""
+    places = locate(times, anchors)
+    return np.where(places < 0, times, anchors[places])
+
+
+def bind(trade: Trade, job: Job, world: World, valuations: Valuations, fixings: Fixings) -> Bound:
+    observables = observables_of(trade, job, world)
+    events, legs = events_of(trade, valuations.clock)
+    anchors, coupons = valuations.distinct, events._coupons
+    if len(events.times):
+        times = _snapped(events.times, anchors)  # type: ignore[arg-type]
+        anchors = merge(anchors, times)
+        events = replace(events, times=times, payments=_snapped(events.payments, anchors))  # type: ignore[arg-type]
+    live, coupon_history = last_payment(events) > MINUTE, None
+    if coupons is not None:
+        coupons = replace(
+            coupons,
+            starts=_snapped(coupons.starts, anchors),  # type: ignore[arg-type]
+            ends=_snapped(coupons.ends, anchors),  # type: ignore[arg-type]
+        )
+        index = next((leg.rate_index for leg in legs if leg.rate_index), observables.currency)
+        events = replace(events, _coupons=coupons)
+        coupon_history = fixings.history((index,), coupons.starts, live & (coupons.floats > 0))
+    history = fixings.history(observables.underlyings or (observables.currency,), events.times, live)  # type: ignore[arg-type]
+    return Bound(
+        trade,
+        observables,
+        _pricing_of(trade, job, world, observables, events),
+        events,
+        valuations,
+        history,
+        coupon_history,
+    )
+
+
+def observables_of(trade: Trade, job: Job, world: World) -> Observables:
+    names = trade._underlyings
+    for name in names:
+        try:
+            legs = world.underlying(name).legs
+        except KeyError:
+            raise JobError(
+                f"underlying: {name!r} is not in the market; {suggest(name, world.assets)}"
+            ) from None
+        for leg, _ in legs:
+            given = job.scenarios.external is not None and leg in job.scenarios.external.spots
+            if leg not in job.scenarios.models and not given:
+                role = "" if leg == name else f", from which {name} follows,"
+                raise JobError(f"underlying: {leg}{role} has no model under scenarios.models")
+    currency = getattr(trade, "currency", None) or (world.underlying(names[0]).currency if names else None)
+    if currency is None:
+        raise JobError("underlying: a trade needs a field `underlying` or a field `currency`")
+    if currency not in world.curves:
+        raise JobError(f"currency: {currency!r} has no curve; {suggest(currency, world.curves)}")
+    for source, target in (
+        (currency, world.currency),
+        *((world.underlying(name).currency, currency) for name in names),
+    ):
+        if source != target and world.chain(source, target) is None:
+            raise JobError(
+                f"{'underlying' if names else 'currency'}: market.fx has no pair, such as {source}{target}, "
+                f"that converts {source} into {target}"
+            )
+    return Observables(names, currency)
+
+
+def _pricing_of(
+    trade: Trade, job: Job, world: World, observables: Observables, events: Events
+) -> PricingModel:
+    if trade.model is not None and trade.model not in job.pricing_models:
+        raise JobError(
+            f"model: {trade.model!r} is not under pricing_models; {suggest(trade.model, job.pricing_models)}"
+        )
+    if not len(events.times):
+        return _SCENARIO_DYNAMICS
+    if trade.model is not None:
+        pricing = job.pricing_models[trade.model]
+        if reason := pricing._refusal(world, observables, bool(events.exercisable.any())):
+            raise JobError(f"model: {trade.model!r} does not suit this trade: {reason}")
+        return pricing
+    assets = [leg for name in observables.underlyings for leg, _ in world.underlying(name).legs]
+    unmodelled = [name for name in assets or [observables.currency] if name not in job.scenarios.models]
+    moves = observables.underlyings or observables.currency in world.tenors
+    if unmodelled and moves and not trade._keeps("_model_free"):
+        raise JobError(
+            f"model: is needed, since external scenarios give no dynamics for {unmodelled[0]}; or add "
+            "one under scenarios.models"
+        )
+    return _SCENARIO_DYNAMICS
+
+
+def events_of(trade: Trade, clock: Clock) -> tuple[Events, tuple[Leg, ...]]:
+    """The events, which also hold the legs' coupons; and the legs."""
+    try:
+        events = trade.events(clock)
+    except JobError:
+        raise
+    except ValueError as error:
+        raise JobError(f"events: {error}") from error
+    times, legs = np.asarray(checked_part("events", events, Events).times), trade._legs(clock)
+    if times.ndim != 1 or (np.diff(times) < MINUTE).any() or not (len(times) or legs):
+        raise JobError("events: a trade needs at least one, at times that increase")
+    if (events.payments < times - MINUTE).any():
+        raise JobError("events: a flow cannot be paid before its event")
+    if events.exercisable.any() and type(trade).exercise is Trade.exercise:
+        raise JobError("events: some are exercisable, so the trade needs a method `exercise`")
+    terms = jax.tree.map(
+        lambda x: namespace(x).asarray(x), events.terms, is_leaf=lambda x: isinstance(x, list)
+    )
+    if any(leaf.shape[:1] != times.shape for leaf in jax.tree.leaves(terms)):
+        raise JobError(f"events: each array in `terms` needs one entry for each of the {len(times)} events")
+    return replace(events, terms=terms, _coupons=Coupons.of(legs) if legs else None), legs
+
+
+def last_payment(events: Events) -> float:
+    own = float(np.max(events.payments, initial=-1))
+    if events._coupons is None or (own < 0 and events.exercisable.any()):
+        return own
+    return max(own, float(np.max(events._coupons.ends, initial=-1)))

@@ -1,0 +1,321 @@
+"""The stages of a run: simulate, fit, value, net and allocate. Each is one `map` of the executor."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree, UInt32
+
+from .._arrays import namespace, take
+from .._estimators.base import Estimator, Sources
+from .._estimators.closed_form import ClosedForm
+from .._estimators.fit import Fit
+from .._estimators.forward import POINTS
+from .._estimators.nested import Nested
+from .._estimators.plain import Plain
+from .._estimators.position import Position, Timeline
+from .._estimators.values import Observed, leg_values, trade_values
+from .._execution.batches import Batch, alike, each, stack
+from .._execution.executor import Executor, Totals
+from .._execution.programs import compiled, under_trace
+from .._market.smoothing import Smoothing
+from .._measures.agreements import Collateral
+from .._measures.netting import Margined, Values, collateralise, profiles, shares
+from .._scenarios.design import HELD_OUT
+from .._scenarios.generator import Block, Generator
+from .._scenarios.observe import Lookup, observe
+from .._scenarios.submarket import Submarket, table_rows
+from .._spec import replace
+from .blocks import Blocking
+from .items import Item
+from .plan import Layout, Plan
+
+Deflators: TypeAlias = Float[Array, "dates scenarios"]
+# Measures by name, each with the axis of its estimate and deviations last.
+Estimates: TypeAlias = dict[str, PyTree[Array]]
+# Scenarios are kept up to this many numbers for each device. Beyond it, each trade simulates them again.
+_KEPT = 2**27
+
+
+class Options(NamedTuple):
+    """What a run computes. All of it is static."""
+
+    blocking: Blocking
+    quantiles: tuple[float, ...] = ()
+    smoothing: Smoothing = Smoothing.SHARP
+    by_trade: bool = True
+    cube: bool = False
+
+
+class Simulated(NamedTuple):
+    """Blocks of scenarios, stacked; or their indices, with the generator to make them."""
+
+    blocks: Block | Array
+    generator: Generator | None
+    seed: UInt32[Array, ""]
+    deflators: Deflators
+
+    def map(self, blocking: Blocking, function: Callable[[PyTree, Block], PyTree], shared: PyTree) -> PyTree:
+        def on_block(shared: PyTree, block: PyTree) -> PyTree:
+            generator, shared = shared
+            return function(shared, block if generator is None else generator(block))
+
+        return blocking.map(on_block, (self.generator, shared), self.blocks)
+
+
+class Valued(NamedTuple):
+    """A group's outputs, with leading axes of items and of their trades."""
+
+    measures: Estimates | None
+    # The share of scenarios on each date that lie far outside the fit, and outside the model.
+    flags: Float[Array, "items trades dates 2"] | None
+    values: Float[Array, "items trades dates scenarios"] | None
+
+
+def simulate(plan: Plan, blocking: Blocking, executor: Executor) -> Simulated:
+    generator, devices = plan.generator, 1 if blocking.mesh is None else blocking.mesh.size
+    factors = 1 + sum(map(len, table_rows(generator.world).values()))
+    kept = blocking.blocks == devices or factors * len(generator.grid) * generator.count <= _KEPT * devices
+    blocks, deflators = executor.call(_simulate, generator, blocking, kept)
+    return Simulated(
+        blocks if kept else blocking.indices,  # type: ignore[arg-type]
+        None if kept else generator,
+        generator.seed,
+        deflators,
+    )
+
+
+def _simulate(generator: Generator, blocking: Blocking, kept: bool) -> tuple[Block | None, Deflators]:
+    blocks = blocking.map(Generator.__call__, generator, blocking.indices, join=False) if kept else None
+    source = Simulated(blocks if kept else blocking.indices, None if kept else generator, None, None)  # type: ignore[arg-type]
+    return blocks, source.map(blocking, deflators_of, generator.exposed)
+
+
+def deflators_of(exposed: Array, block: Block) -> Deflators:
+    xp = namespace((exposed, block))
+    return xp.exp(-xp.asarray(block.log_numeraire)[exposed])
+
+
+def fit(
+    plan: Plan, executor: Executor, smoothing: Smoothing, known: Sequence[Fit | None] = ()
+) -> tuple[Fit | None, ...]:
+    """Each group's fits, stacked, unless they are `known`. Swaps have none."""
+    generator, found = plan.generator, [*known, *[None] * (len(plan.groups) - len(known))]
+    for g, group in enumerate(plan.groups):
+        estimator, position = group.estimator, group.items.position
+        if (
+            isinstance(estimator, ClosedForm | Nested)
+            and position is not None
+            and not position.traits.exercisable
+        ):
+            found[g] = Fit(estimator.method)
+    wanted = [g for g, group in enumerate(plan.groups) if found[g] is None and group.estimator is not None]
+    groups, scenarios = [plan.groups[g] for g in wanted], None
+    external = external_design(plan, executor) if groups else None
+    if any(isinstance(group.estimator, Plain) for group in groups):
+        scenarios = executor.call(Generator.__call__, generator, np.arange(generator.count))
+    batches = [Batch((g.estimator, smoothing, g.times), (g.items.position, g.items.timeline)) for g in groups]
+    _, fits = executor.map("fitting", _fit, Sources(generator.seed, external, scenarios), batches)
+    fitted = dict(zip(wanted, fits, strict=True))
+    return tuple(fitted.get(g, own) for g, own in enumerate(found))
+
+
+def external_design(plan: Plan, executor: Executor) -> Block | None:
+    """The user's scenarios, as many as the largest design takes."""
+    if plan.generator.external is None:
+        return None
+    count = 2 * max(POINTS, *(getattr(group.estimator, "points", 0) for group in plan.groups))
+    return executor.call(Generator.__call__, plan.generator, np.arange(count + HELD_OUT))
+
+
+def _fit(
+    sources: Sources, common: tuple[Estimator, Smoothing, int], item: tuple[Position, Timeline]
+) -> tuple[Totals, Fit]:
+    estimator, smoothing, times = common
+    found = estimator.fit(*item, sources, smoothing)
+    return {}, replace(take(replace(found, rule=None), slice(times)), rule=found.rule)
+
+
+def observed_on(
+    block: Block,
+    market: Submarket,
+    position: Position | None,
+    lookup: Lookup,
+    dates: int,
+    seed: Array,
+    bridged: bool,
+) -> Observed:
+    factors, end = (
+        observe(block, market, lookup, seed, bridged),
+        dates + (0 if position is None else len(position.real)),
+    )
+    rows, events, maturities = (take(factors, part) for part in np.s_[:dates, dates:end, end:])
+    return Observed(rows, events, maturities, block.indices)
+
+
+def item_values(
+    scenarios: Simulated, common: PyTree, item: Item, fit: Fit | None
+) -> tuple[Values, Array | None]:
+    """An item's values [kinds, dates, trades, scenarios], and its flags on the exposure dates."""
+    estimator, bridged, options = common
+    nested = isinstance(estimator, Nested)
+
+    def on_block(shared: PyTree, block: Block) -> tuple[Values, Array | None]:
+        (market, position, steps, holding, rows, _, lookup), own, seed = shared
+        observed = observed_on(
+            block, market or position.market, position, lookup, len(rows.times), seed, bridged
+        )
+        if estimator is None:
+            return leg_values(market, holding, rows, observed), None
+        return (_nested_values if nested else _trade_values)(
+            estimator, position, holding, steps, own, rows, observed, seed, options.smoothing
+        )
+
+    def on_kind(kind: PyTree) -> tuple[Values, Array | None]:
+        own = fit and replace(take(replace(fit, rule=None, audit=None), kind[1]), rule=fit.rule)
+        steps = item.timeline.to_maturity if nested else None  # type: ignore[union-attr]
+        shared = (item.market, item.position, steps, item.holding, *kind), own, scenarios.seed
+        return scenarios.map(options.blocking, on_block, shared)
+
+    values, flags = each(on_kind, (item.rows, item.fit_rows, item.lookup))
+    return values, None if flags is None else flags[0].sum(-1)[None] / scenarios.deflators.shape[1]
+
+
+_trade_values, _nested_values = compiled(trade_values), compiled(trade_values, "hot")
+_profiles, _collateralise, _shares = compiled(profiles), compiled(collateralise), compiled(shares)
+
+
+def _measured(
+    today: Values, net: Values, deflators: Deflators, options: Options, real: int | None = None
+) -> Estimates:
+    """Of several holders. On the host they go one at a time, so that one program serves trades and sets."""
+    arguments = deflators, options.blocking.scenarios, options.quantiles
+    today = take(today._replace(survival=None), slice(1))
+    if under_trace((net, deflators)):
+        return options.blocking.gathered(_profiles(today, net, *arguments))
+    count = net.values.shape[1]
+    holders = [np.s_[:, k : k + 1] for k in range(real or count)]
+    found = [_profiles(take(today, own), take(net, own), *arguments) for own in holders]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *found, *found[-1:] * (count - len(found)))
+
+
+def value(
+    plan: Plan,
+    layout: Layout,
+    fits: Sequence[Fit | None],
+    scenarios: Simulated,
+    options: Options,
+    executor: Executor,
+) -> tuple[Totals, list[Valued]]:
+    """The netting sets' `values` and `errors` [slots, dates, scenarios], and what is kept of each trade."""
+    batches = []
+    for g, (group, own) in enumerate(zip(plan.groups, fits, strict=True)):
+        slots, real = (
+            layout.slots_of(g, group.items.holding.quantity.shape[1]),
+            np.array(list(map(len, layout.ids[g]))),
+        )
+        batches.append(
+            Batch(
+                (group.estimator, group.bridged, options),
+                (group.items, own, real),
+                slots.reshape(len(slots), -1),
+            )
+        )
+    return executor.map("valuing", _value, scenarios, batches, layout.slot_count)
+
+
+def _value(scenarios: Simulated, common: PyTree, work: tuple[Item, Fit | None, int]) -> tuple[Totals, Valued]:
+    (item, fit, real), options = work, common[-1]
+    values, flags = item_values(scenarios, common, item, fit)
+    own = take(values, 0)
+    measures = _measured(own, own, scenarios.deflators, options, real) if options.by_trade else None
+    kept = options.blocking.gathered((flags, own.values.swapaxes(0, 1) if options.cube else None))
+    summands = {"values": values.values} | ({} if values.errors is None else {"errors": values.errors})
+    return {name: x.swapaxes(1, 2).reshape(-1, *x.shape[1::2]) for name, x in summands.items()}, Valued(
+        measures, *kept
+    )
+
+
+def _margined(
+    totals: Totals, slots: Array, agreement: Collateral | None, smoothing: Smoothing
+) -> tuple[Values, Margined]:
+    """Some netting sets' values before and after collateral. `slots` is [kinds, sets]."""
+    xp = namespace((totals, slots)) if isinstance(totals["values"], np.ndarray) else jnp
+
+    def rows(total: Array) -> Array:
+        chosen = xp.take(total, slots, 0, mode="clip").swapaxes(1, 2)
+        return chosen.reshape(-1, *chosen.shape[2:])
+
+    gross = Values(rows(totals["values"]), rows(totals["errors"]) if "errors" in totals else None)
+    if agreement is None:
+        return gross, Margined(gross, None)
+    return gross, _collateralise(gross, agreement, totals["values"].shape[1], smoothing)
+
+
+def net(
+    totals: Totals,
+    sets: Mapping[str, tuple[range, Collateral | None]],
+    deflators: Deflators,
+    options: Options,
+    executor: Executor,
+) -> dict[str, Estimates]:
+    """The profiles of netting sets, from their slots and their agreements."""
+    stacks = alike(
+        {name: (np.array(slots)[:, None], stack([terms])) for name, (slots, terms) in sets.items()}
+    )
+    _, found = executor.map(
+        "netting", _net, (totals, deflators), [Batch(options, items) for _, items in stacks]
+    )
+    return {
+        name: take(own, k)
+        for (names, _), own in zip(stacks, found, strict=True)
+        for k, name in enumerate(names)
+    }
+
+
+def _net(shared: tuple[Totals, Deflators], options: Options, item: PyTree) -> tuple[Totals, Estimates]:
+    gross, margined = _margined(shared[0], item[0], item[1], options.smoothing)
+    return {}, take(_measured(gross, margined.net, shared[1], options), 0)
+
+
+def allocate(
+    plan: Plan,
+    layout: Layout,
+    fits: Sequence[Fit | None],
+    scenarios: Simulated,
+    totals: Totals,
+    options: Options,
+    executor: Executor,
+) -> list[Estimates]:
+    """Each trade's share of its netting set's exposure, from a second valuation."""
+    batches = []
+    for g, (group, own) in enumerate(zip(plan.groups, fits, strict=True)):
+        width = group.items.holding.quantity.shape[1]
+        terms = [
+            stack(
+                [
+                    plan.agreements[layout.trades[name].trade.netting_set]
+                    for name in [*ids, *ids[:1] * (width - len(ids))]
+                ]
+            )
+            for ids in layout.ids[g]
+        ]
+        batches.append(
+            Batch(
+                (group.estimator, group.bridged, options),
+                (group.items, own, layout.slots_of(g, width), stack(terms)),
+            )
+        )
+    return executor.map("allocating", _allocate, (scenarios, {"values": totals["values"]}), batches)[1]
+
+
+def _allocate(shared: tuple[Simulated, Totals], common: PyTree, work: PyTree) -> tuple[Totals, Estimates]:
+    (scenarios, totals), (item, fit, slots, agreements), options = shared, work, common[-1]
+    values = item_values(scenarios, common, item, fit)[0].values
+    _, (after, calls) = _margined(totals, slots, agreements, options.smoothing)
+    own = Values(values.reshape(-1, *values.shape[2:]), None)
+    return {}, options.blocking.gathered(
+        _shares(own, after.values, calls, scenarios.deflators, options.blocking.scenarios)
+    )

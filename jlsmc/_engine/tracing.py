@@ -1,0 +1,233 @@
+"""Traces a user's payoff or model on the host, to report its mistakes and to find what its code depends on.
+
+Compiled code is keyed by every static field of a trade. So a field is dropped, and the underlyings' names
+become slots, wherever the payoff's methods trace to the very same program without them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._arrays import Scalar, Sealed, Structure, flatten, take
+from .._errors import JobError
+from .._market.curves import FlatCurve
+from .._market.observation import Observation, Previous, Quote
+from .._market.smoothing import Smoothing
+from .._models.spot import SpotModel
+from .._models.world import Observables
+from .._spec import is_built_in, replace
+from .._trades.base import Events, Regressors, Step, Trade
+
+# Beside the static fields, what a payoff may turn out not to depend on.
+_NAMES, _EVENTS = "its names", "the arrays of its events"
+# A pytree's structure, with its leaves' shapes and types.
+_Abstract: TypeAlias = tuple[Structure, tuple[tuple[tuple[int, ...], np.dtype], ...]]
+
+
+class Payoff(NamedTuple):
+    """A trade as compiled code takes it. Unless `renamed` it needs the job's names, and unless `paddable` its
+    own number of events. If `simple`, its state enters its value only through the main and linear
+    regressors."""
+
+    sealed: Sealed[Trade]
+    choices: dict[str, float]
+    renamed: bool
+    paddable: bool
+    hinted: bool
+    simple: bool
+
+
+class _Trace(NamedTuple):
+    program: str
+    hinted: bool
+    simple: bool
+
+
+class _Law(NamedTuple):
+    """Stands in for a pricing model."""
+
+    variance: Scalar
+
+    def spot_variance(self, name: str, time: Scalar, maturity: Scalar) -> Scalar:
+        return self.variance * (maturity - time)
+
+    def period_law(self, time: Scalar, start: Scalar, end: Scalar) -> tuple[Scalar, Scalar]:
+        return self.variance, self.variance * (start - time)
+
+
+def _abstract(tree: PyTree) -> _Abstract:
+    leaves, structure = flatten(tree)
+    return structure, tuple((np.shape(x), jnp.result_type(x)) for x in leaves)
+
+
+def _traced(function: Callable[..., PyTree], abstract: _Abstract) -> str:
+    structure, types = abstract
+    program = jax.make_jaxpr(lambda *leaves: function(*structure.unflatten(leaves)))(
+        *(jax.ShapeDtypeStruct(*kind) for kind in types)
+    )
+    constants = [id(x) if isinstance(x, jax.core.Tracer) else np.asarray(x).tobytes() for x in program.consts]
+    return f"{program} {constants}"
+
+
+def _called(name: str, method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    try:
+        return method(*arguments)
+    except JobError:
+        raise
+    except jax.errors.JAXTypeError as error:
+        raise JobError(
+            f"{name}: sees traced numbers, so it cannot branch on them or pass them to NumPy or `math`; use "
+            f"jax.numpy, and `market.above` for a jump ({type(error).__name__})"
+        ) from error
+    except Exception as error:
+        raise JobError(
+            f"{name}: raised {type(error).__name__}: {str(error).partition(chr(10))[0]:.200}"
+        ) from error
+
+
+def _scalar(name: str, value: object) -> Scalar:
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int) or np.ndim(value):
+        raise JobError(f"{name}: sees one path, so it must return a scalar, not {value!r:.60}")
+    return value
+
+
+def _checked_step(step: object, state: PyTree) -> Step:
+    if not isinstance(step, Step):
+        raise JobError(f"step: must return a Step, as in Step(flow=...), not {type(step).__name__}")
+    if flatten(step.state)[1] != flatten(state)[1]:
+        raise JobError("step: a Step's `state` must have the structure of initial_state()")
+    if jnp.ndim(step.flow) or jnp.ndim(step.survival):
+        raise JobError("step: sees one path and one event, so its flow and survival must be scalars")
+    return step
+
+
+@functools.lru_cache(maxsize=8192)
+def _trace(
+    abstract: _Abstract, names: tuple[str, ...], methods: tuple[str, ...], with_events: bool
+) -> _Trace:
+    facts = {"hinted": False}
+
+    def run(sealed: Sealed[Trade], events: Events, numbers: list[Scalar]) -> PyTree:
+        trade, (time, rate, *spots), outputs = sealed.value, numbers, []
+        curve, before = FlatCurve(rate), Previous(time, rate, rate)
+        quotes = tuple(Quote(spot, rate, curve, FlatCurve(spot)) for spot in spots)
+        market = Observation(
+            time, curve, names, quotes, rate, _Law(rate), _smoothing=Smoothing.RAMP, _previous=before
+        )
+        first = jax.tree.map(lambda x: jnp.asarray(x, float), _called("initial_state", trade.initial_state))
+        state = jax.tree.map(lambda x: x + time, first)
+        outputs.append(
+            _checked_step(_called("step", trade.step, state, take(events.terms, 0), market), state)
+        )
+        for name in methods:
+            found = _called(name, getattr(trade, name), state, events if with_events else None, market)
+            if name == "regressors" and not isinstance(found, Regressors | None):
+                raise JobError(f"regressors: must return Regressors or None, not {type(found).__name__}")
+            if isinstance(found, Regressors):
+                facts.update(hinted=True, simple=not found.others)
+            outputs.append(found if name == "regressors" else _scalar(name, found))
+        facts.setdefault("simple", not jax.tree.leaves(state))
+        return outputs
+
+    return _Trace(_traced(run, abstract), facts["hinted"], facts["simple"])
+
+
+def _without_schedules(trade: Trade) -> Trade:
+    """The trade without the fields that its events have absorbed."""
+    rules = {field.name: field.metadata.get("key") for field in dataclasses.fields(trade)}
+    # A word in place of a schedule, such as `continuous`, changes the payoff's code and stays.
+    absorbed = [
+        name
+        for name, rule in rules.items()
+        if rule and rule.events_only and not (rule.kind == "schedule" and getattr(trade, name) in rule.words)
+    ]
+    return replace(trade, **dict.fromkeys(absorbed))
+
+
+def _built_in(trade: Trade, fixed: tuple[str, ...]) -> tuple[Trade, dict[str, float]]:
+    """Its choices become numbers, but for those that are `fixed`."""
+    choices = {}
+    for field in dataclasses.fields(trade):
+        rule, value = field.metadata["key"], getattr(trade, field.name)
+        if rule.codes and field.name not in fixed:
+            choices[field.name] = float(rule.codes[rule.words.index(value) if rule.words else value])
+    return replace(trade, **dict.fromkeys([*choices, "underlying", "currency", "model"])), choices
+
+
+def payoff_of(
+    trade: Trade,
+    events: Events,
+    observables: Observables,
+    slots: Observables,
+    methods: tuple[str, ...],
+    own_state: bool,
+) -> Payoff:
+    """`methods` will be called besides `step`. With `own_state`, a knock-out has no state."""
+    trade = _without_schedules(trade)
+
+    def traced(trade: Trade, names: tuple[str, ...], with_events: bool) -> _Trace:
+        return _trace(
+            _abstract((Sealed.of(trade), events, [0.0] * (2 + len(names)))), names, methods, with_events
+        )
+
+    if is_built_in(type(trade)):
+        generic, choices = _built_in(trade, ("kind",) if own_state else ())
+        hinted = "regressors" in methods
+        return Payoff(Sealed.of(generic), choices, True, True, hinted, not hinted or trade._hint_is_simple)
+    reference = traced(trade, observables.underlyings, True)
+
+    def without(parts: list[str]) -> Trade:
+        changes: dict[str, object] = dict.fromkeys(parts)
+        if _NAMES in parts:
+            one = isinstance(getattr(trade, "underlying", None), str)
+            changes |= {"underlying": slots.underlyings[0] if one else slots.underlyings}
+            changes |= {"currency": getattr(trade, "currency", None) and slots.currency}
+        return replace(trade, **changes)
+
+    def same(parts: list[str]) -> bool:
+        names = (slots if _NAMES in parts else observables).underlyings
+        try:
+            return traced(without(parts), names, _EVENTS not in parts) == reference
+        except JobError:
+            return False
+
+    static = [
+        f.name
+        for f in dataclasses.fields(trade)
+        if f.metadata.get("static") and getattr(trade, f.name) is not None
+    ]
+    parts = [*(name for name in static if name not in ("underlying", "currency")), _NAMES, _EVENTS]
+    dropped = list(parts) if same(parts) else []
+    for part in parts:
+        if part not in dropped and same([*dropped, part]):
+            dropped.append(part)
+    return Payoff(Sealed.of(without(dropped)), {}, _NAMES in dropped, _EVENTS in dropped, *reference[1:])
+
+
+def check_model(model: SpotModel) -> None:
+    if not is_built_in(type(model)):
+        _trace_model(_abstract((Sealed.of(model), 0.0)))
+
+
+@functools.lru_cache(maxsize=256)
+def _trace_model(abstract: _Abstract) -> None:
+    def run(sealed: Sealed[SpotModel], x: Scalar) -> None:
+        model = sealed.value
+        factors = tuple(x + y for y in _called("initial_factors", model.initial_factors))
+        _scalar("spot_volatility", _called("spot_volatility", model.spot_volatility, x, factors))
+        moved = _called("step", model.step, x, factors, x, (x,) * (1 + len(model.drivers)))
+        pair = isinstance(moved, tuple) and len(moved) == 2 and isinstance(moved[1], tuple | list)
+        if not pair or len(moved[1]) != len(factors):
+            raise JobError(
+                f"step: must return the log return and a tuple of {len(factors)} factors, like "
+                "initial_factors()"
+            )
+        _scalar("step", moved[0])
+
+    _traced(run, abstract)

@@ -1,0 +1,220 @@
+"""One step at a time, backwards: each date's targets end on the next date's fit.
+
+    V_k(x) = P_k E[ D (flow + survival max(V_k+1(X), exercise(X))) | x ]
+
+X is the state one step after x, D the step's discount factor, and P_k the projection on the splines of step k
+(Tsitsiklis and Van Roy, "Regression methods for pricing complex American-style options", 2001). With one
+driver the expectation is a randomly shifted trapezoid rule, and with more it is a mean over Sobol points.
+
+The cost grows with the dates, where paths to maturity grow with their square. The values are right where a
+restart of the pricing model on a later date has the same law, and the regressors hold its whole state.
+Elsewhere the pass still gives a good exercise rule, and paths to maturity then apply it.
+"""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree, UInt32
+
+from .._arrays import Scalar, namespace, quotient, safe_divide, take, unless_skipped
+from .._execution.programs import compiled
+from .._market.smoothing import Smoothing
+from .._models.world import Factors
+from .._regression.misfit import excess
+from .._regression.penalised import Penalties, fit_surface
+from .._regression.solve import frozen
+from .._regression.surface import Surface
+from .._sampling.hashing import Stream, fold
+from .._scenarios.steps import Steps
+from .._spec import replace
+from .._time import MINUTE
+from .backward_design import StepDesign, step_designs
+from .base import Regression, Sources, design_paths
+from .fit import Fit, Quality, intervals, typical_points, with_draws
+from .martingale import PATHS, finding, fresh_paths
+from .one_step import Nodes, expectations
+from .position import Position, Start, State, Timeline
+from .regressors import scenario_inputs
+
+_REPLICATES = 4
+_PATHS = 96
+_DESIGN = 4096
+# A replicate takes its nodes in rounds of at most this many, so that memory does not grow with them.
+_ROUND = 128
+
+
+class _Solved(NamedTuple):
+    """One step of the pass.
+
+    - `shown`: the main regressor, the inner estimates and the fit, on each point.
+    - `residuals`: with draws of their noise, weighted as the scenarios are.
+    - `range`: minus the least regressors, and the greatest.
+    - `margin`, `regret`: by how much an exercise at its start must beat the fit, and what wrong ones cost.
+    - `fresh`: on the audit's paths, the fit, the inner estimates and draws of their noise.
+    """
+
+    surface: Surface
+    shown: Float[Array, "3 points"]
+    residuals: Float[Array, "rows points"]
+    range: Float[Array, "2 regressors"]
+    margin: Float[Array, "pieces 4"] | None
+    regret: Scalar
+    fresh: Float[Array, "1+rows paths"] | None
+
+
+class Backward(Regression):
+    """Each `level` has three times the nodes, and more knots."""
+
+    method: ClassVar[str] = "backward"
+    integrates: ClassVar[bool] = True
+
+    level: int = eqx.field(static=True, default=0)
+    inner_paths: int | None = eqx.field(static=True, default=None)
+
+    def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+        steps, (today, designs) = timeline.backward, self._designs(position, timeline, sources)
+        paths = fresh_paths(position, steps, today, sources.seed)
+        solved = _recursion(
+            position, steps, designs, paths.starts, sources.seed, self, position.smoothed(smoothing)
+        )
+        fit, quality = _collected(position, timeline, solved, designs.typical)
+        fresh = frozen(solved.fresh)
+        error, size = finding(steps.real, paths, fresh[:, 0], fresh[:, 1:])  # type: ignore[index]
+        # The fresh paths follow the pricing model, on which the trade may be worth far more than on the
+        # scenarios.
+        xp = namespace((error, quality))
+        audit = (error * xp.minimum(quotient(quality.size, size), 1))[_steps_from(steps, timeline.times)]
+        return replace(fit, bias=xp.maximum(fit.quality.misfit, audit), audit=audit)  # type: ignore[union-attr]
+
+    def rule(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+        """Longstaff and Schwartz's first pass. The fit has only the rule, and its loss as the bias."""
+        steps, (_, designs) = timeline.backward, self._designs(position, timeline, sources)
+        solved = _recursion(position, steps, designs, None, sources.seed, self, position.smoothed(smoothing))
+        loss = (solved.regret * (steps.starts > timeline.times[:, None] + MINUTE)).sum(1)
+        fit, _ = _collected(position, timeline, solved, designs.typical)
+        return replace(fit, method="nested", model=None, bias=loss, audit=loss)
+
+    def _designs(self, position: Position, timeline: Timeline, sources: Sources) -> tuple[Start, StepDesign]:
+        world, observables, pricing = position.world, position.observables, position.pricing
+        single = pricing._restarts(world, observables) and pricing._drivers(world, observables) <= 1
+        paths = design_paths(position, timeline, sources, timeline.backward_places, _DESIGN, single)
+        shape, external = (intervals(32, self.level), 16 if single else 32), sources.external is not None
+        return step_designs(
+            position, timeline.backward, paths[0], paths[1], sources.seed, _DESIGN, shape, single, external
+        )
+
+
+@compiled
+def _recursion(
+    position: Position,
+    steps: Steps,
+    designs: StepDesign,
+    fresh: Start | None,
+    seed: UInt32[Array, ""],
+    effort: Backward,
+    smoothing: Smoothing,
+) -> _Solved:
+    mixing, points = position.mixing(take(designs.starts[0], 0)), designs.weights.shape[-1]
+    if fresh is not None:
+        designs = designs._replace(
+            starts=jax.tree.map(lambda *x: jnp.concatenate(x, 1), designs.starts, fresh)
+        )
+    total = points + (0 if fresh is None else PATHS)
+    # The trapezoid rule needs closer nodes on a jump, or on a ramp, than on a kink.
+    default = _PATHS * (4 if len(mixing) == 1 and smoothing is not Smoothing.INTEGRATED else 1)
+    count = max(math.ceil((effort.inner_paths or default) * 3**effort.level / _REPLICATES), 8)
+    rounds, key = math.ceil(count / _ROUND), fold(0, seed, Stream.BACKWARD)
+    shape = rounds, _REPLICATES, math.ceil(count / rounds), total
+    nodes = Nodes.of(position, steps, take(designs.starts[0], (0, 0)), key, mixing, shape)
+    penalties = Penalties((1e-6,), (1e-4,)) if len(mixing) == 1 else Penalties((1e-5, 1e-2), (1e-3, 1.0))
+
+    def solve(later: Surface, k: Scalar, step: Steps, opens: Scalar, design: StepDesign) -> _Solved:
+        # Each replicate ends on its own fit, so their spread carries the errors of every later step.
+        estimates = with_draws(
+            expectations(position, step, later.replicates(), design.starts, nodes, k, smoothing)
+        )
+        every = scenario_inputs(position, design.starts, step.starts, total)
+        x, others = take(every, slice(points)), take(every, slice(points, None))
+        targets = safe_divide(estimates[:, :points], x.scale)
+        surface, fitted, local_mean = fit_surface(
+            frozen(design.frame), x.values, targets, design.weights, penalties
+        )
+        x, exact, fit = frozen((x, targets, fitted))
+        margin = regret = audited = None
+        if fresh is not None:
+            values = others.scale * jax.vmap(surface._row, (0, None))(others.values, 0)
+            audited = frozen(jnp.concatenate([values[None], estimates[:, points:]]))
+        if position.traits.exercisable:
+
+            def proceeds(factors: Factors, state: State) -> Array:
+                return position.exercise(state, position.view(factors, step.starts))
+
+            starts = frozen(take(design.starts, slice(points)))
+            exercise = unless_skipped(opens, jax.vmap(proceeds, axis_size=points), *starts)
+            gain = exercise - x.scale * exact[0]
+            wrong = (gain > 0) != (exercise > jnp.maximum(x.scale * fit[0], x.floor))
+            regret = opens * jnp.sum(design.typical * wrong * jnp.abs(gain))
+            margin, regret = frozen((local_mean(_doubt(exact[0], fit)), regret))
+        shown, limits = (
+            jnp.stack([x.values[0], x.scale * exact[0], x.scale * fit[0]]),
+            x.matrix[:, None] * np.array([[-1], [1]]),
+        )
+        residuals = (x.scale * jnp.sqrt(frozen(design.typical)) * (exact - fit)).astype(jnp.float32)
+        return _Solved(surface, shown, residuals, limits.max(0), margin, regret, audited)
+
+    def maybe(later: Surface, work: PyTree) -> tuple[Surface, _Solved]:
+        solved = unless_skipped(work[1].real, solve, later, *work)
+        return solved.surface, solved
+
+    opens = jnp.append(False, jax.vmap(position.can_exercise)(steps.events[:-1]))
+    last = Surface.zero(take(designs.frame, 0), 1 + _REPLICATES)
+    work = jnp.arange(len(opens)), steps, opens, designs
+    return jax.lax.scan(jax.checkpoint(maybe, prevent_cse=False), last, work, reverse=True)[1]
+
+
+def _doubt(targets: Float[Array, " points"], fitted: Float[Array, "rows points"]) -> Float[Array, " points"]:
+    """The margin by which exercise must beat the fit: twice the fit's error, and its rounding.
+
+    Where holding on is worth as much as exercise, as it is for a call deep in the money at a zero rate, the
+    holder would otherwise exercise on the fit's noise. A residual bounds the error. One above a thousandth of
+    the value is mostly the targets' own noise, or a misfit that no margin would mend.
+    """
+    size, noise = jnp.abs(fitted[0]), jnp.sqrt(jnp.mean(fitted[1:] ** 2, 0))
+    return 2 * jnp.minimum(jnp.abs(targets - fitted[0]), noise + 1e-3 * size) + 1e-5 * size
+
+
+def _steps_from(steps: Steps, times: Float[Array, " times"]) -> Int[Array, " times"]:
+    xp = namespace((steps, times))
+    return xp.minimum(
+        (steps.real & (steps.ends <= times[:, None] + MINUTE)).sum(1), xp.maximum(steps.real.sum() - 1, 0)
+    )
+
+
+def _collected(
+    position: Position, timeline: Timeline, solved: _Solved, typical: Array
+) -> tuple[Fit, Quality]:
+    """Each valuation time's entries with each event's rule; and each step's quality."""
+    xp, steps, surfaces, rule = (
+        namespace((solved, typical, timeline)),
+        timeline.backward,
+        solved.surface,
+        None,
+    )
+    shown, residuals, limits, typical = frozen((*solved[1:4], typical))
+    missed = excess(residuals).astype(typical.dtype)
+    size, places = (typical * xp.abs(shown[:, 2])).sum(1), typical_points(typical)
+    quality = Quality(
+        missed, size, -limits[:, 0], limits[:, 1], xp.take_along_axis(shown, places[:, None], 2)
+    )
+    if solved.margin is not None:
+        # The margin is added to the estimate's own spline, which is the first row and the first link.
+        first = np.zeros((len(surfaces.cubics[0]), 1, surfaces.cubics.shape[3], 1), solved.margin.dtype)
+        first[0, 0, 0] = 1
+        cautious = replace(surfaces, cubics=surfaces.cubics + first * solved.margin[:, None, :, None])
+        rule = take(cautious, _steps_from(steps, position.events.times))
+    model, on_dates = take((surfaces, quality), _steps_from(steps, timeline.times))
+    return Fit("backward", model, on_dates, rule=rule), quality

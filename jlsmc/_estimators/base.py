@@ -1,0 +1,121 @@
+"""What an estimator is: `fit` once for each trade, then `value` on any scenarios, one date at a time."""
+
+import abc
+import functools
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from .._arrays import Module, Scalar, take
+from .._market.smoothing import Smoothing
+from .._models.world import Factors
+from .._sampling.hashing import REPLICATES, Stream, fold
+from .._scenarios.design import HELD_OUT, Given, design
+from .._scenarios.generator import Block
+from .._scenarios.observe import observe
+from .._scenarios.steps import Steps
+from .fit import Fit
+from .history import Past, replay
+from .position import Position, Start, State, Timeline, Touches
+from .regressors import inputs
+
+
+class Sources(NamedTuple):
+    """What fits draw on. `external` has the user's scenarios, for a design; `plain` fits on `scenarios`."""
+
+    seed: UInt32[Array, ""]
+    external: Block | None
+    scenarios: Block | None
+
+
+class OnDate(NamedTuple):
+    """Some scenarios on one date. `signs` gives each replicate its multiple of the fit's bias."""
+
+    time: Scalar
+    starts: Start
+    indices: Int[Array, " scenarios"]
+    signs: Float[Array, " replicates"]
+    seed: UInt32[Array, ""]
+    to_maturity: Steps | None
+
+
+class Estimate(NamedTuple):
+    """The value of a live trade's events to come, a draw of its error, and where no design reached."""
+
+    values: Float[Array, " scenarios"]
+    errors: Float[Array, " scenarios"] | None = None
+    outside: Bool[Array, " scenarios"] | None = None
+
+
+class Estimator(Module):
+    method: ClassVar[str]
+    # Whether the fit integrates over a payoff's jumps if it can, and so serves values and derivatives alike.
+    integrates: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+        """A series of compiled stages."""
+
+    @abc.abstractmethod
+    def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+        """`fit` holds this date's entries, and the whole exercise rule."""
+
+
+class Regression(Estimator):
+    """An estimator whose fit is a function of regressors, with draws of its error."""
+
+    def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+        assert fit.model is not None and fit.quality is not None and fit.bias is not None
+        model, (low, high, bias) = (
+            fit.model._with_fixed_basis(),
+            jax.lax.stop_gradient((fit.quality.low, fit.quality.high, fit.bias)),
+        )
+        draws, reach = jax.tree.leaves(model)[-1].shape[0] - 1, (high - low) / 20 + 1e-4 * jnp.abs(high)
+        # The spread of a few draws is often too small by chance. This is the deviation of Student's t.
+        student = ((draws - 1) / (draws - 3)) ** 0.5
+
+        def on_scenario(factors: Factors, state: State, index: Scalar) -> Estimate:
+            x = inputs(position, state, position.view(factors, date.time), self.regressors)
+            value, error = (
+                x.scale * model._row(x.values, row) + (0 if fit.offsets is None else fit.offsets[row])
+                for row in (0, 1 + index % draws)
+            )
+            outside = ((v < low[k] - reach[k]) | (v > high[k] + reach[k]) for k, v in enumerate(x.values))
+            return Estimate(
+                jnp.maximum(value, x.floor),
+                student * error + date.signs[index % REPLICATES] * bias,
+                functools.reduce(jnp.logical_or, outside),
+            )
+
+        return jax.vmap(on_scenario)(*date.starts, date.indices)
+
+    @property
+    def regressors(self) -> tuple[str, ...] | None:
+        """Those to use in place of the trade's hint."""
+        return None
+
+
+def design_paths(
+    position: Position, timeline: Timeline, sources: Sources, places: Array, count: int, rays: bool = False
+) -> list[Factors]:
+    """A design's factors at the trade's events, and at other `places`, of which the first is today."""
+    given = None
+    if sources.external is not None and timeline.external is not None:
+        lookup, known = timeline.external
+        columns = np.s_[..., : count + HELD_OUT]
+        block = take(sources.external, columns)._replace(mixing=sources.external.mixing)
+        factors = observe(block, position.market, lookup, sources.seed, True)
+        given = Given(factors, known)
+    wanted = timeline.event_places, places
+    return design(position.world, timeline.design, wanted, sources.seed, count, rays, given)
+
+
+def design_past(
+    position: Position, at_events: Factors, today: Factors, seed: Array, count: int, until: Scalar
+) -> Past:
+    """The trade's past on a design, where it is never exercised."""
+    touches = Touches(fold(0, seed, Stream.DESIGN, Stream.TOUCH), np.arange(count))  # type: ignore[arg-type]
+    return replay(position, today, at_events, touches, until, Smoothing.SHARP)

@@ -1,0 +1,19 @@
+"""The exercise decision, from a fit of the value of holding on."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import Scalar, take
+from .._market.observation import Observation
+from .._regression.surface import Surface
+from .position import Position, State
+from .regressors import inputs
+
+
+def exercise_and_hold(
+    position: Position, rule: Surface, event: Scalar, state: State, market: Observation
+) -> tuple[Array, Array]:
+    """The values of exercising after an event and of not doing so. `rule` has a fit for each event."""
+    x = inputs(position, state, market)
+    hold = jnp.maximum(x.scale * take(rule, event)._row(x.values, 0), x.floor)
+    return position.exercise(state, market), jnp.where(event == len(position.real) - 1, 0, hold)

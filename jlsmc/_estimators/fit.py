@@ -1,0 +1,105 @@
+"""A trade's fitted value function, and what every regression does to make one."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import Module, Scalar, namespace
+from .._regression.bases import Sample
+from .._regression.knots import choose_direction, follows_first, place_knots
+from .._regression.misfit import misfit
+from .._regression.projection import Projection
+from .._regression.solve import frozen
+from .._regression.surface import Frame, Surface
+from .regressors import Inputs
+
+# Of the stored format. Under version 1 a subclass kept its parent's hint, a knock-out had no state, and a
+# user's model added only its volatility and its later factors to the regressors.
+VERSION = 2
+SHOWN = 64
+
+
+class Quality(Module):
+    """How one date's fit met its data. Amounts are per unit of the trade, in its currency."""
+
+    misfit: Scalar
+    # The mean absolute value, against which errors are judged.
+    size: Scalar
+    low: Float[Array, " regressors"]
+    high: Float[Array, " regressors"]
+    # The main regressor, the inner estimates and the fit, on a few points.
+    shown: Float[Array, "3 points"]
+
+
+class Fit(Module):
+    """Everything but `rule` has a leading axis of valuation times; `rule` has one of events."""
+
+    method: str = eqx.field(static=True)
+    model: Surface | Projection | None = None
+    quality: Quality | None = None
+    # The size of the error that more inner paths would not remove, which the error bars include.
+    bias: Float[Array, " times"] | None = None
+    rule: Surface | None = None
+    # Added to the estimate and to each draw of its error.
+    offsets: Float[Array, "times rows"] | None = None
+    # The error that the audit found.
+    audit: Float[Array, " times"] | None = None
+    version: int = eqx.field(static=True, default=VERSION)
+
+
+def with_draws(replicates: Float[Array, "replicates *rest"]) -> Float[Array, "rows *rest"]:
+    """The mean, then each replicate's deviation scaled to the size of the mean's error."""
+    mean = replicates.mean(0, keepdims=True)
+    return jnp.concatenate([mean, (replicates - mean) / (len(replicates) - 1) ** 0.5])
+
+
+def intervals(base: int, level: int) -> int:
+    """The splines' intervals at a level of effort. A cubic's error falls threefold with 1.3 times as many."""
+    return base + 4 * round(base / 4 * (1.3 ** min(level, 3) - 1))
+
+
+def find_frame(
+    x: Inputs,
+    targets: Float[Array, " points"] | None,
+    count: int,
+    proportional: Scalar,
+    order: Array | slice | None,
+) -> Frame:
+    """The automatic basis for these regressors. Without `targets` the first regressor is the main one.
+
+    Given the `order` of the points by the first, regressors that are functions of it are left out.
+    """
+    x = frozen(x)
+    matrix, others = x.matrix, np.arange(len(x.values)) > x.linear
+    if order is not None and others.any():
+        matrix = jnp.where(others & follows_first(matrix[order]), 0, matrix)
+    sample = Sample(matrix, frozen(targets), jnp.ones(len(matrix)))  # type: ignore[arg-type]
+    direction = None if x.hinted or targets is None or len(x.values) == 1 else choose_direction(sample)
+    main = x.values[0] if direction is None else jnp.sum(x.matrix * direction, 1)
+    return Frame.of(place_knots(main, x.levels.mean(0), count, proportional), direction, sample, x.linear)
+
+
+def assess(
+    x: Inputs,
+    targets: Float[Array, "rows points"],
+    fitted: Float[Array, "rows points"],
+    weights: Float[Array, " points"],
+) -> Quality:
+    """`weights` are the share of the scenarios that each point stands for, if the trade is live."""
+    x, targets, fitted, weights = frozen((x, targets, fitted, weights))
+    value = x.scale * fitted[0]
+    missed = misfit(x.scale * (targets - fitted), jnp.concatenate([x.matrix, value[:, None]], 1), weights)
+    shown = jnp.stack([x.values[0], x.scale * targets[0], value])[:, typical_points(weights)]
+    size = jnp.sum(weights * jnp.abs(value))
+    return Quality(missed * jnp.sqrt(weights.sum()), size, x.matrix.min(0), x.matrix.max(0), shown)
+
+
+def typical_points(weights: Float[Array, "... points"]) -> Int[Array, "... shown"]:
+    """A few points, each with an equal share of the weight."""
+    xp = namespace(weights)
+    sums = xp.cumsum(weights, -1)
+    ranks = sums[..., -1:] * (np.arange(SHOWN, dtype=np.float32) + 0.5) / SHOWN
+    if xp is np and sums.ndim == 2:
+        return np.array(list(map(np.searchsorted, sums, ranks)))  # type: ignore[return-value]
+    return xp.sum(sums[..., None, :-1] < ranks[..., None], -1)

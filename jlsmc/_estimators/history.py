@@ -1,0 +1,154 @@
+"""A trade's past on each scenario."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree, UInt32
+
+from .._arrays import Scalar, safe_sqrt, take
+from .._market.observation import Observation, Previous
+from .._market.smoothing import Smoothing, step
+from .._models.world import Factors
+from .._regression.surface import Surface
+from .._sampling.hashing import Stream, fold, uniform
+from .._spec import replace
+from .._time import MINUTE
+from .exercise import exercise_and_hold
+from .position import Position, State, Touches, previous
+
+
+class Past(NamedTuple):
+    """Entry k holds after k events.
+
+    `paid` sums the flows that are paid at their events, and the proceeds of exercise. `exercised` is the
+    weight that has been exercised. `deferred` has each event's own flow, if the trade pays any late.
+    """
+
+    states: State
+    alive: Float[Array, "events+1 scenarios"]
+    paid: Float[Array, "events+1 scenarios"]
+    exercised: Float[Array, "events+1 scenarios"] | None
+    deferred: Float[Array, "events+1 scenarios"] | None
+
+    def at(self, position: Position, time: Scalar) -> "Past":
+        """The entries once the events at `time` have happened."""
+        return take(self, jnp.sum(~position.events.after(time)))
+
+
+def touches_of(position: Position, seed: UInt32[Array, ""], indices: Int[Array, " scenarios"]) -> Touches:
+    """The scenarios' own: one uniform for each scenario, underlying and minute."""
+    driver = position.market.normals[0] if position.observables.underlyings else 0
+    return Touches(fold(0, seed, Stream.SCENARIOS, Stream.TOUCH, driver), indices)
+
+
+def _remembered(position: Position, event: Scalar, market: Observation) -> Observation:
+    """The market with an event's values from `market.fixings` in place of today's."""
+    known, values = take(position.history, event)
+    if not market._quotes:
+        return replace(market, _fixing=(values[0], known))
+    quotes = tuple(
+        replace(quote, spot=jnp.where(known, values[k], quote.spot)) for k, quote in enumerate(market._quotes)
+    )
+    return replace(market, _quotes=quotes)
+
+
+def _nudged(position: Position, factors: Factors, market: Observation, share: float) -> Factors:
+    """The factors with the trade's main one moved by a share of one step's standard deviation."""
+    move = share * market.volatility * safe_sqrt(market._elapsed)
+    if position.observables.underlyings:
+        name = position.world.first_legs(position.observables)[0]
+        return factors | {name: (factors[name][0] * (1 + move), *factors[name][1:])}
+    name = position.observables.currency
+    return factors | ({name: tuple(x + move for x in factors[name])} if name in factors else {})
+
+
+def _decision(
+    position: Position, rule: Surface, event: Scalar, factors: Factors, state: State, market: Observation
+) -> tuple[Array, Array]:
+    """The weight that is exercised, and what it receives."""
+
+    def advantage(factors: Factors) -> tuple[Array, Array]:
+        exercise, hold = exercise_and_hold(position, rule, event, state, position.view(factors, market.time))
+        return exercise - hold, exercise
+
+    (gap, proceeds), move = advantage(factors), jnp.zeros(())
+    if market._smoothing is not Smoothing.SHARP:
+        # The two values meet at a tangent, so the ramp's width comes from the local slope of the gap.
+        move = 10 * jnp.abs(advantage(_nudged(position, factors, market, 0.1))[0] - gap)
+    return 1 - step(-gap, move, market._smoothing), proceeds
+
+
+def replay(
+    position: Position,
+    today: Factors,
+    at_events: Factors,
+    touches: Touches,
+    until: Scalar,
+    smoothing: Smoothing,
+    rule: Surface | None = None,
+) -> Past:
+    """Run the trade's events up to `until` along some paths. Without a `rule` it is never exercised."""
+    events, world, observables, count = (
+        position.events,
+        position.world,
+        position.observables,
+        len(touches.indices),
+    )
+    # An event that is already past is certain, and gets no ramp.
+    since = jnp.where(events.times > 0, jnp.maximum(jnp.append(0, events.times[:-1]), 0), events.times)
+
+    def on_event(past: Past, before: Previous, work: PyTree) -> tuple[Past, Previous]:
+        event, time, since, minute, factors = work
+
+        def on_scenario(
+            factors: Factors, past: Past, before: Previous, draw: Scalar
+        ) -> tuple[Past, Previous]:
+            market = replace(
+                world.observe(factors, jnp.maximum(time, 0), observables),
+                time=time,
+                _smoothing=smoothing,
+                _previous=replace(before, time=since),
+                _uniform=draw,
+            )
+            market = _remembered(position, event, market)
+            state, flow, survival = position.step(past.states, event, market)
+            flow, alive, paid, exercised = past.alive * flow, past.alive * survival, past.paid, past.exercised
+            if rule is not None:
+                share, proceeds = jax.lax.cond(
+                    events.exercisable[event] & (time >= 0),
+                    lambda: _decision(position, rule, event, factors, state, market),
+                    lambda: (jnp.zeros(()),) * 2,
+                )
+                paid, exercised, alive = (
+                    paid + alive * share * proceeds,
+                    exercised + alive * share,
+                    alive * (1 - share),
+                )
+            deferred, paid = (flow, paid) if position.traits.deferred else (None, paid + flow)
+            return Past(state, alive, paid, exercised, deferred), replace(previous(market), time=None)
+
+        draws = uniform(fold(touches.key, minute, touches.indices))
+        return jax.vmap(on_scenario)(factors, past, before, draws)
+
+    def maybe(carry: tuple[Past, Previous], work: PyTree) -> tuple[tuple[Past, Previous], Past]:
+        needed = position.real[work[0]] & (work[1] <= until + MINUTE)
+        carry = jax.lax.cond(needed, on_event, lambda past, before, _: (past, before), *carry, work)
+        return carry, carry[0]
+
+    zero = jnp.zeros(())
+    first = Past(
+        position.initial_state(),
+        zero + 1,
+        zero,
+        None if rule is None else zero,
+        zero if position.traits.deferred else None,
+    )
+    first = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), first)
+    start = jax.vmap(
+        lambda f: replace(previous(world.observe(f, 0.0, observables)), time=None), axis_size=count
+    )(today)
+    work = jnp.arange(len(since)), events.times, since, position.minutes, at_events
+    return jax.tree.map(
+        lambda a, b: jnp.concatenate([a[None], b]), first, jax.lax.scan(maybe, (first, start), work)[1]
+    )

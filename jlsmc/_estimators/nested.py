@@ -1,0 +1,88 @@
+"""Nested Monte Carlo: Sobol paths to maturity on every scenario, and no regression.
+
+    V(x) = the mean over the inner paths from x of their discounted flows
+
+The scenarios of one replicate share a scrambled point set, so its normals are drawn once a date.
+"""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import recomputing_map
+from .._market.smoothing import Smoothing
+from .._regression.surface import Surface
+from .._sampling.construction import principal_modes, with_modes
+from .._sampling.hashing import REPLICATES, Stream, fold, normal
+from .._sampling.sobol import sobol
+from .backward import Backward
+from .base import Estimate, Estimator, OnDate, Sources
+from .fit import Fit
+from .inner import payoffs, remaining
+from .position import Position, Start, Timeline
+
+_BATCH = 1024
+_MODES = 32
+
+
+class Nested(Estimator):
+    method: ClassVar[str] = "nested"
+
+    inner_paths: int = eqx.field(static=True)
+
+    def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+        return (
+            Backward().rule(position, timeline, sources, smoothing)
+            if position.traits.exercisable
+            else Fit(self.method)
+        )
+
+    def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+        values, errors = _means(position, fit.rule, date, self.inner_paths, smoothing)
+        # Today every scenario is the same one, and all the replicates' paths price it together.
+        together = jnp.repeat(values.reshape(-1, REPLICATES).mean(1), REPLICATES)
+        loss = (
+            0 if fit.bias is None else date.signs[date.indices % REPLICATES] * jax.lax.stop_gradient(fit.bias)
+        )
+        return Estimate(jnp.where(date.time > 0, values, together), errors / REPLICATES**0.5 + loss)
+
+
+def _means(
+    position: Position, rule: Surface | None, date: OnDate, inner_paths: int, smoothing: Smoothing
+) -> tuple[Float[Array, " scenarios"], Float[Array, " scenarios"]]:
+    """Each scenario's value, and a draw of its error: half the gap between the two halves of its paths."""
+    steps = date.to_maturity
+    assert steps is not None
+    length, width, count = len(steps.ends), len(position.mixing(date.starts[0])), len(date.indices)
+    key = fold(0, date.seed, Stream.SCENARIOS, Stream.NESTED, np.arange(REPLICATES))[:, None]
+    batches, half = math.ceil(inner_paths / _BATCH), inner_paths // 2
+    size, modes = math.ceil(inner_paths / batches), min(length, _MODES)
+    shapes = principal_modes(modes, length, *remaining(steps, date.time))
+    blocks = jax.tree.map(lambda x: x.reshape(-1, REPLICATES, *x.shape[1:]), date.starts)
+
+    def add(total: Array, batch: Array) -> tuple[Array, None]:
+        numbers = batch * size + jnp.arange(size)
+        sides = jnp.where(numbers < half, 1.0, -1.0) - (2 * half / inner_paths - 1)
+        masses = jnp.stack([jnp.ones(size), sides]) * (numbers < inner_paths) / inner_paths
+        leading = normal(sobol(key, numbers[None], modes * width, batches * size))
+        labels = np.arange(length)[:, None, None, None], np.arange(width)[:, None, None]
+        rest = normal(fold(key, Stream.RESIDUAL, *labels, numbers)) if modes < length else None
+        normals = with_modes(shapes, leading.reshape(modes, width, REPLICATES, size), rest)
+        options: dict[str, PyTree] = {"tilt_bits": fold(key, Stream.TILT, numbers), "paths_last": True}
+
+        def on_block(block: tuple[Start, Array]) -> Array:
+            paid = payoffs(
+                position, steps, rule, block[0], date.time, normals, (REPLICATES, size), smoothing, **options
+            )
+            return jnp.sum(paid[:, None] * masses, -1)
+
+        return total + recomputing_map(on_block, (blocks, jnp.zeros(count // REPLICATES))), None
+
+    zero = jnp.zeros((count // REPLICATES, REPLICATES, 2))
+    sums = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zero, jnp.arange(batches))[0]
+    return sums[..., 0].ravel(), sums[..., 1].ravel()

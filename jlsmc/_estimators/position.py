@@ -1,0 +1,136 @@
+"""A trade in the form that compiled code takes: slots for names, numbers for choices, and padded arrays."""
+
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
+
+from .._arrays import Module, Scalar, Sealed, take
+from .._market.observation import Observation, Previous
+from .._market.smoothing import Smoothing
+from .._models.dynamics import Dynamics
+from .._models.pricing import PricingModel
+from .._models.world import Factors, Observables, World
+from .._scenarios.observe import Lookup
+from .._scenarios.steps import Steps
+from .._scenarios.submarket import Submarket
+from .._spec import replace
+from .._trades.base import Events, Trade
+
+# What a trade remembers, and where an inner path starts: a scenario's factors with that memory.
+State: TypeAlias = PyTree[Scalar]
+Start: TypeAlias = tuple[Factors, State]
+
+
+class History(NamedTuple):
+    """What `market.fixings` says of some events: each underlying's spot, or the floating rate."""
+
+    known: Bool[Array, " events"]
+    values: Float[Array, "events underlyings"]
+
+
+class Traits(NamedTuple):
+    """What a payoff's code does. `version` is that of the stored format whose regressors it is given."""
+
+    hinted: bool
+    linear_in_jumps: bool
+    exercisable: bool
+    # Some flow is paid after its event.
+    deferred: bool
+    version: int
+
+
+class Position(Module):
+    """One trade on its submarket. Events are padded at the front, where `real` is false."""
+
+    payoff: Sealed[Trade]
+    choices: dict[str, Scalar]
+    events: Events
+    real: Bool[Array, " events"]
+    # Each event's time in whole minutes, which float32 could not count.
+    minutes: UInt32[Array, " events"]
+    history: History
+    market: Submarket
+    pricing: PricingModel
+    traits: Traits = eqx.field(static=True)
+
+    @property
+    def trade(self) -> Trade:
+        return replace(self.payoff.value, **self.choices)
+
+    @property
+    def world(self) -> World:
+        return self.market.world
+
+    @property
+    def observables(self) -> Observables:
+        return self.market.observables
+
+    def smoothed(self, smoothing: Smoothing) -> Smoothing:
+        """How a fit treats the jumps, if a payoff that cannot be integrated over them gets `smoothing`."""
+        return Smoothing.INTEGRATED if self.traits.linear_in_jumps else smoothing
+
+    def initial_state(self) -> State:
+        return jax.tree.map(lambda x: jnp.asarray(x, float), self.trade.initial_state())
+
+    def step(self, state: State, event: Scalar, market: Observation) -> tuple[State, Array, Array]:
+        """The state, flow and survival after an event; nothing happens if `event` is -1."""
+        new = self.trade.step(state, take(self.events.terms, jnp.maximum(event, 0)), market)
+        return jax.tree.map(
+            lambda a, b: jnp.where(event >= 0, jnp.asarray(a, float), b),
+            (new.state, new.flow, new.survival),
+            (state, 0, 1),
+        )
+
+    def exercise(self, state: State, market: Observation) -> Array:
+        return jnp.asarray(self.trade.exercise(state, self.events, market), float)
+
+    def can_exercise(self, event: Scalar) -> Bool[Array, ""]:
+        return (event >= 0) & self.events.exercisable[jnp.maximum(event, 0)]
+
+    def alive_after(self, time: Scalar) -> Bool[Array, ""]:
+        return self.events.after(time)[-1]
+
+    def start(self, factors: Factors, time: Scalar) -> tuple[Dynamics, PyTree[Scalar]]:
+        """The pricing model's dynamics from a scenario, and their first state."""
+        return self.pricing._start(self.world, factors, time, self.observables)
+
+    def view(self, factors: Factors, time: Scalar) -> Observation:
+        """A scenario's market, as the pricing model takes it."""
+        dynamics, state = self.start(factors, time)
+        return dynamics.first_view(state, time)
+
+    def mixing(self, factors: Factors) -> Float[Array, "normals normals"]:
+        """The pricing model's, on the first of some scenarios."""
+        return self.start(take(factors, 0), jnp.zeros(()))[0].mixing()
+
+
+class Timeline(NamedTuple):
+    """The times of a trade's fit. The places are numbers of the design's steps; `times` is padded."""
+
+    times: Float[Array, " times"]
+    real: Bool[Array, " times"]
+    to_maturity: Steps
+    # These also stop at each of `times`.
+    backward: Steps
+    design: Steps
+    event_places: Int[Array, " events"]
+    time_places: Int[Array, " times"]
+    backward_places: Int[Array, " steps"]
+    # Where the scenarios have the events and `times`; and the design's steps, if they are external.
+    lookup: Lookup | None
+    external: tuple[Lookup, Bool[Array, " steps+1"]] | None
+
+
+class Touches(NamedTuple):
+    """What gives each scenario and event a uniform, which decides whether a path touched a level."""
+
+    key: UInt32[Array, ""]
+    indices: Int[Array, " scenarios"]
+
+
+def previous(market: Observation) -> Previous:
+    spot = market.spot if market._quotes else 0.0
+    return Previous(*(jnp.asarray(x, float) for x in (market.time, spot, market.volatility)))

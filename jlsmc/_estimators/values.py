@@ -1,0 +1,156 @@
+"""A trade's values on a block of scenarios: what is still to come, and what is fixed and not yet paid."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree, UInt32
+
+from .._arrays import Module, Scalar, recomputing_map, take, unless_skipped
+from .._execution.programs import compiled
+from .._market.smoothing import Smoothing
+from .._measures.netting import Values
+from .._models.world import Factors
+from .._scenarios.steps import Steps
+from .._scenarios.submarket import Submarket
+from .._spec import replace
+from .._time import MINUTE
+from .base import Estimator, OnDate
+from .coupons import Legs, coupon_values, sum_over
+from .fit import Fit
+from .history import Past, replay, touches_of
+from .position import Position
+
+
+class Holding(Module):
+    """What turns the value of a unit of the payoff into that of the trade, or of each of a block of swaps."""
+
+    quantity: Float[Array, " trades"]
+    # Each replicate's multiple of the fit's bias.
+    signs: Float[Array, " replicates"]
+    legs: Legs | None
+    # 1 if exercise turns the trade into its legs, and 0 if it pays their value at once.
+    delivers: Scalar
+    # The most flows, and the most coupons, that are fixed and still count on any one row.
+    owed: tuple[int, int] = eqx.field(static=True)
+
+
+class Rows(NamedTuple):
+    """Each row's valuation time, and the time after which flows still count in it."""
+
+    times: Float[Array, " dates"]
+    cutoffs: Float[Array, " dates"]
+
+
+class Observed(NamedTuple):
+    """Some scenarios' factors on the rows, from today; at the events; and at the legs' maturities."""
+
+    rows: Factors
+    events: Factors
+    maturities: Factors
+    indices: Int[Array, " scenarios"]
+
+
+def owed_value(
+    position: Position, holding: Holding, past: Past, at_maturities: Factors, factors: Factors, row: Rows
+) -> Float[Array, " scenarios"]:
+    """The value of the flows that are fixed by the row's time and paid after its cutoff."""
+    events, world, currency, (time, cutoff) = (
+        position.events,
+        position.world,
+        position.observables.currency,
+        row,
+    )
+    count, total = past.alive.shape[1], past.at(position, time).paid - past.at(position, cutoff).paid
+    if past.deferred is not None:
+
+        def discounted(event: Array) -> Array:
+            due = jnp.maximum(events.payments[event[0]], time)
+            bonds = jax.vmap(
+                lambda factors: world.curve(currency, factors, time).discount(due), axis_size=count
+            )
+            return (take(past.deferred, event[0] + 1) * bonds(factors))[None]
+
+        unpaid = position.real & ~events.after(time) & (events.payments > cutoff + MINUTE)
+        total += sum_over(unpaid[None], holding.owed[0], count, discounted)[0]
+    if holding.legs is None:
+        return total
+    arguments = world, currency, holding.legs, at_maturities, factors, row, (holding.owed[1], count)
+    if not position.traits.exercisable:
+        return total + coupon_values(*arguments)[0]
+    delivered = unless_skipped(
+        (holding.delivers > 0) & (events.times[position.real.argmax()] <= time + MINUTE),
+        lambda: coupon_values(*arguments, lambda by: past.at(position, by).exercised)[0],
+    )
+    return jnp.where(holding.delivers > 0, delivered, total)
+
+
+def trade_values(
+    estimator: Estimator,
+    position: Position,
+    holding: Holding,
+    to_maturity: Steps | None,
+    fit: Fit,
+    rows: Rows,
+    observed: Observed,
+    seed: UInt32[Array, ""],
+    smoothing: Smoothing,
+) -> tuple[Values, Float[Array, "dates 2 1"]]:
+    """Values in the reporting currency; and how many scenarios are outside the fit, and the model.
+
+    `fit` has an entry for each row.
+    """
+    world, observables, indices = position.world, position.observables, observed.indices
+    rule = None if fit.rule is None else fit.rule._with_fixed_basis()
+    touches = touches_of(position, seed, indices)
+    past = replay(position, take(observed.rows, 0), observed.events, touches, rows.times[-1], smoothing, rule)
+
+    def on_row(work: tuple[Rows, Factors, Fit]) -> PyTree:
+        row, factors, own = work
+        states, alive, *_ = past.at(position, row.times)
+
+        def to_come(own: Fit, starts: PyTree) -> PyTree:
+            date = OnDate(row.times, starts, indices, holding.signs, seed, to_maturity)
+            return estimator.value(position, replace(own, rule=rule), date, smoothing)
+
+        values, errors, outside = unless_skipped(
+            position.alive_after(row.times), to_come, own, (factors, states)
+        )
+        stuck = jax.vmap(
+            lambda factors: position.pricing._stuck(world, factors, row.times, observables, position.events),
+            axis_size=len(indices),
+        )(factors)
+        counts = [
+            0.0 if flag is None else jnp.sum((alive > 0) & flag, dtype=float) for flag in (outside, stuck)
+        ]
+        size = holding.quantity[:, None] * world.conversion(observables.currency, factors)
+        owed = owed_value(position, holding, past, observed.maturities, factors, row)
+        survival = None
+        if smoothing is Smoothing.RAMP:
+            # Where all of the value depends on survival, a quantile may count that as a probability.
+            survival = jnp.where((owed == 0).all(), alive, 1)[None]
+        errors = None if errors is None else (size * alive * errors).astype(jnp.float32)
+        return Values(size * (alive * values + owed), errors, survival), jnp.array(counts)[:, None]
+
+    return recomputing_map(on_row, (rows, observed.rows, replace(fit, rule=None)))
+
+
+@compiled
+def leg_values(market: Submarket, holding: Holding, rows: Rows, observed: Observed) -> Values:
+    """The values, in the reporting currency, of a block of trades that are nothing but their legs."""
+    world, currency, legs = market.world, market.observables.currency, holding.legs
+    assert legs is not None
+
+    def on_row(row: Rows, factors: Factors) -> Array:
+        sizes = holding.owed[1], len(observed.indices)
+        values = coupon_values(world, currency, legs, observed.maturities, factors, row, sizes)
+        return holding.quantity[:, None] * world.conversion(currency, factors) * values
+
+    return Values(
+        recomputing_map(
+            lambda work: unless_skipped(legs.maturities[-1] > work[0].cutoffs + MINUTE, on_row, *work),
+            (rows, observed.rows),
+        ),
+        None,
+    )

@@ -1,0 +1,1 @@
+"""Compiles stages, keeps their code, maps them over trades and differentiates them. No finance."""

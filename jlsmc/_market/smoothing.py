@@ -1,0 +1,80 @@
+"""The one place where a jump is smoothed.
+
+A step has no derivative for autodiff to see. Derivatives therefore come from a second evaluation in
+which every step is a narrow ramp: the state then moves continuously from one side to the other, and
+whatever depends on it, however non-linearly, picks up the whole jump.
+"""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import Scalar, flatten
+
+
+class Smoothing(enum.Enum):
+    """How a step is evaluated. The value is half the width, in standard deviations of one move."""
+
+    SHARP = 0.0
+    # Monotone, so that a survival weight stays between 0 and 1.
+    RAMP = 0.3
+    # A fourth-order kernel. It overshoots, so it suits only payoffs that are linear in each step; for
+    # those it integrates over the jump, with a bias proportional to the fourth power of its width.
+    INTEGRATED = 0.4
+
+
+def kernel_stretch(replicate: Scalar) -> Array:
+    """What multiplies a replicate's kernel width: one replicate in four has a wider kernel.
+
+    With biases of b (1/4, 1/4, 1/4, 13/4) the mean has the bias b and a standard error of 3b/4, before
+    Student's factor. So the replicates' spread measures the kernel's bias on the trade in hand.
+    """
+    return jnp.where(replicate % 4 == 3, 3.25**0.25, 0.25**0.25)
+
+
+def step(distance: Scalar, move: Scalar, smoothing: Smoothing) -> Array:
+    """1 where `distance` >= 0 and 0 elsewhere; `move` is the standard deviation of one move in it."""
+    sharp = jnp.where(distance >= 0, 1.0, 0.0)
+    if smoothing is Smoothing.SHARP:
+        return sharp
+    width = jax.lax.stop_gradient(smoothing.value * move)
+    u = jnp.clip(distance * (1 / jnp.where(width > 0, width, 1)), -1, 1)
+    square = u * u
+    odd = 0.75 - square / 4 if smoothing is Smoothing.RAMP else (45 - square * (50 - 21 * square)) / 32
+    return jnp.where(width > 0, 0.5 + u * odd, sharp)
+
+
+def with_ramp_derivative(function: Callable[[Any, Smoothing], Any], argument: Any) -> Any:
+    """`function(argument, SHARP)`, with the derivative of `function(argument, RAMP)`."""
+    numbers, rest = eqx.partition(argument, eqx.is_array)
+
+    def call(numbers: Any, smoothing: Smoothing) -> Any:
+        return function(eqx.combine(numbers, rest), smoothing)
+
+    sharp = jax.custom_jvp(functools.partial(call, smoothing=Smoothing.SHARP))
+
+    def derivative(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        leaves, structure = flatten(primals[0])
+        moves = structure.flatten_up_to(tangents[0])
+        # Leaves that do not move stay out of the derivative, which spares their share of the work.
+        moving = [
+            k for k, move in enumerate(moves) if not isinstance(move, jax.custom_derivatives.SymbolicZero)
+        ]
+
+        def ramped(values: list[Array]) -> Any:
+            chosen = dict(zip(moving, values, strict=True))
+            return call(
+                structure.unflatten([chosen.get(k, leaf) for k, leaf in enumerate(leaves)]), Smoothing.RAMP
+            )
+
+        _, tangent = jax.jvp(ramped, ([leaves[k] for k in moving],), ([moves[k] for k in moving],))
+        return sharp(*primals), tangent
+
+    sharp.defjvp(derivative, symbolic_zeros=True)
+    return sharp(numbers)

@@ -1,0 +1,71 @@
+"""The `valuation` part of a job."""
+
+from typing import ClassVar
+
+import equinox as eqx
+
+from . import _limits
+from ._errors import JobError, suggest
+from ._regression.bases import Basis
+from ._spec import Spec, checked_part, key, positive
+
+REGRESSORS = ("spot", "rate", "state", "rates", "volatility")
+
+
+class Valuation(Spec):
+    method: ClassVar[str]
+
+
+def _paths_key(default: int | None) -> int:
+    return key("integer", default=default, minimum=1, maximum=_limits.INNER_PATHS)
+
+
+class LSMC(Valuation):
+    """The tuned estimator. It fits on a design of its own, and then values any number of scenarios.
+
+    - `inner_paths`: per point of the design, rounded up to fill the replicates.
+    - `basis`: replaces the automatic basis and the closed forms.
+    - `tolerance`: inner work is added until EE's valuation error is below this share of its peak.
+    - `fit_scenarios`: the size of the design for paths that run to maturity.
+    """
+
+    method: ClassVar[str] = "lsmc"
+
+    inner_paths: int | None = _paths_key(None)
+    basis: Basis | None = eqx.field(default=None)
+    tolerance: float | None = positive(default=None, static=True, maximum=1)
+    fit_scenarios: int | None = key("integer", default=None, minimum=64, maximum=2**18)
+
+    def _finish(self) -> None:
+        self.tolerance = None if self.tolerance is None else float(self.tolerance)
+        if self.basis is not None:
+            checked_part("basis", self.basis, Basis)
+
+
+class Plain(Valuation):
+    """The paper's recipe: pseudo-random inner paths on every scenario, and Forsythe polynomials.
+
+    `regressors` chooses among `spot` (or `rate`), `state`, `rates` and `volatility`; the default is the
+    first two.
+    """
+
+    method: ClassVar[str] = "plain"
+
+    inner_paths: int = _paths_key(30)
+    degree: int = key("integer", default=3, minimum=0, maximum=20)
+    regressors: tuple[str, ...] = key("texts", default=("spot", "state"))
+
+    def _finish(self) -> None:
+        self.regressors = tuple(name.lower() for name in self.regressors)
+        if unknown := [name for name in self.regressors if name not in REGRESSORS]:
+            raise JobError(
+                *(f"regressors: {name!r} is not a regressor; {suggest(name, REGRESSORS)}" for name in unknown)
+            )
+
+
+class Nested(Valuation):
+    """No regression: Sobol inner paths on every scenario."""
+
+    method: ClassVar[str] = "nested"
+
+    inner_paths: int = _paths_key(4096)

@@ -1,0 +1,135 @@
+"""A submarket's factors on the scenarios, at any times.
+
+Times off the grid come from a Brownian bridge that depends on nothing but the seed, so a trade's events never
+change the scenarios that other trades see. Where each time falls is decided on the host, in float64.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from .._arrays import Scalar, namespace, recomputing_map, safe_divide, safe_sqrt, take
+from .._execution.batches import bucket
+from .._execution.programs import compiled, under_trace
+from .._models.gaussian import decay
+from .._models.world import Factors, World
+from .._sampling.construction import bridge
+from .._sampling.hashing import Stream, fold
+from .._time import MINUTE, Times
+from .generator import Block
+from .submarket import Submarket
+
+_TIMES = 16
+
+
+class Lookup(NamedTuple):
+    """Each time is `elapsed` into the grid's `step`, which is `span` long and begins at `start`."""
+
+    step: Int[Array, " times"]
+    start: Float[Array, " times"]
+    span: Float[Array, " times"]
+    elapsed: Float[Array, " times"]
+
+    @classmethod
+    def of(cls, times: Times, grid: Times, needed: Bool[np.ndarray, " times"] | bool = True) -> "Lookup":
+        """Before the grid and beyond it, the nearest time stands in."""
+        index = np.maximum(np.searchsorted(grid, times + MINUTE, "right") - 1, 0) * needed
+        start, span = grid[index], np.diff(grid, append=grid[-1])[index]
+        elapsed = np.where(needed & (times - start > MINUTE), np.minimum(times - start, span), 0)
+        return cls(index, start, span, elapsed)  # type: ignore[arg-type]
+
+
+def factors_of(table: Float[Array, "factors times scenarios"], market: Submarket) -> Factors:
+    return {name: tuple(table[row] for row in rows) for name, rows in market.rows.items()}
+
+
+def observe(
+    block: Block, market: Submarket, lookup: Lookup, seed: UInt32[Array, ""], bridged: bool
+) -> Factors:
+    """Factors [times, scenarios]. Unless `bridged`, every time must be on the grid."""
+    xp = namespace((block, market, lookup)) if isinstance(block.table, np.ndarray) else jnp
+    factors = factors_of(xp.asarray(block.table), market)
+    if not bridged or not factors:
+        return take(factors, lookup.step)
+    own, total = market.normals[: len(market.world.drivers)], len(block.mixing)
+    mixing = xp.pad(xp.asarray(block.mixing)[own], ((0, 0), (0, bucket(total, 16, 4) - total)))
+    if xp is jnp or under_trace((market, seed)):
+        return _bridged(market.world, factors, lookup, mixing, own, seed, block.indices)
+    # On the host, a few times at once: one program then serves schedules of any length.
+    found, off_grid = take(factors, lookup.step), np.flatnonzero(lookup.elapsed > 0)
+    for places in (off_grid[k : k + _TIMES] for k in range(0, len(off_grid), _TIMES)):
+        padded = Lookup(*(np.pad(x[places], (0, _TIMES - len(places))) for x in lookup))  # type: ignore[arg-type]
+        bridges = _bridged(market.world, factors, padded, mixing, own, seed, block.indices)
+        for target, part in zip(jax.tree.leaves(found), jax.tree.leaves(bridges), strict=True):
+            target[places] = part[: len(places)]
+    return found
+
+
+@compiled
+def _bridged(
+    world: World,
+    factors: Factors,
+    lookup: Lookup,
+    mixing: Float[Array, "own drivers"],
+    own: Int[Array, " own"],
+    seed: UInt32[Array, ""],
+    indices: Int[Array, " scenarios"],
+) -> Factors:
+    def shocks(index: Scalar, share: Scalar) -> Float[Array, "own scenarios"]:
+        key = fold(0, seed, Stream.SCENARIOS, Stream.BRIDGE, index)
+
+        def add(total: Array, driver: tuple[Scalar, Array]) -> tuple[Array, None]:
+            # `mixing` is lower triangular, so the later drivers have no weight.
+            needed = driver[0] <= own.max(initial=-1)
+            return jax.lax.cond(
+                needed,
+                lambda: total + driver[1][:, None] * bridge(key, share, driver[0], indices),
+                lambda: total,
+            ), None
+
+        return jax.lax.scan(add, jnp.zeros((len(own), len(indices))), (jnp.arange(len(mixing.T)), mixing.T))[
+            0
+        ]
+
+    def between(before: Factors, at: Lookup) -> Factors:
+        after, share = take(factors, at.step + 1), safe_divide(at.elapsed, at.span)
+        noise = dict(zip(world.drivers, shocks(at.step, share) * safe_sqrt(at.span), strict=True))
+        return _between(world, before, after, at, noise)
+
+    def at_time(at: Lookup) -> Factors:
+        return jax.lax.cond(at.elapsed > 0, between, lambda before, _: before, take(factors, at.step), at)
+
+    return recomputing_map(at_time, lookup)
+
+
+def _between(
+    world: World, before: Factors, after: Factors, at: Lookup, noise: dict[tuple[str, int], Array]
+) -> Factors:
+    """Spots and Gaussian rates follow their bridges, and other factors a straight line."""
+    _, start, span, elapsed = at
+    share = safe_divide(elapsed, span)
+    factors = jax.tree.map(lambda a, b: a + share * (b - a), before, after)
+    for name, asset in world.assets.items():
+        volatility = jax.vmap(functools.partial(world.volatility, name), (0, None))
+        variance = (volatility(before, start) ** 2 + volatility(after, start + span) ** 2) / 2
+        move = share * jnp.log(after[name][0] / before[name][0]) + safe_sqrt(variance) * noise[name, 0]
+        if asset.model.drift is None:
+            now, first, last = world.log_growth(name, start + jnp.stack([elapsed, 0, span]))
+            move += now - first - share * (last - first)
+        factors[name] = (before[name][0] * jnp.exp(move), *factors[name][1:])
+    for name, model in world.rates.items():
+        if name not in world.tenors:
+            bridges = []
+            for k, (speed, volatility) in enumerate(zip(model.speeds, model.volatilities, strict=True)):
+                # The mean and the variance of a mean-reverting bridge.
+                part, whole, rest = decay(2 * speed, jnp.stack([elapsed, span, span - elapsed]))
+                early = jnp.exp(-speed * elapsed) * safe_divide(rest, whole)
+                late = jnp.exp(-speed * (span - elapsed)) * safe_divide(part, whole)
+                size = volatility * safe_sqrt(safe_divide(part * rest, whole * elapsed * (1 - share)))
+                bridges.append(early * before[name][k] + late * after[name][k] + size * noise[name, k])
+            factors[name] = tuple(bridges)
+    return factors
