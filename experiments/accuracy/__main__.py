@@ -50,7 +50,12 @@ def reference(quick, name):
 
 def estimate(quick, name, method):
     result, seconds = timed(changed(job(quick, name), valuation=METHODS[method]), 0 if quick else 1)
-    return profiles(result) | seconds | {"warnings": result.warnings}
+    # The reference has the same scenarios, so only the warnings about the valuation count.
+    return (
+        profiles(result)
+        | seconds
+        | {"warnings": [line for line in result.warnings if line.startswith("trade ")]}
+    )
 
 
 def row(options, name, method):

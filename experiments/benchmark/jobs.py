@@ -25,6 +25,8 @@ class Sizes:
     books: tuple[int, ...] = (10, 100, 1000)
     growth: tuple[str, ...] = ("base", "scenarios", "dates", "trades")
     asians: int = 100
+    # Shares and exotics; netting sets with their own margin terms; swaps with their own dates.
+    wide: tuple[int, int, int, int] | None = (50, 1000, 200, 5000)
     example: str | None = "paper"
     many_scenarios: int = 1_000_000
     many_gradient_scenarios: int = 100_000
@@ -46,6 +48,7 @@ QUICK = Sizes(
     books=(3,),
     growth=(),
     asians=3,
+    wide=None,
     example=None,
     many_scenarios=512,
     many_gradient_scenarios=512,
@@ -80,6 +83,42 @@ def asians(count, scenarios, dates):
     job = equity("Asian put", scenarios, dates)
     puts = [job["trades"][0] | {"id": f"put{k}", "strike": 90 + 20 * k / count} for k in range(count)]
     return job | {"trades": puts}
+
+
+def exotics(shares, count, scenarios, margined=0):
+    """Four types of trade, of mixed sides, kinds and lives, in `margined` sets with their own terms."""
+    draw, names = np.random.default_rng(0), [f"S{k}" for k in range(shares)]
+
+    def trade(k):
+        months = int(draw.integers(7, 13))
+        own = equity_trade(FULL.equity_trades[k % 4], months) | {
+            "id": f"t{k}",
+            "underlying": names[k // 4 % shares],
+        }
+        own |= {"option": str(draw.choice(["call", "put"]))} if "option" in own else {}
+        own |= {"kind": "down_and_in", "barrier": 75} if "kind" in own and draw.random() < 0.5 else {}
+        end = {"end": months / 12, "count": months}
+        lives = {"expiry": months / 12, "fixings": end, "observations": end, "payments": [months / 12]}
+        return (
+            own | {key: lives[key] for key in own.keys() & lives} | {"netting_set": f"n{k % (margined or 1)}"}
+        )
+
+    job = equity("call", scenarios, 12) | {"trades": list(map(trade, range(count)))}
+    job["market"]["equities"] = {name: {"spot": SPOT} for name in names}
+    job["scenarios"]["models"] = {
+        name: {"type": "gbm", "volatility": draw.uniform(0.15, 0.35)} for name in names
+    }
+    job["scenarios"]["correlations"] = [[a, b, 0.3] for k, a in enumerate(names) for b in names[:k]]
+    terms = [
+        {"threshold": k % 7, "margin_period": f"{1 + k % 20}D", "flows": ["paid", "unpaid"][k % 3 == 0]}
+        for k in range(margined)
+    ]
+    return job | {"netting_sets": {f"n{k}": {"collateral": own} for k, own in enumerate(terms)}}
+
+
+def staggered_swaps(count):
+    """Each starts on another day, and runs for up to five years."""
+    return [swap(k / count, k / count + 1 + k % 5, name=f"swap{k}") for k in range(count)]
 
 
 def swap(start, end, fixed_rate=CURVE, side="payer", name="trade"):

@@ -1,5 +1,6 @@
 """The benchmark's sections. Each takes the `Sizes`, and prints its tables."""
 
+import dataclasses
 import json
 
 import jax
@@ -122,6 +123,21 @@ def book(sizes):
         "dates": (f"{10 * dates} dates and fixings", jobs.equity("Asian put", scenarios, 10 * dates)),
         "trades": (f"{sizes.asians} Asian puts", jobs.asians(sizes.asians, scenarios, dates)),
     }
+    if sizes.wide:
+        shares, count, sets, swaps = sizes.wide
+        text(
+            f"Wide books on {scenarios:,} scenarios. The exotics are calls, Asians, barriers and "
+            "accumulators of mixed sides, kinds and lives, on 12 dates. The swaps run for up to six years, "
+            "on 24 dates."
+        )
+        six_years = dataclasses.replace(sizes, years=6)
+        wide = [
+            ("4 exotics on one share", jobs.exotics(1, 4, scenarios)),
+            (f"{count:,} exotics on {shares} shares", jobs.exotics(shares, count, scenarios)),
+            (f"{sets} exotics, each under its own margin terms", jobs.exotics(1, sets, scenarios, sets)),
+            (f"{swaps:,} swaps with different dates", jobs.rates(jobs.staggered_swaps(swaps), six_years)),
+        ]
+        _against_first(wide, sizes)
     if sizes.growth:
         text(f"An Asian put on {scenarios:,} scenarios and {dates} dates, grown in one direction at a time:")
         _against_first(map(grown.get, sizes.growth), sizes)

@@ -1,0 +1,1 @@
+"""Random trades, models and precisions against independent values."""

@@ -1,0 +1,113 @@
+"""Fits broken on purpose are found, and sound ones are left alone."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import MONTHS, RATE, accumulator, agrees, asian, barrier, black_scholes, call, equity_job
+
+import jlsmc
+from jlsmc._engine import choice
+from jlsmc._estimators import backward
+from jlsmc._measures import exposure
+
+QUARTERS = MONTHS[2::3]
+
+
+class Forgetful(jlsmc.Trade):
+    """A call on the mean of four fixings, whose hint leaves out their sum."""
+
+    underlying: str = eqx.field(static=True, default="A")
+
+    def events(self, clock):
+        return jlsmc.Events(QUARTERS, np.array(QUARTERS) == 1)
+
+    def initial_state(self):
+        return 0.0
+
+    def step(self, state, terms, market):
+        return jlsmc.Step(
+            state=state + market.spot / 4, flow=terms * jnp.maximum(state + market.spot / 4 - 100, 0)
+        )
+
+    def regressors(self, state, events, market):
+        return jlsmc.Regressors(market.spot)
+
+
+def forgetful(**options):
+    return equity_job(Forgetful(id="t", model="bs"), count=256, dates=QUARTERS, **options)
+
+
+def test_sound_fits_pass_quietly_with_the_audit_in_their_error_bars():
+    result = jlsmc.run(equity_job(asian(id="a"), barrier(id="b"), accumulator(id="c")))
+    assert not result.warnings
+    for found in result.trades.values():
+        assert found.diagnostics.method == "backward" and 0 <= found.diagnostics.audit.max() < 1e-3
+        assert found.npv_error >= 0.99 * found.diagnostics.audit[0] * abs(found.npv)
+
+
+def test_a_false_hint_falls_back_on_nested_paths_and_gives_the_right_values():
+    result = jlsmc.run(forgetful(), cube=True)
+    spots, found = result.cube.factors["A"], result.trades["t"]
+    left = 400 - spots[1:4].sum(0)
+    exact = (
+        black_scholes(spots[3], np.maximum(left, 1e-9), 0.25) - np.exp(-RATE / 4) * np.minimum(left, 0)
+    ) / 4
+    assert found.diagnostics.method == "nested" and not result.warnings
+    np.testing.assert_allclose(result.cube.values["t"][3], exact, atol=0.02)
+
+
+def test_where_nested_paths_would_cost_too_much_it_warns_by_trade_and_date(monkeypatch):
+    monkeypatch.setattr(choice, "_NESTED_STEPS", 0)
+    result = jlsmc.run(forgetful())
+    assert result.warnings[0].startswith("trade t: the basis cannot follow the value at time 0.75")
+    assert result.trades["t"].valuation_error.ee[3] > 0.1 * result.trades["t"].ee[3]
+    with pytest.warns(UserWarning, match="trade t: the basis cannot follow"):
+        jlsmc.fit(forgetful())
+
+
+def test_under_a_transformation_the_audit_is_an_array():
+    audit = jax.jit(lambda: jlsmc.run(forgetful()).trades["t"].diagnostics.audit)()
+    assert audit.shape == (5,) and audit.max() > 0.1
+
+
+@pytest.mark.parametrize(
+    ("basis", "factor"), [(None, 1.003), (jlsmc.Spline(), 1.1)], ids=["backward", "forward"]
+)
+def test_a_fit_that_is_wrong_away_from_its_own_residuals_is_found(monkeypatch, basis, factor):
+    """The stored function is scaled, while the fitted values that the misfit sees stay as they were."""
+    kind = backward.Surface if basis is None else jlsmc.Projection
+    row = kind._row
+    monkeypatch.setattr(kind, "_row", lambda *arguments: factor * row(*arguments))
+    monkeypatch.setattr(choice, "_REFINE", 1.0)
+    monkeypatch.setattr(choice, "_NESTED_STEPS", 0)
+    # These sizes are this test's alone, so that no other gets the broken programs.
+    job = equity_job(
+        asian(fixings=[1]), count=112, dates=QUARTERS, valuation=jlsmc.LSMC(40, basis, fit_scenarios=516)
+    )
+    result = jlsmc.run(job, cube=True)
+    found, exact = result.trades["t"], black_scholes(result.cube.factors["A"][1], 100, 0.75, -1).mean()
+    assert found.diagnostics.misfit.max() < 0.01 and found.diagnostics.audit[1] > (factor - 1) / 2
+    assert abs(found.ee[1] / exact - 1) > (factor - 1) / 2
+    agrees(found.ee[1], found.valuation_error.ee[1], exact)
+
+
+def test_unrelated_biases_add_and_a_mirrors_cancel():
+    trades = [call(id="long"), call(101, id="short", quantity=-0.5), call(50, id="deep", quantity=5)]
+    trades += [call(id=name, quantity=size, netting_set="mirror") for name, size in (("x", 2), ("y", -1))]
+    result = jlsmc.run(equity_job(*trades, dates=[0.9], valuation=jlsmc.LSMC(basis=jlsmc.Polynomial(1))))
+    errors = {name: found.valuation_error.ee[1] for name, found in result.trades.items()}
+    assert result.netting_sets["mirror"].valuation_error.ee[1] == pytest.approx(errors["long"], rel=1e-3)
+    assert result.netting_sets["default"].valuation_error.ee[1] > errors["long"]
+    signs = np.array([exposure.bias_signs(rank) for rank in range(8)])
+    np.testing.assert_allclose(signs @ signs.T / 16, np.eye(8))
+
+
+def test_reverse_modes_probes_keep_the_variance_of_both_errors():
+    draw, probes = np.random.default_rng(0), exposure.probes(True)[1:]
+    outer = draw.normal(size=(20000, 16))
+    outer -= outer.mean(1, keepdims=True)
+    noise = np.tile((four := draw.normal(size=(20000, 4))) - four.mean(1, keepdims=True), 4)
+    np.testing.assert_allclose(((noise @ probes[:, 17:].T) ** 2).sum(1), (noise**2).sum(1))
+    assert ((outer @ probes[:, 1:17].T) ** 2).sum() == pytest.approx((outer**2).sum(), rel=0.01)

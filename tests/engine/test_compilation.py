@@ -1,0 +1,161 @@
+"""What compiles, and what is kept. Nothing here depends on a time."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import MONTHS, asian, barrier, call, equity_job, rates_job, swap
+
+import jlsmc
+from jlsmc._execution import cache, executor, programs
+
+
+def compiled_by(job):
+    before = set(programs._programs)
+    result = jlsmc.run(job)
+    return sorted(key[0][0].__name__ for key in set(programs._programs) - before), result
+
+
+class Note(jlsmc.Trade):
+    underlying: str = eqx.field(static=True)
+    dates: tuple[float, ...] = eqx.field(static=True)
+    option: str = eqx.field(static=True, default="call")
+
+    def events(self, clock):
+        return jlsmc.Events(clock.times(self.dates))
+
+    def step(self, state, terms, market):
+        return jlsmc.Step(flow=market.spots[self.underlying] * (1 if self.option == "call" else -1))
+
+    def closed_form(self, state, events, market):
+        forwards = jax.vmap(lambda t: market.discount(t) * market.forward(t))(
+            jnp.maximum(events.times, market.time)
+        )
+        return jnp.sum(events.after(market.time) * forwards) * (1 if self.option == "call" else -1)
+
+
+class Named(Note):
+    def closed_form(self, state, events, market):
+        return market.spots.get("Z", 0.0) + len(self.dates)
+
+
+def on_two_shares(*trades, **rest):
+    job = equity_job(*trades, **rest)
+    market = dataclasses.replace(job.market, equities=job.market.equities | {"Z": jlsmc.Equity(50)})
+    models = job.scenarios.models | {"Z": jlsmc.GBM(0.3, drift=0.0)}
+    return dataclasses.replace(
+        job, market=market, scenarios=dataclasses.replace(job.scenarios, models=models)
+    )
+
+
+def test_names_sides_kinds_dates_and_the_rest_of_the_market_compile_no_fit_or_valuation():
+    jlsmc.run(equity_job(barrier()))
+    other = jlsmc.Barrier(
+        "Z", "put", 50, 0.8, "down_and_in", 40, [0.1, 0.33, 0.8], id="u", model="bs", netting_set="m"
+    )
+    sets = {"m": jlsmc.NettingSet(collateral=jlsmc.Collateral(1.0, margin_period="9D", flows="unpaid"))}
+    names, _ = compiled_by(on_two_shares(barrier(), other, netting_sets=sets))
+    assert set(names) <= {"_normals", "_bridged", "collateralise"}
+
+
+def test_swaps_with_other_dates_and_counts_share_a_program():
+    jlsmc.run(rates_job(*(swap(k / 31, 5 + k / 31, id=str(k)) for k in range(16))))
+    assert (
+        compiled_by(rates_job(*(swap(k / 20, 2 + k / 7, side="receiver", id=str(k)) for k in range(20))))[0]
+        == []
+    )
+
+
+def test_a_users_schedule_and_name_leave_the_program_unless_the_payoff_reads_them():
+    jlsmc.run(on_two_shares(Note("A", (0.5, 1), id="t")))
+    names, result = compiled_by(on_two_shares(Note("Z", (0.25, 0.75), id="t")))
+    assert names == [] and result.trades["t"].npv == pytest.approx(100)
+    trades = (
+        Note("Z", (0.25, 0.75), "put", id="put"),
+        Named("Z", (1,), id="z"),
+        Named("A", (0.5, 0.75, 1), id="a"),
+    )
+    found = jlsmc.run(on_two_shares(*trades)).trades
+    assert [found[name].npv for name in ("put", "z", "a")] == pytest.approx([-100, 51, 3])
+
+
+def test_vmapped_chunks_give_the_values_of_single_trades(monkeypatch):
+    job = equity_job(*(asian(90 + 5 * k, MONTHS[k:], id=str(k)) for k in range(3)), count=64, dates=[0.5])
+    single = jlsmc.run(job)
+    monkeypatch.setattr(executor.Executor, "of", lambda *given: executor.Executor(False, width=2, whole=True))
+    chunked = jlsmc.run(job)
+    for name, found in (single.trades | single.netting_sets).items():
+        np.testing.assert_allclose((chunked.trades | chunked.netting_sets)[name].ee, found.ee, rtol=1e-6)
+
+
+def test_the_public_stages_compose_to_run():
+    sets = {"default": jlsmc.NettingSet(jlsmc.Credit(0.02), jlsmc.Collateral(1.0, margin_period="1M"))}
+    job = equity_job(barrier(), call(id="c", quantity=-0.2), netting_sets=sets)
+    with jax.enable_x64(True):
+        cube = jlsmc.fit(job).values(jlsmc.simulate(job))
+    result, netted = jlsmc.run(job, cube=True), jlsmc.net(job, cube)["default"]
+    np.testing.assert_allclose(cube.values["t"], result.cube.values["t"], atol=1e-12)
+    expected = result.netting_sets["default"]
+    assert np.allclose([netted.cva, netted.cva_error], [expected.cva, expected.cva_error], rtol=1e-6, atol=0)
+    with pytest.raises(jlsmc.JobError, match="cube: has no values of netting set default"):
+        jlsmc.net(dataclasses.replace(job, netting_sets={}), cube)
+
+
+def test_the_store_of_programs_is_bounded(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
+    double = programs.compiled(lambda x: 2 * x)
+    assert [double(np.ones(size)).sum() for size in (1, 2, 3, 1)] == [2, 4, 6, 2] and len(
+        programs._programs
+    ) == 2
+
+
+SCRIPT = """
+import jax, jlsmc
+from support import *
+
+class Scaled(jlsmc.Forward):
+    def closed_form(self, state, events, market):
+        return {factor} * market.spot
+
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **more: events.append((event,
+more.get("fun_name")))) found = jlsmc.run(equity_job(call(), Scaled("A", 0, 1, id="own"), count=64,
+dates=[0.5])).trades print(found["own"].npv, *(sum(word in event and "values" in name for event, name in
+events) for word in ("mlir", "backend")))
+"""
+
+
+def test_a_script_reuses_the_cache_and_never_gets_a_stale_payoff(tmp_path):
+    def start(factor):
+        settings = {
+            "JLSMC_CACHE_DIR": str(tmp_path),
+            "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[1]), *sys.path]),
+        }
+        command = [sys.executable, "-c", SCRIPT.format(factor=factor)]
+        return subprocess.run(
+            command, env=os.environ | settings, capture_output=True, text=True, check=True
+        ).stdout.split()
+
+    # The value; then how many valuations were lowered, and how many compiled.
+    assert [start(2), start(2), start(3)] == [["200.0", "2", "2"], ["200.0", "1", "0"], ["300.0", "1", "1"]]
+
+
+def test_the_cache_is_bounded_and_knows_a_patched_class(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_chosen", None)
+    monkeypatch.setattr(cache, "LIMIT", 1000)
+    (old := tmp_path / "old.program").write_bytes(bytes(2000))
+    (other := tmp_path / "notes.txt").write_bytes(bytes(2000))
+    assert jlsmc.use_cache(tmp_path) == tmp_path
+    programs.compiled(lambda x: x + 7)(np.ones(1))
+    assert other.exists() and not old.exists() and jlsmc.use_cache("off") is None
+    assert "European" in cache.describe(jlsmc.European)
+    monkeypatch.setattr(jlsmc.European, "step", lambda *_: None)
+    assert cache.describe(jlsmc.European) is None
