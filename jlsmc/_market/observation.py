@@ -3,12 +3,17 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from .._arrays import Module, Scalar, materialised, safe_divide, safe_sqrt
 from .curves import DiscountCurve
 from .smoothing import Smoothing, step
+
+# The names under which a jump's weight and its distance show in a traced payoff.
+JUMP, SCORE = "jump_weight", "jump_score"
 
 
 class Quote(Module):
@@ -90,14 +95,18 @@ class Observation(eqx.Module):
         Use the result as a weight, never as a condition. `scale` is the standard deviation of `value`
         from one event to the next; the default suits spots, their averages and ratios, and rates.
         """
-        distance = value - level
-        if scale is None and self._smoothing is not Smoothing.SHARP:
-            scale = self.volatility * safe_sqrt(self._elapsed)
-            if self._quotes:
-                # About the log of their ratio, in which a spot's move is normal however large it is.
-                size = jnp.where(level == 0, self.spot, (jnp.abs(value) + jnp.abs(level)) / 2)
-                distance, scale = distance / jnp.where(size > 0, size, 1), jnp.minimum(scale, 1)
-        return step(distance, None if scale is None else materialised(scale * self._stretch), self._smoothing)
+        with jax.named_scope(JUMP):
+            distance, smooth = value - level, self._smoothing is not Smoothing.SHARP
+            if scale is None and smooth:
+                scale = self.volatility * safe_sqrt(self._elapsed)
+                if self._quotes:
+                    # About the log of their ratio, in which a spot's move is normal however large it is.
+                    size = jnp.where(level == 0, self.spot, (jnp.abs(value) + jnp.abs(level)) / 2)
+                    distance, scale = distance / jnp.where(size > 0, size, 1), jnp.minimum(scale, 1)
+            if smooth:
+                checkpoint_name(jnp.where(value < 0, -distance, distance) / (scale + 1e-9), SCORE)
+            width = None if scale is None else materialised(scale * self._stretch)
+            return checkpoint_name(step(distance, width, self._smoothing), JUMP)
 
     def below(self, value: Scalar, level: Scalar, scale: Scalar = None) -> Array:
         """1 if `value` <= `level` and else 0; see `above`."""
