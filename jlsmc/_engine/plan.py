@@ -222,8 +222,7 @@ def _draft(
     if isinstance(estimator, Backward) and not payoff.simple and fit is None:
         estimator = forward_of(job.valuation, estimator.level)  # type: ignore[arg-type]
     deferred = bool((events.payments > events.times + MINUTE).any())
-    linear = trade._keeps("_linear_in_jumps")
-    traits = Traits(payoff.hinted, linear, bound.exercisable, deferred, version)
+    traits = Traits(payoff.hinted, *payoff.jumps, bound.exercisable, deferred, version)
     market = market if payoff.renamed else market_of(bound.observables, False)
     backwards = isinstance(estimator, Backward) or bound.exercisable
     nodes = (

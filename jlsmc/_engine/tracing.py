@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from .._arrays import Scalar, Sealed, Structure, flatten, take
 from .._errors import JobError
+from .._estimators.bends import flat_program
 from .._market.curves import FlatCurve
 from .._market.observation import Observation, Previous, Quote
 from .._market.smoothing import Smoothing
@@ -23,6 +24,7 @@ from .._models.spot import SpotModel
 from .._models.world import Observables
 from .._spec import is_built_in, replace
 from .._trades.base import Events, Regressors, Step, Trade
+from .linearity import Linearity, linearity
 
 # Beside the static fields, what a payoff may turn out not to depend on.
 _NAMES, _EVENTS = "its names", "the arrays of its events"
@@ -41,12 +43,14 @@ class Payoff(NamedTuple):
     paddable: bool
     hinted: bool
     simple: bool
+    jumps: Linearity
 
 
 class _Trace(NamedTuple):
     program: str
     hinted: bool
     simple: bool
+    jumps: Linearity
 
 
 class _Law(NamedTuple):
@@ -111,7 +115,7 @@ def _checked_step(step: object, state: PyTree) -> Step:
 def _trace(
     abstract: _Abstract, names: tuple[str, ...], methods: tuple[str, ...], with_events: bool
 ) -> _Trace:
-    facts = {"hinted": False}
+    facts, jumps = {"hinted": False}, []
 
     def run(sealed: Sealed[Trade], events: Events, numbers: list[Scalar]) -> PyTree:
         trade, (time, rate, *spots), outputs = sealed.value, numbers, []
@@ -125,6 +129,14 @@ def _trace(
         outputs.append(
             _checked_step(_called("step", trade.step, state, take(events.terms, 0), market), state)
         )
+
+        def step(state: PyTree, spots: list[Scalar]) -> PyTree:
+            moved = tuple(replace(quote, spot=spot) for quote, spot in zip(quotes, spots, strict=True))
+            new = trade.step(state, take(events.terms, 0), replace(market, _quotes=moved))
+            return new.state, new.flow, new.survival
+
+        program = flat_program(step, state, spots)[0].jaxpr
+        jumps.append(linearity(program, len(jax.tree.leaves(state)), len(spots), "exercise" in methods))
         for name in methods:
             found = _called(name, getattr(trade, name), state, events if with_events else None, market)
             if name == "regressors" and not isinstance(found, Regressors | None):
@@ -135,7 +147,7 @@ def _trace(
         facts.setdefault("simple", not jax.tree.leaves(state))
         return outputs
 
-    return _Trace(_traced(run, abstract), facts["hinted"], facts["simple"])
+    return _Trace(_traced(run, abstract), facts["hinted"], facts["simple"], *jumps)
 
 
 def _without_schedules(trade: Trade) -> Trade:
@@ -179,8 +191,13 @@ def payoff_of(
     if is_built_in(type(trade)):
         generic, choices = _built_in(trade, ("kind",) if own_state else ())
         hinted = "regressors" in methods
-        return Payoff(Sealed.of(generic), choices, True, True, hinted, not hinted or trade._hint_is_simple)
+        jumps = Linearity(True)
+        if not trade._keeps("_linear_in_jumps"):
+            jumps = traced(replace(generic, **choices), slots.underlyings, True).jumps
+        simple = not hinted or trade._hint_is_simple
+        return Payoff(Sealed.of(generic), choices, True, True, hinted, simple, jumps)
     reference = traced(trade, observables.underlyings, True)
+    jumps = Linearity(True) if trade._keeps("_linear_in_jumps") else reference.jumps
 
     def without(parts: list[str]) -> Trade:
         changes: dict[str, object] = dict.fromkeys(parts)
@@ -207,7 +224,9 @@ def payoff_of(
     for part in parts:
         if part not in dropped and same([*dropped, part]):
             dropped.append(part)
-    return Payoff(Sealed.of(without(dropped)), {}, _NAMES in dropped, _EVENTS in dropped, *reference[1:])
+    return Payoff(
+        Sealed.of(without(dropped)), {}, _NAMES in dropped, _EVENTS in dropped, *reference[1:3], jumps
+    )
 
 
 def check_model(model: SpotModel) -> None:

@@ -1,5 +1,8 @@
 """A trade in the form that compiled code takes: slots for names, numbers for choices, and padded arrays."""
 
+import functools
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -17,7 +20,8 @@ from .._scenarios.observe import Lookup
 from .._scenarios.steps import Steps
 from .._scenarios.submarket import Submarket
 from .._spec import replace
-from .._trades.base import Events, Trade
+from .._trades.base import Events, Step, Trade
+from .bends import market_bends
 
 # What a trade remembers, and where an inner path starts: a scenario's factors with that memory.
 State: TypeAlias = PyTree[Scalar]
@@ -36,6 +40,8 @@ class Traits(NamedTuple):
 
     hinted: bool
     linear_in_jumps: bool
+    # Two jumps of one event multiply each other.
+    crossed_jumps: bool
     exercisable: bool
     # Some flow is paid after its event.
     deferred: bool
@@ -77,7 +83,14 @@ class Position(Module):
 
     def step(self, state: State, event: Scalar, market: Observation) -> tuple[State, Array, Array]:
         """The state, flow and survival after an event; nothing happens if `event` is -1."""
-        new = self.trade.step(state, take(self.events.terms, jnp.maximum(event, 0)), market)
+        terms = take(self.events.terms, jnp.maximum(event, 0))
+
+        def act(state: State, market: Observation) -> Step:
+            return self.trade.step(state, terms, market)
+
+        if self.traits.crossed_jumps and market._smoothing is Smoothing.INTEGRATED:
+            market = _kernels_apart(act, state, market)
+        new = act(state, market)
         return jax.tree.map(
             lambda a, b: jnp.where(event >= 0, jnp.asarray(a, float), b),
             (new.state, new.flow, new.survival),
@@ -134,3 +147,13 @@ class Touches(NamedTuple):
 def previous(market: Observation) -> Previous:
     spot = market.spot if market._quotes else 0.0
     return Previous(*(jnp.asarray(x, float) for x in (market.time, spot, market.volatility)))
+
+
+def _kernels_apart(
+    act: Callable[[State, Observation], Step], state: State, market: Observation
+) -> Observation:
+    """Narrows the kernels until they do not overlap, or to an eighth, which still gives a derivative."""
+    scores = market_bends(act, state, market)[1].scores
+    gaps = (jnp.abs(a - b) / (2 * Smoothing.INTEGRATED.value) for a, b in itertools.combinations(scores, 2))
+    room = functools.reduce(jnp.minimum, gaps, market._stretch)
+    return replace(market, _stretch=jnp.maximum(jax.lax.stop_gradient(room), market._stretch / 8))

@@ -126,10 +126,11 @@ class Scaled(jlsmc.Forward):
         return {factor} * market.spot
 
 events = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, _, **more: events.append((event,
-more.get("fun_name")))) found = jlsmc.run(equity_job(call(), Scaled("A", 0, 1, id="own"), count=64,
-dates=[0.5])).trades print(found["own"].npv, *(sum(word in event and "values" in name for event, name in
-events) for word in ("mlir", "backend")))
+listen = jax.monitoring.register_event_duration_secs_listener
+listen(lambda event, _, **more: events.append((event, more.get("fun_name"))))
+found = jlsmc.run(equity_job(call(), Scaled("A", 0, 1, id="own"), count=64, dates=[0.5])).trades
+counts = (sum(word in event and "values" in name for event, name in events) for word in ("mlir", "backend"))
+print(found["own"].npv, *counts)
 """
 
 
