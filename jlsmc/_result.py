@@ -18,7 +18,8 @@ class Diagnostics(eqx.Module):
     For a regression, `misfit` is the root mean square of what the basis could not follow on its own design,
     and `audit` is the error found on paths that the fit never saw, with what an exercise rule loses. Both are
     shares of the trade's peak mean absolute value. `regressor`, `estimates` and `fitted` sample the fit
-    against its inner estimates on a few `times`.
+    against its inner estimates on a few `times`. Under early exercise the bounds enclose today's true value,
+    up to their own noise.
     """
 
     method: str = eqx.field(static=True)
@@ -28,6 +29,8 @@ class Diagnostics(eqx.Module):
     estimates: Float[Array, "shown points"] | None = None
     fitted: Float[Array, "shown points"] | None = None
     audit: Profile | None = None
+    lower_bound: Number | None = None
+    upper_bound: Number | None = None
 
 
 class Measures(eqx.Module):

@@ -203,7 +203,7 @@ def fit(job: Job) -> FittedValuation:
         fits, found = fits_by_trade(outcome.layout, outcome.fits), list(outcome.warnings)
         for name, own in fits.items() if not is_traced(fits) else ():
             found += audit_warnings(
-                job, name, diagnostics(own, layout.trades[name], layout.times), layout.times
+                job, name, diagnostics(own, layout.trades[name], layout.times), own.limit, layout.times
             )
     for message in found:
         warnings.warn(message, stacklevel=2)

@@ -16,7 +16,7 @@ from .._result import Cube, Diagnostics, Measures, ResultData
 from .._spec import replace
 from .._time import MINUTE, Times, locate
 from .binding import Bound
-from .choice import LIMIT, is_automatic
+from .choice import is_automatic
 from .compute import Computed, Outcome, by_trade, fits_by_trade
 from .date_warnings import date_warnings
 from .payments import first_payments
@@ -144,11 +144,11 @@ def _dates(times: Times, bad: np.ndarray, worst: np.ndarray) -> str:
     )
 
 
-def audit_warnings(job: Job, name: str, found: Diagnostics, times: Times) -> list[str]:
+def audit_warnings(job: Job, name: str, found: Diagnostics, limit: float, times: Times) -> list[str]:
     figures = [np.asarray(x) for x in (found.misfit, found.audit) if x is not None]
-    if not figures or not (error := np.max(figures, 0)).max() > LIMIT:
+    if not figures or not (error := np.max(figures, 0)).max() > limit:
         return []
-    when, size = _dates(times, error > LIMIT, error), f"{error.max():.1%} of its peak"
+    when, size = _dates(times, error > limit, error), f"{error.max():.1%} of its peak"
     if found.misfit is None:
         return [f"trade {name}: its exercise rule may lose {size} {when}; give the trade `regressors`"]
     remedy = "use a richer basis" if not is_automatic(job.valuation) else "value it by `nested`"
@@ -197,12 +197,17 @@ def result_of(
     planned, layout, fits, computed, _ = outcome
     assert computed is not None
     sets, times = set_estimates(numeric, layout, computed.sets), layout.times
-    diagnosed = {
-        name: diagnostics(own, layout.trades[name], times)
-        for name, own in fits_by_trade(layout, fits).items()
-    }
+    own = fits_by_trade(layout, fits)
+    diagnosed = {name: diagnostics(fit, layout.trades[name], times) for name, fit in own.items()}
     shares = allocations(numeric, layout, computed, sets)
     trades = by_trade(layout, [summarise(group.measures) for group in computed.trades])  # type: ignore[arg-type]
+    for name, fit in own.items():
+        if fit.bounds is not None:
+            world, bound = planned.generator.world, layout.trades[name]
+            spots = {key: (asset.spot,) for key, asset in world.assets.items()}
+            size = bound.trade.quantity * world.conversion(bound.observables.currency, spots)
+            ends = trades[name]["npv"] + size * fit.bounds[0]
+            diagnosed[name] = replace(diagnosed[name], lower_bound=ends.min(), upper_bound=ends.max())
     result = ResultData(
         job.market.currency,
         times,  # type: ignore[arg-type]
@@ -224,7 +229,9 @@ def result_of(
         return result
     for name, flags in by_trade(layout, [group.flags for group in computed.trades]).items():
         warnings = (
-            warnings + audit_warnings(job, name, diagnosed[name], times) + _flag_warnings(name, flags, times)
+            warnings
+            + audit_warnings(job, name, diagnosed[name], own[name].limit, times)
+            + _flag_warnings(name, flags, times)
         )
     late = tail_warnings(result, first_payments(layout.trades.values())) + date_warnings(
         result, planned, layout

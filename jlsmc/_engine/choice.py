@@ -4,22 +4,24 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Array, Bool
 
 from .. import _methods
 from .._estimators.backward import Backward
 from .._estimators.base import Estimator
 from .._estimators.closed_form import ClosedForm
-from .._estimators.fit import Fit
+from .._estimators.fit import LIMIT, Fit
 from .._estimators.forward import POINTS, Forward
 from .._estimators.nested import Nested
 from .._estimators.plain import Plain
 from .._models.world import World
+from .._spec import replace
 from .binding import Bound
 
-# An error above this share of a trade's peak mean absolute value fails the audit.
-LIMIT = 0.02
 # With one driver the backward pass is otherwise ten times as accurate, and more knots cost little.
 _REFINE = 0.002
+# Splines that miss by more than this give way to the radial basis.
+_RADIAL = 0.01
 _NESTED_PATHS = 1024
 # The steps of nested paths that a run may add by itself: some minutes on two cores.
 _NESTED_STEPS = 10**10
@@ -51,16 +53,24 @@ def estimator_of(bound: Bound, world: World, valuation: _methods.Valuation, leve
         return ClosedForm()
     if is_automatic(valuation) and bound.pricing._restarts(world, bound.observables):
         return Backward(level, valuation.inner_paths)
-    return forward_of(valuation, level)
+    return forward_of(valuation, level, bound, world)
 
 
-def forward_of(valuation: _methods.LSMC, level: int) -> Forward:
-    return Forward(valuation.basis, level, valuation.inner_paths, design_points(valuation))
+def forward_of(valuation: _methods.Valuation, level: int, bound: Bound, world: World) -> Forward:
+    """Splines follow one direction, which a hint must name. A volatility that moves is a second one."""
+    assert isinstance(valuation, _methods.LSMC)
+    one_direction = bound.trade._keeps("regressors") and not bound.pricing._volatility_moves(
+        world, bound.observables
+    )
+    radial = valuation.basis is None and not one_direction
+    return Forward(valuation.basis, level, valuation.inner_paths, design_points(valuation), radial)
 
 
-def share_of_peak(errors: np.ndarray, sizes: np.ndarray) -> float:
+def share_of_peak(errors: Array | None, sizes: Array, live: Bool[np.ndarray, " times"]) -> float:
     """NaN if the fit is."""
-    return float(errors.max(initial=0) / (sizes.max(initial=0) or np.inf))
+    return (
+        0 if errors is None else float(errors[live].max(initial=0) / (sizes[live].max(initial=0) or np.inf))
+    )
 
 
 def safer(
@@ -71,8 +81,8 @@ def safer(
     level: int,
     scenarios: float,
 ) -> dict[str, Estimator]:
-    """For the trades whose audits failed, the next estimator: more knots, and then nested paths on each of
-    `scenarios`, which is infinite if they are not allowed. The worst fits are the first to get them."""
+    """For the trades whose audits failed, the next estimator: a larger basis, and then nested paths on each
+    of `scenarios`, which is infinite if they are not allowed. The worst fits are the first to get them."""
     found: dict[str, Estimator] = {}
     failed = []
     for name, fit in fits.items():
@@ -80,15 +90,20 @@ def safer(
         if fit.quality is None or fit.bias is None or isinstance(estimator, Nested):
             continue
         live = bound.valuations.distinct < bound.last_event
-        error, misfit = (
-            share_of_peak(x[live], fit.quality.size[live])  # type: ignore[arg-type]
-            for x in (fit.bias, fit.quality.misfit)
+        error, misfit, audit = (
+            share_of_peak(x, fit.quality.size, live) for x in (fit.bias, fit.quality.misfit, fit.audit)
         )
         if isinstance(estimator, Backward) and estimator.level == level:
             if not error <= (_REFINE if bound.pricing._drivers(world, bound.observables) <= 1 else LIMIT):
                 found[name] = Backward(level + 2, estimator.inner_paths)
-        # Nested paths would follow the same exercise rule, so they mend only the values' own misfit.
-        elif (misfit if bound.exercisable else error) > LIMIT:
+            continue
+        # Other paths would follow the same exercise rule, so they mend only the values' own misfit.
+        error = misfit if bound.exercisable else max(misfit, audit)
+        if isinstance(estimator, Forward) and not estimator.radial and error > _RADIAL:
+            found[name] = replace(estimator, radial=True)
+        elif isinstance(estimator, Forward) and estimator.level == level and error > fit.limit:
+            found[name] = replace(estimator, level=level + 1)
+        elif error > fit.limit:
             failed.append((error, name))
     nested = [name for name in fits if isinstance(estimators[name], Nested)]
     left = _NESTED_STEPS - sum(scenarios * _steps(trades[name], world) for name in nested)

@@ -220,7 +220,9 @@ def _draft(
         trade, events, bound.observables, market.observables, tuple(filter(wanted.get, wanted)), own_state
     )
     if isinstance(estimator, Backward) and not payoff.simple and fit is None:
-        estimator = forward_of(job.valuation, estimator.level)  # type: ignore[arg-type]
+        estimator = forward_of(
+            job.valuation, estimator.level, bound._replace(observables=market.observables), market.world
+        )
     deferred = bool((events.payments > events.times + MINUTE).any())
     traits = Traits(payoff.hinted, *payoff.jumps, bound.exercisable, deferred, version)
     market = market if payoff.renamed else market_of(bound.observables, False)

@@ -32,6 +32,7 @@ from .._sampling.hashing import Stream, fold
 from .._scenarios.steps import Steps
 from .._spec import replace
 from .._time import MINUTE
+from . import dual
 from .backward_design import StepDesign, step_designs
 from .base import Regression, Sources, design_paths
 from .fit import Fit, Quality, intervals, typical_points, with_draws
@@ -55,6 +56,7 @@ class _Solved(NamedTuple):
     - `range`: minus the least regressors, and the greatest.
     - `margin`, `regret`: by how much an exercise at its start must beat the fit, and what wrong ones cost.
     - `fresh`: on the audit's paths, the fit, the inner estimates and draws of their noise.
+    - `exercise`: its value on those paths.
     """
 
     surface: Surface
@@ -64,6 +66,7 @@ class _Solved(NamedTuple):
     margin: Float[Array, "pieces 4"] | None
     regret: Scalar
     fresh: Float[Array, "1+rows paths"] | None
+    exercise: Float[Array, " paths"] | None
 
 
 class Backward(Regression):
@@ -82,21 +85,39 @@ class Backward(Regression):
             position, steps, designs, paths.starts, sources.seed, self, position.smoothed(smoothing)
         )
         fit, quality = _collected(position, timeline, solved, designs.typical)
-        fresh = frozen(solved.fresh)
-        error, size = finding(steps.real, paths, fresh[:, 0], fresh[:, 1:])  # type: ignore[index]
+        fresh, exercise = frozen((solved.fresh, solved.exercise))
+        assert fresh is not None
+        hold, ahead = fresh[:, 0], fresh[:, 1:]
+        error, size = finding(steps.real, paths, hold, ahead)
         # The fresh paths follow the pricing model, on which the trade may be worth far more than on the
         # scenarios.
         xp = namespace((error, quality))
         audit = (error * xp.minimum(quotient(quality.size, size), 1))[_steps_from(steps, timeline.times)]
+        if exercise is not None:
+            chances = paths.weights[0] / paths.weights[0].sum()
+            weights = xp.where(steps.real[:, None], paths.weights * paths.discounts, 0) / paths.weights[0]
+            found = dual.bounds(dual.Along(position.exercisable_at(steps), weights, hold, exercise, ahead))
+            lower, upper, gap = ((chances * x).sum() for x in found)
+            audit = xp.maximum(audit, _loss(position, timeline, gap))
+            fit = replace(fit, bounds=xp.tile(xp.stack([lower, upper]) - hold[0, 0], (len(audit), 1)))
         return replace(fit, bias=xp.maximum(fit.quality.misfit, audit), audit=audit)  # type: ignore[union-attr]
 
     def rule(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
-        """Longstaff and Schwartz's first pass. The fit has only the rule, and its loss as the bias."""
-        steps, (_, designs) = timeline.backward, self._designs(position, timeline, sources)
+        """Longstaff and Schwartz's first pass. The fit has the rule, its loss as the bias, and as its offsets
+        the rule's value today with draws of that value's error."""
+        steps, (today, designs) = timeline.backward, self._designs(position, timeline, sources)
         solved = _recursion(position, steps, designs, None, sources.seed, self, position.smoothed(smoothing))
-        loss = (solved.regret * (steps.starts > timeline.times[:, None] + MINUTE)).sum(1)
         fit, _ = _collected(position, timeline, solved, designs.typical)
-        return replace(fit, method="nested", model=None, bias=loss, audit=loss)
+        along = dual.along_paths(*frozen((position, steps, solved.surface, today)), sources.seed, self.level)
+        (lower, upper, gap), xp = dual.bounds(along), namespace((along, timeline, solved))
+        regret = (frozen(solved.regret) * (steps.starts > timeline.times[:, None] + MINUTE)).sum(1)
+        loss = xp.maximum(regret, _loss(position, timeline, gap.mean()))
+        price, bounds = (
+            with_draws(lower.reshape(-1, dual.REPLICATES).mean(0)),
+            xp.append(0, (upper - lower).mean()),
+        )
+        price, bounds = (xp.tile(x, (len(loss), 1)) for x in (price, bounds))
+        return replace(fit, method="nested", model=None, bias=loss, audit=loss, offsets=price, bounds=bounds)
 
     def _designs(self, position: Position, timeline: Timeline, sources: Sources) -> tuple[Start, StepDesign]:
         world, observables, pricing = position.world, position.observables, position.pricing
@@ -144,7 +165,7 @@ def _recursion(
             frozen(design.frame), x.values, targets, design.weights, penalties
         )
         x, exact, fit = frozen((x, targets, fitted))
-        margin = regret = audited = None
+        margin = regret = audited = on_paths = None
         if fresh is not None:
             values = others.scale * jax.vmap(surface._row, (0, None))(others.values, 0)
             audited = frozen(jnp.concatenate([values[None], estimates[:, points:]]))
@@ -153,8 +174,8 @@ def _recursion(
             def proceeds(factors: Factors, state: State) -> Array:
                 return position.exercise(state, position.view(factors, step.starts))
 
-            starts = frozen(take(design.starts, slice(points)))
-            exercise = unless_skipped(opens, jax.vmap(proceeds, axis_size=points), *starts)
+            exercise = unless_skipped(opens, jax.vmap(proceeds, axis_size=total), *design.starts)
+            exercise, on_paths = jnp.split(frozen(exercise), [points])
             gain = exercise - x.scale * exact[0]
             wrong = (gain > 0) != (exercise > jnp.maximum(x.scale * fit[0], x.floor))
             regret = opens * jnp.sum(design.typical * wrong * jnp.abs(gain))
@@ -164,16 +185,23 @@ def _recursion(
             x.matrix[:, None] * np.array([[-1], [1]]),
         )
         residuals = (x.scale * jnp.sqrt(frozen(design.typical)) * (exact - fit)).astype(jnp.float32)
-        return _Solved(surface, shown, residuals, limits.max(0), margin, regret, audited)
+        return _Solved(surface, shown, residuals, limits.max(0), margin, regret, audited, on_paths)
 
     def maybe(later: Surface, work: PyTree) -> tuple[Surface, _Solved]:
         solved = unless_skipped(work[1].real, solve, later, *work)
         return solved.surface, solved
 
-    opens = jnp.append(False, jax.vmap(position.can_exercise)(steps.events[:-1]))
+    opens = position.exercisable_at(steps)
     last = Surface.zero(take(designs.frame, 0), 1 + _REPLICATES)
     work = jnp.arange(len(opens)), steps, opens, designs
     return jax.lax.scan(jax.checkpoint(maybe, prevent_cse=False), last, work, reverse=True)[1]
+
+
+def _loss(position: Position, timeline: Timeline, gap: Scalar) -> Float[Array, " times"]:
+    """Today's gap between the bounds, by the share of the decisions that is still to come."""
+    xp, steps = namespace((position.events, timeline, gap)), timeline.backward
+    left = (position.exercisable_at(steps) & (steps.starts > timeline.times[:, None] + MINUTE)).sum(1)
+    return xp.maximum(gap, 0) * (left / xp.maximum(left[0], 1)).astype(gap.dtype)
 
 
 def _doubt(targets: Float[Array, " points"], fitted: Float[Array, "rows points"]) -> Float[Array, " points"]:

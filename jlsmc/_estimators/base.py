@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from .._arrays import Module, Scalar, take
 from .._market.smoothing import Smoothing
 from .._models.world import Factors
+from .._regression.radial import Radial
 from .._sampling.hashing import REPLICATES, Stream, fold
 from .._scenarios.design import HELD_OUT, Given, design
 from .._scenarios.generator import Block
@@ -19,6 +20,7 @@ from .._scenarios.observe import observe
 from .._scenarios.steps import Steps
 from .fit import Fit
 from .history import Past, replay
+from .outlook import outlook
 from .position import Position, Start, State, Timeline, Touches
 from .regressors import inputs
 
@@ -77,11 +79,19 @@ class Regression(Estimator):
         # The spread of a few draws is often too small by chance. This is the deviation of Student's t.
         student = ((draws - 1) / (draws - 3)) ** 0.5
 
-        def on_scenario(factors: Factors, state: State, index: Scalar) -> Estimate:
+        rows = None
+        if isinstance(model, Radial):
+            every = model(outlook(position, date.starts, date.time, len(date.indices)))
+            rows = every[0], jnp.sum((np.arange(draws)[:, None] == date.indices % draws) * every[1:], 0)
+
+        def on_scenario(
+            factors: Factors, state: State, index: Scalar, known: tuple[Scalar, ...] | None
+        ) -> Estimate:
             x = inputs(position, state, position.view(factors, date.time), self.regressors)
             value, error = (
-                x.scale * model._row(x.values, row) + (0 if fit.offsets is None else fit.offsets[row])
-                for row in (0, 1 + index % draws)
+                (known[k] if known else x.scale * model._row(x.values, row))  # type: ignore[union-attr]
+                + (0 if fit.offsets is None else fit.offsets[row])
+                for k, row in enumerate((0, 1 + index % draws))
             )
             outside = ((v < low[k] - reach[k]) | (v > high[k] + reach[k]) for k, v in enumerate(x.values))
             return Estimate(
@@ -90,7 +100,7 @@ class Regression(Estimator):
                 functools.reduce(jnp.logical_or, outside),
             )
 
-        return jax.vmap(on_scenario)(*date.starts, date.indices)
+        return jax.vmap(on_scenario)(*date.starts, date.indices, rows)
 
     @property
     def regressors(self) -> tuple[str, ...] | None:

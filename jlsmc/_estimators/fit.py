@@ -10,6 +10,7 @@ from .._regression.bases import Sample
 from .._regression.knots import choose_direction, follows_first, place_knots
 from .._regression.misfit import misfit
 from .._regression.projection import Projection
+from .._regression.radial import Radial
 from .._regression.solve import frozen
 from .._regression.surface import Frame, Surface
 from .regressors import Inputs
@@ -18,6 +19,9 @@ from .regressors import Inputs
 # user's model added only its volatility and its later factors to the regressors.
 VERSION = 2
 SHOWN = 64
+# An error above this share of a trade's peak mean absolute value fails the audit. A radial fit's misses lie
+# to either side in many small places, and move the measures by a fraction of their root mean square.
+LIMIT, RADIAL_LIMIT = 0.02, 0.05
 
 
 class Quality(Module):
@@ -36,7 +40,7 @@ class Fit(Module):
     """Everything but `rule` has a leading axis of valuation times; `rule` has one of events."""
 
     method: str = eqx.field(static=True)
-    model: Surface | Projection | None = None
+    model: Surface | Radial | Projection | None = None
     quality: Quality | None = None
     # The size of the error that more inner paths would not remove, which the error bars include.
     bias: Float[Array, " times"] | None = None
@@ -45,13 +49,19 @@ class Fit(Module):
     offsets: Float[Array, "times rows"] | None = None
     # The error that the audit found.
     audit: Float[Array, " times"] | None = None
+    # Under early exercise, the lower and the upper bound on today's value, each less that value.
+    bounds: Float[Array, "times 2"] | None = None
     version: int = eqx.field(static=True, default=VERSION)
+
+    @property
+    def limit(self) -> float:
+        return RADIAL_LIMIT if isinstance(self.model, Radial) else LIMIT
 
 
 def with_draws(replicates: Float[Array, "replicates *rest"]) -> Float[Array, "rows *rest"]:
     """The mean, then each replicate's deviation scaled to the size of the mean's error."""
     mean = replicates.mean(0, keepdims=True)
-    return jnp.concatenate([mean, (replicates - mean) / (len(replicates) - 1) ** 0.5])
+    return namespace(replicates).concatenate([mean, (replicates - mean) / (len(replicates) - 1) ** 0.5])
 
 
 def intervals(base: int, level: int) -> int:

@@ -9,7 +9,7 @@ their errors cancel in the fit.
 
 import functools
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -22,11 +22,10 @@ from .._execution.programs import compiled
 from .._market.smoothing import Smoothing, kernel_stretch
 from .._models.world import Factors
 from .._regression.bases import Basis, Differential, Slopes
-from .._regression.penalised import Penalties, fit_surface
-from .._regression.projection import fit_basis
+from .._regression.radial import Points
 from .._regression.solve import frozen
 from .._regression.surface import Surface
-from .._sampling.construction import along_first, modes_by_step, principal_modes
+from .._sampling.construction import modes_by_step, principal_modes
 from .._sampling.hashing import Stream, fold, normal
 from .._sampling.sobol import sobol
 from .._scenarios.design import HELD_OUT
@@ -35,30 +34,22 @@ from .._spec import replace
 from . import audit
 from .backward import Backward
 from .base import Regression, Sources, design_past, design_paths
-from .fit import Fit, assess, find_frame, intervals, with_draws
+from .fit import Fit, intervals, with_draws
+from .forward_fit import Design, regressions
 from .inner import payoffs, remaining
+from .outlook import outlook
 from .position import Position, Start, Timeline
-from .regressors import Inputs, scenario_inputs
+from .regressors import scenario_inputs
 
 POINTS = 2048
 _REPLICATES = 8
 _PATHS = 32
 _MODES = 4
 _SHUFFLED = 16
-_PENALTIES = Penalties(fine=(1e-4, 1e-2, 1.0, 1e3), coarse=(1e-3, 0.3, 100.0))
-
-
-class _Design(NamedTuple):
-    """One date's points, in order, and after them the held-out scenarios, of which the share `alive` is."""
-
-    starts: Start
-    x: Inputs
-    typical: Float[Array, " points"]
-    alive: Scalar
 
 
 class Forward(Regression):
-    """Each `level` has four times the inner paths, and more knots."""
+    """Each `level` has four times the inner paths, and a larger basis. A `radial` one starts with four."""
 
     method: ClassVar[str] = "forward"
     integrates: ClassVar[bool] = True
@@ -67,20 +58,19 @@ class Forward(Regression):
     level: int = eqx.field(static=True, default=0)
     inner_paths: int | None = eqx.field(static=True, default=None)
     points: int = eqx.field(static=True, default=POINTS)
+    radial: bool = eqx.field(static=True, default=False)
 
     def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
-        first = (
-            Backward(self.level).rule(position, timeline, sources, smoothing)
-            if position.traits.exercisable
-            else None
-        )
-        rule, smoothing = None if first is None else first.rule, position.smoothed(smoothing)
-        times, count = timeline.times, 2 * max(self.points, POINTS)
+        first, rule = None, None
+        if position.traits.exercisable:
+            first = Backward(self.level).rule(position, timeline, sources, smoothing)
+            rule = first.rule
+        times, count, smoothing = timeline.times, 2 * max(self.points, POINTS), position.smoothed(smoothing)
         paths = design_paths(position, timeline, sources, timeline.time_places, count)
         live, design = _design(
             position, times, timeline.real, paths[0], paths[1], sources.seed, count, self.points
         )
-        paths_each = math.ceil((self.inner_paths or _PATHS) * 4**self.level / _REPLICATES)
+        paths_each = math.ceil((self.inner_paths or _PATHS * 4**self.radial) * 4**self.level / _REPLICATES)
         sloped = isinstance(self.basis, Differential)
         estimates, price, slopes = _estimates(
             position,
@@ -95,8 +85,13 @@ class Forward(Regression):
             sloped,
         )
         proportional = np.asarray(bool(position.observables.underlyings))
-        work = live, design._replace(starts=({}, ())), estimates, slopes
-        fit = _regression(self.basis, intervals(24, self.level), proportional, work, price)  # type: ignore[arg-type]
+        if first is not None:
+            # The lower bound is the same price with less noise. The derivative stays that of the paths.
+            price = price + frozen(take(first.offsets, 0) - price)
+        outlooks = _outlooks(position, times, live, design.starts) if self.radial else None
+        work = live, design._replace(starts=({}, ())), estimates, slopes, outlooks
+        size = 8 * intervals(24, self.level) if self.radial else intervals(24, self.level)
+        fit = regressions(self.basis, size, proportional, work, price)  # type: ignore[arg-type]
         return fit if first is None else with_rule(fit, first)
 
 
@@ -104,7 +99,15 @@ def with_rule(fit: Fit, first: Fit) -> Fit:
     """Paths that follow a rule are worth less by what it loses."""
     hypot = namespace((fit, first)).hypot
     bias, found = hypot(*frozen((fit.bias, first.bias))), hypot(*frozen((fit.audit, first.audit)))
-    return replace(fit, rule=first.rule, bias=bias, audit=found)
+    return replace(fit, rule=first.rule, bias=bias, audit=found, bounds=first.bounds)
+
+
+@compiled
+def _outlooks(position: Position, times: Float[Array, " times"], live: Array, starts: Start) -> Points:
+    def on_date(time: Scalar, starts: Start) -> Points:
+        return outlook(position, starts, time, len(jax.tree.leaves(starts)[0]))
+
+    return recomputing_map(lambda date: unless_skipped(date[0], on_date, *date[1:]), (live, times, starts))
 
 
 @compiled
@@ -117,11 +120,11 @@ def _design(
     seed: UInt32[Array, ""],
     count: int,
     points: int,
-) -> tuple[Bool[Array, " times"], _Design]:
+) -> tuple[Bool[Array, " times"], Design]:
     past = design_past(position, at_events, take(at_times, 0), seed, count + HELD_OUT, times[-1])
     order, live = jnp.arange(count), real & jax.vmap(position.alive_after)(times)
 
-    def on_date(time: Scalar, factors: Factors) -> _Design:
+    def on_date(time: Scalar, factors: Factors) -> Design:
         states, alive, *_ = past.at(position, time)
         (alive, held_out) = jnp.split(frozen(alive), [count])
         # Live paths come first. A few dead ones carry the fit past the boundary, where ramps need it.
@@ -138,7 +141,7 @@ def _design(
         levels = jnp.concatenate([x.levels.mean(0), unused])[None]
         ranks = jnp.append(ranks, points + audit.choose(x.values[0][points:], held_out))
         starts, x = take((starts, replace(x, levels=None)), ranks)
-        return _Design(
+        return Design(
             starts,
             replace(x, levels=levels),
             typical * safe_divide(alive[::2].mean(), typical.sum()),
@@ -249,37 +252,3 @@ def _slopes(position: Position, time: Scalar, start: Start, estimates: Array, gr
                 safe_divide(gradient - safe_divide(estimates, scale) * stretched, scale)[:, :-HELD_OUT]
             )
     return Slopes(jnp.stack(directions, 1), jnp.stack(values, -1))
-
-
-@compiled
-def _regression(
-    basis: Basis | None, count: int, proportional: Bool[Array, ""], work: PyTree, price: Float[Array, " rows"]
-) -> Fit:
-    """Each date's fit and its audit. Trades of any type with like regressors share this program."""
-
-    def on_date(design: _Design, estimates: Array, slopes: Slopes | None) -> PyTree:
-        points, levels = len(design.typical), design.x.levels
-        x, held_out = (
-            take(replace(design.x, levels=None), part)
-            for part in (slice(points), slice(points, None, audit.COPIES))
-        )
-        x, targets = replace(x, levels=levels), safe_divide(estimates[:, :points], x.scale)
-        if basis is None:
-            frame = find_frame(x, targets[0], count, proportional, slice(None))
-            model, fitted, _ = fit_surface(frame, x.values, targets, None, _PENALTIES)
-        else:
-            model = fit_basis(basis, x.matrix, targets, jnp.ones(points), frozen(slopes))  # type: ignore[assignment]
-            fitted = along_first(model._coefficients, model.design(x.matrix).T)  # type: ignore[attr-defined]
-        rows = jax.vmap(jax.vmap(model._row, (0, None)), (None, 0))(held_out.values, jnp.arange(len(targets)))
-        fresh = estimates[:, points:].reshape(len(estimates), -1, audit.COPIES).mean(2)
-        found = audit.finding(jnp.maximum(held_out.scale * rows[0], held_out.floor), fresh, design.alive)
-        return model, assess(x, targets, fitted, design.typical), found, held_out.scale[0] * rows[:, 0]
-
-    model, quality, found, first = recomputing_map(
-        lambda date: unless_skipped(date[0], on_date, *date[1:]), work
-    )
-    # Today's value is the mean of fresh paths, whatever the fit.
-    today = np.arange(len(found)) == 0
-    offsets, found = today[:, None] * (price - first[0]), jnp.where(today, 0, found)
-    bias = jnp.maximum(jnp.where(today, 0, quality.misfit), found)
-    return Fit("forward", model, quality, bias, None, offsets, found)

@@ -147,7 +147,7 @@ def _fit(
         model = Projection(estimate._features, jnp.concatenate([estimate._coefficients, draws._coefficients]))
         quality = assess(x, targets, matmul(model._coefficients, model.design(x.matrix).T), weights / count)
         fresh = with_draws(fresh.reshape(-1, audit.COPIES).T)
-        return model, quality, audit.finding(estimate(others.matrix), fresh, alive[count:].mean())
+        return model, quality, audit.findings(estimate(others.matrix), fresh, alive[count:].mean()).max()
 
     live = real & jax.vmap(position.alive_after)(times)
     model, quality, found = recomputing_map(

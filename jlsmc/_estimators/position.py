@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from .._arrays import Module, Scalar, Sealed, take
+from .._arrays import Module, Scalar, Sealed, namespace, take
 from .._market.observation import Observation, Previous
 from .._market.smoothing import Smoothing
 from .._models.dynamics import Dynamics
+from .._models.lmm import LMM
 from .._models.pricing import PricingModel
 from .._models.world import Factors, Observables, World
 from .._scenarios.observe import Lookup
@@ -103,11 +104,23 @@ class Position(Module):
     def can_exercise(self, event: Scalar) -> Bool[Array, ""]:
         return (event >= 0) & self.events.exercisable[jnp.maximum(event, 0)]
 
+    def exercisable_at(self, steps: Steps) -> Bool[Array, " steps"]:
+        """At each step's start."""
+        xp, before = namespace((self.events, steps)), steps.events[:-1]
+        opens = (before >= 0) & xp.asarray(self.events.exercisable)[xp.maximum(before, 0)]
+        return steps.real & xp.append(False, opens)
+
     def alive_after(self, time: Scalar) -> Bool[Array, ""]:
         return self.events.after(time)[-1]
 
     def start(self, factors: Factors, time: Scalar) -> tuple[Dynamics, PyTree[Scalar]]:
         """The pricing model's dynamics from a scenario, and their first state."""
+        if isinstance(self.pricing, LMM) and self.traits.exercisable:
+            coupons, starts, ends = self.events._coupons, self.events.times, self.events.payments
+            if coupons is not None:
+                starts, ends = coupons.starts, jnp.where(coupons.floats > 0, coupons.ends, coupons.starts)
+            curve = self.world.curve(self.observables.currency, factors, time)
+            return self.pricing._start_whole(curve, time, starts, ends)
         return self.pricing._start(self.world, factors, time, self.observables)
 
     def view(self, factors: Factors, time: Scalar) -> Observation:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PyTree
 from .._arrays import Module, Scalar
 from .._market.observation import Observation
 from .._time import MINUTE
+from .bends import market_bends
 from .position import Position, Start, State
 
 # A curve enters by its bonds at these shares of the remaining life, one for each of its factors.
@@ -89,6 +90,10 @@ def inputs(
     volatilities = _volatilities(position, market, True)
     if chosen is None:
         values = [spots, volatilities, rates, state] if spots else [rates, volatilities, state]
+        if len(spots) > 1 and position.traits.exercisable and position.traits.version > 1:
+            # The rule bends where exercise does: in the best share, say, and then in the next best.
+            exercise, bends = market_bends(position.exercise, state, market)
+            values = [bends.ranked or bends.kinks[:1] or exercise, values]
     else:
         payments = position.events.payments
         following = jnp.min(jnp.where(payments > market.time + MINUTE, payments, payments.max()))

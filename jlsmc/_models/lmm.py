@@ -11,6 +11,7 @@ from .._market.observation import Observation
 from .._spec import non_negative, replace
 from .._time import MINUTE
 from .dynamics import Dynamics
+from .lmm_curve import WholeCurve
 from .pricing import PricingModel
 from .spot import Scalars, volatility_key
 from .world import Factors, Observables, World
@@ -22,7 +23,8 @@ class LMM(PricingModel):
     Each forward matters only at its own fixing, so it is taken there in one predictor-corrector step
     under the spot measure (Hunter, Jaeckel and Joshi, "Drift approximations in a forward-rate-based
     LIBOR market model", 2001). With this correlation both the fixings' shocks and their drifts follow a
-    recursion, and a period costs one normal whatever the number of forwards.
+    recursion, and a period costs one normal whatever the number of forwards. Early exercise takes the
+    whole curve along instead.
     """
 
     type: ClassVar[str] = "lmm"
@@ -34,11 +36,25 @@ class LMM(PricingModel):
     def _refusal(self, world: World, observables: Observables, callable_: bool) -> str | None:
         if observables.underlyings:
             return "it prices trades on rates, not on an equity or an FX pair"
-        return (
-            "it has no early exercise; leave `model` out to use the scenarios' Hull-White model"
-            if callable_
-            else None
-        )
+        if callable_ and not world.dimension(observables.currency):
+            return (
+                f"its exercise rule is fitted on the scenarios, so give {observables.currency} a model there"
+            )
+        return None
+
+    def _variance(self, start: Scalar, end: Scalar) -> Scalar:
+        return self.volatility**2 * (end - start)
+
+    def _start_whole(
+        self,
+        curve: DiscountCurve,
+        time: Scalar,
+        starts: Float[Array, " periods"],
+        ends: Float[Array, " periods"],
+    ) -> tuple[Dynamics, Float[Array, " periods"]]:
+        """In place of `_start`, for a trade that may be exercised and has these periods."""
+        terms = self._variance, self.displacement, self.correlation_decay
+        return WholeCurve(*terms, curve, time, starts, ends), jnp.zeros(len(starts))
 
     def _start(
         self, world: World, factors: Factors, time: Scalar, observables: Observables

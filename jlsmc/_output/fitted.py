@@ -24,6 +24,7 @@ from .._job import Job
 from .._regression.bases import DummyFeatures, ForsytheFeatures, Scaling, SplineFeatures
 from .._regression.neural import NeuralFeatures
 from .._regression.projection import Projection, Rebuilt
+from .._regression.radial import Radial, RadialFrame
 from .._regression.surface import Frame, Surface
 from .._scenarios.spec import ExternalScenarios
 from .._version import __version__
@@ -35,6 +36,8 @@ _PARTS: dict[str, type] = {
     "quality": Quality,
     "surface": Surface,
     "frame": Frame,
+    "radial": Radial,
+    "radial_frame": RadialFrame,
     "projection": Projection,
     "scaling": Scaling,
     "forsythe": ForsytheFeatures,
@@ -93,7 +96,11 @@ def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> tuple[Job, 
             raise JobError(f"types: the fit holds a {value['part']!r:.60}; pass that class in `types`")
         part: Any = object.__new__(known[value["part"]])
         # A fit of version 1 had no audit, and keeps that version's regressors.
-        earlier = {"audit": None, "version": 1} if isinstance(part, Fit) and header["version"] == 1 else {}
+        earlier = (
+            {"audit": None, "bounds": None, "version": 1}
+            if isinstance(part, Fit) and header["version"] == 1
+            else {}
+        )
         for field in dataclasses.fields(part):
             object.__setattr__(part, field.name, decode((earlier | value["fields"])[field.name]))
         return part

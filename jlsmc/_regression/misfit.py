@@ -37,11 +37,12 @@ def misfit(
     residuals: Float[Array, "rows points"],
     regressors: Float[Array, "points regressors"],
     weights: Float[Array, " points"],
+    pointwise: bool = True,
 ) -> Array:
     """The root mean square of the structure in row 0 of `residuals`; the other rows are draws of noise.
 
-    Residuals are averaged point by point, and in bins along each regressor. Each grouping gives a lower
-    bound on the misfit, and the largest is returned.
+    Residuals are averaged in bins along each regressor, and if `pointwise` also taken one by one. Each
+    grouping gives a lower bound on the misfit, and the largest is returned.
     """
     sample = Sample(regressors, residuals[0], weights)
     centred = regressors - sample.mean(regressors)
@@ -50,6 +51,5 @@ def misfit(
     weighted = jnp.concatenate([weights[None], residuals * weights]).T
     sums = jax.vmap(lambda groups: jax.ops.segment_sum(weighted, groups, _BINS).T, 1)(bins)
     binned = excess(safe_divide(sums[:, 1:], jnp.sqrt(sums[:, :1])))
-    return safe_divide(
-        jnp.maximum(binned.max(), excess(residuals * jnp.sqrt(weights))), jnp.sqrt(weights.sum())
-    )
+    single = excess(residuals * jnp.sqrt(weights)) if pointwise else 0
+    return safe_divide(jnp.maximum(binned.max(), single), jnp.sqrt(weights.sum()))

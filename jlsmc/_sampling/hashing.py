@@ -30,6 +30,8 @@ class Stream(enum.IntEnum):
     RESIDUAL = 10
     AUDIT = 11
     TILT = 12
+    DUAL = 20
+    PRICE = 21
 
 
 def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
