@@ -13,15 +13,20 @@ from ._api.validate import validate
 from ._engine.checks import check
 from ._errors import JobError
 from ._execution.cache import use_cache
-from ._input import load, read_curve, read_trades
+from ._input import load, read_curve, read_surface, read_trades
 from ._job import Job, Report
+from ._market.baskets import Basket
 from ._market.market import FX, Curve, Equity, Market
 from ._market.observation import Observation
+from ._market.volatility import Volatility
 from ._measures.agreements import Collateral, Credit, Funding, HazardCurve, NettingSet
 from ._methods import LSMC, Nested, Plain
 from ._models.gaussian import HullWhite, HullWhite2F
 from ._models.heston import Heston
+from ._models.jumps import Merton, jumps
 from ._models.lmm import LMM
+from ._models.local import LocalVolatility
+from ._models.own import Model
 from ._models.pricing import BlackScholes, ForeignRate, HullWhiteBlackScholes
 from ._models.spot import GBM, SpotModel
 from ._regression.bases import Basis, Differential, Polynomial, Sample, Slopes, Spline, StrikeDummy
@@ -52,6 +57,7 @@ __all__ = [
     "Asian",
     "Barrier",
     "Basis",
+    "Basket",
     "Bermudan",
     "BlackScholes",
     "Cap",
@@ -81,8 +87,11 @@ __all__ = [
     "InnerPayoffs",
     "Job",
     "JobError",
+    "LocalVolatility",
     "Market",
     "Measures",
+    "Merton",
+    "Model",
     "Nested",
     "NettingSet",
     "Neural",
@@ -105,16 +114,19 @@ __all__ = [
     "Swaption",
     "Trade",
     "Validation",
+    "Volatility",
     "__version__",
     "check",
     "fit",
     "incremental",
     "inner_payoffs",
+    "jumps",
     "load",
     "measure",
     "net",
     "project",
     "read_curve",
+    "read_surface",
     "read_trades",
     "run",
     "simulate",

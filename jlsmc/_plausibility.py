@@ -13,13 +13,16 @@ import numpy as np
 
 from ._errors import folded
 from ._job import Job
+from ._market.baskets import Level
 from ._market.market import Curve, Equity
+from ._market.volatility import Volatility
 from ._measures.agreements import Collateral, Credit, Funding, HazardCurve
 from ._models.gaussian import HullWhite, HullWhite2F
 from ._models.heston import Heston
 from ._models.lmm import LMM
+from ._models.local import LocalVolatility
 from ._models.pricing import ForeignRate, HullWhiteBlackScholes, PricingModel
-from ._models.spot import SpotModel
+from ._models.spot import SpotProcess
 from ._spec import Spec
 from ._time import Clock, Schedule, calendar_caveat
 from ._trades.cap import Cap, Floor
@@ -33,7 +36,8 @@ _NEGATIVE_RATE = -0.05
 _RATE_VOLATILITY = 0.1
 _LIMITS: dict[type, dict[str, float]] = {
     Equity: {"dividend_yield": 0.25},
-    SpotModel: {"volatility": 2, "drift": 0.75},
+    SpotProcess: {"volatility": 2, "drift": 0.75},
+    LocalVolatility: {"implied": 3},
     Heston: {"v0": 2, "theta": 2, "xi": 10},
     HullWhite: {"volatility": _RATE_VOLATILITY, "mean_reversion": 2},
     HullWhite2F: {"sigma": _RATE_VOLATILITY, "eta": _RATE_VOLATILITY},
@@ -85,7 +89,7 @@ def _parts(job: Job) -> Iterator[tuple[str, Spec]]:
     def within(path: str, value: Any) -> Iterator[tuple[str, Spec]]:
         if isinstance(value, Spec):
             yield path, value
-            for name in _fields(type(value), None):
+            for name in _fields(type(value), None) + _fields(type(value), "number"):
                 yield from within(f"{path}.{name}", getattr(value, name))
         elif isinstance(value, dict):
             for name, entry in value.items():
@@ -113,6 +117,8 @@ def _limits(kind: type) -> dict[str, float]:
 
 def _largest(value: Any) -> float:
     """The entry that is furthest from 0, or 0 if `value` is no concrete number."""
+    if isinstance(value, Volatility | Curve):
+        return _largest(value.values if isinstance(value, Volatility) else value.zero_rates)
     if isinstance(value, np.ndarray) and value.size:
         return float(value.flat[np.abs(value).argmax()])
     return float(value) if isinstance(value, float) else 0.0
@@ -183,7 +189,7 @@ def _times(path: str, kind: type, keys: dict[str, Any], clock: Clock) -> Iterato
             last = written
         if kind is Collateral:
             doubtful = isinstance(last, float) and last > _MARGIN_PERIOD
-        elif kind in (Curve, HazardCurve):
+        elif kind in (Curve, HazardCurve, Volatility, LocalVolatility):
             doubtful = _days_or_months(written.times or ())
         else:
             doubtful = isinstance(last, float) and last > _BARE_TIME
@@ -202,6 +208,15 @@ def _days_or_months(times: tuple[Any, ...]) -> bool:
 
 def _strikes(job: Job) -> Iterator[_Doubt]:
     spots = {name: _largest(item.spot) for name, item in (job.market.equities | job.market.fx).items()}
+    for name, model in job.scenarios.models.items():
+        spot = spots.get(name)
+        if isinstance(model, LocalVolatility) and spot and not model.strikes[0] / 1.5 < spot < model.strikes[-1] * 1.5:
+            text = f"are far from {name}'s spot, {spot:g}; a strike is in the spot's own units"
+            yield _Doubt(f"scenarios.models.{name}.strikes", text)
+    for name, basket in job.market.baskets.items():
+        weights = tuple(map(_largest, basket.weights.values()))
+        if min(weights) > 0 and all(spots.get(member) for member in basket.weights):
+            spots[name] = Level(basket.type, weights).of([spots[member] for member in basket.weights])
     for trade in job.trades:
         keys = vars(trade)
         # The strike of a user's trade, or one on a weighted sum, need not be a level of the spot.
@@ -217,6 +232,7 @@ def _unused_curves(job: Job) -> Iterator[_Doubt]:
     market = job.market
     used = {market.currency, *(equity.currency for equity in market.equities.values())}
     used |= {currency for name in market.fx for currency in market._pair(name) or ()}
+    used |= {basket.currency for basket in market.baskets.values()}
     used |= {vars(trade).get("currency") for trade in job.trades}
     for name in market.curves:
         if name not in used:

@@ -8,7 +8,7 @@ parts, which its annotation describes.
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import equinox as eqx
@@ -20,7 +20,7 @@ from ._arrays import is_traced
 from ._errors import JobError, suggest
 from ._time import as_schedule, as_time
 
-Kind = Literal["number", "numbers", "integer", "choice", "flag", "text", "texts", "time", "schedule"]
+Kind = Literal["number", "numbers", "rows", "integer", "choice", "flag", "text", "texts", "time", "schedule"]
 
 
 @jax.tree_util.register_static
@@ -41,13 +41,22 @@ class Key:
     events_only: bool = False
     # What compiled code takes in place of each of `words`, so that one program serves every choice.
     codes: tuple[float, ...] = ()
+    # Parts that may stand in place of a number. The limits also hold for the keys in a part's `_limited`.
+    forms: tuple[type["Spec"], ...] = ()
+    # A list may stand in place of a number, or a JAX key in place of an integer.
+    or_list: bool = False
+    or_key: bool = False
 
     def convert(self, value: Any) -> Any:
         """The value in the form that is stored; a `ValueError` says why there is none."""
         if isinstance(value, str) and (word := value.strip().lower()) in self.words:
             return Word(word) if self.kind == "number" else word
+        if self.forms and isinstance(value, (Mapping, *self.forms)):
+            return self._form(value)
+        if self.or_key and is_key(value):
+            value = _seed(value)
         match self.kind:
-            case "number" | "numbers" | "integer":
+            case "number" | "numbers" | "rows" | "integer":
                 return self._numeric(value)
             case "choice":
                 raise ValueError(f"{value!r} is not an option; {suggest(str(value), self.words)}")
@@ -63,14 +72,33 @@ class Key:
                 return as_time(value)
         return as_schedule(value)
 
+    def form_of(self, names: Iterable[object]) -> type["Spec"]:
+        """The form that has most of these keys."""
+        given = set(names)
+        return max(self.forms, key=lambda form: sum(f.name in given for f in dataclasses.fields(form)))
+
+    def _form(self, value: Any) -> "Spec":
+        if isinstance(value, Mapping):
+            form = self.form_of(value)
+            try:
+                value = form(**value)
+            except TypeError:
+                keys = ", ".join(field.name for field in dataclasses.fields(form))
+                raise ValueError(f"expected a number or the keys {keys}, not {value!r:.60}") from None
+        for name in getattr(value, "_limited", ()):
+            converted(name, Key("numbers", self.minimum, self.maximum), getattr(value, name))
+        return value
+
     def _numeric(self, value: Any) -> Any:
         if is_traced(value):
             return jnp.asarray(value)
-        rank, wanted = (1, "a list of numbers") if self.kind == "numbers" else (0, "a number")
         try:
             array = np.asarray(value)
-        except ValueError:
+        except (ValueError, TypeError):
             array = np.asarray(None)
+        kind = "numbers" if self.or_list and array.ndim else self.kind
+        ranks = {"numbers": (1, "a list of numbers"), "rows": (2, "rows of numbers, all of one length")}
+        rank, wanted = ranks.get(kind, (0, "a number"))
         if array.dtype.kind not in "iuf" or array.ndim != rank or not array.size:
             raise ValueError(f"expected {' or '.join([wanted, *map(repr, self.words)])}, not {value!r:.60}")
         for x in array.reshape(-1).tolist():
@@ -85,6 +113,25 @@ class Key:
             if self.kind == "integer" and x != int(x):
                 raise ValueError(f"must be a whole number, not {x:g}")
         return int(array) if self.kind == "integer" else array.astype(np.float64)[()]
+
+
+def is_key(value: object) -> bool:
+    """Whether it is one key of `jax.random`, typed or raw."""
+    if not isinstance(value, jax.Array | np.ndarray):
+        return False
+    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return not value.shape
+    return value.dtype == np.uint32 and value.shape in ((2,), (4,))
+
+
+def _seed(random_key: Any) -> Any:
+    """A key's words folded into one, so that `jax.random.key(n)` is the seed n."""
+    words = random_key if random_key.dtype == np.uint32 else jax.random.key_data(random_key)
+    words = words if is_traced(words) else np.asarray(words)
+    seed = words[:1]
+    for k in range(1, len(words)):
+        seed = (seed ^ (seed >> 15)) * np.uint32(0x9E3779B1) + words[k : k + 1]
+    return seed[0]
 
 
 def _text(value: Any) -> str:
@@ -102,7 +149,7 @@ def key(
     **rules: Any,
 ) -> Any:
     """Declare a field. Numbers are leaves of the pytree, and everything else is static."""
-    static = kind not in ("number", "numbers") if static is None else static
+    static = kind not in ("number", "numbers", "rows") if static is None else static
     return eqx.field(default=default, static=static, kw_only=kw_only, metadata={"key": Key(kind, **rules)})
 
 

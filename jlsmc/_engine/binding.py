@@ -11,10 +11,11 @@ from .._errors import JobError, suggest
 from .._estimators.position import History
 from .._job import Job
 from .._models.pricing import PricingModel, ScenarioDynamics
+from .._models.substitutes import as_pricing
 from .._models.world import Observables, World
 from .._spec import checked_part, replace
 from .._time import MINUTE, Clock, Times, locate, merge
-from .._trades.base import Events, Trade
+from .._trades.base import Events, Members, Trade
 from .._trades.coupons import Coupons, Leg
 from .fixings import Fixings
 
@@ -74,6 +75,28 @@ class Bound(NamedTuple):
         return float(np.max(self.events.times, initial=0))
 
 
+class PricingModels:
+    """A job's pricing models, each bound once to each market that it serves."""
+
+    def __init__(self, job: Job, world: World) -> None:
+        self.job, self.world = job, world
+        self.found: dict[tuple[str, tuple[str, ...], str], PricingModel] = {}
+
+    def of(self, name: str, observables: Observables, callable_: bool) -> PricingModel:
+        pricing, market = (
+            as_pricing(self.job.pricing_models[name]),
+            (name, observables.underlyings, observables.currency),
+        )
+        if reason := pricing._refusal(self.world, observables, callable_):
+            raise JobError(f"model: {name!r} does not suit this trade: {reason}")
+        if market not in self.found:
+            try:
+                self.found[market] = pricing._bound(self.job._clock, self.world, observables)
+            except JobError as error:
+                raise error._under(f"pricing_models.{name}") from None
+        return self.found[market]
+
+
 def _snapped(times: Times, anchors: Times) -> Times:
     """Times within a minute of an anchor become that anchor. Beyond 32 years float32 cannot resolve a minute,
     so compiled code can only tell that two times are the same if they are exactly so."""
@@ -81,8 +104,12 @@ def _snapped(times: Times, anchors: Times) -> Times:
     return np.where(places < 0, times, anchors[places])
 
 
-def bind(trade: Trade, job: Job, world: World, valuations: Valuations, fixings: Fixings) -> Bound:
+def bind(
+    trade: Trade, job: Job, world: World, valuations: Valuations, fixings: Fixings, models: PricingModels
+) -> Bound:
     observables = observables_of(trade, job, world)
+    if observables.basket is not None:
+        trade = replace(trade, underlying=Members(observables.underlyings))
     events, legs = events_of(trade, valuations.clock)
     anchors, coupons = valuations.distinct, events._coupons
     if len(events.times):
@@ -103,7 +130,7 @@ def bind(trade: Trade, job: Job, world: World, valuations: Valuations, fixings: 
     return Bound(
         trade,
         observables,
-        _pricing_of(trade, job, world, observables, events),
+        _pricing_of(trade, job, world, observables, events, models),
         events,
         valuations,
         history,
@@ -112,20 +139,28 @@ def bind(trade: Trade, job: Job, world: World, valuations: Valuations, fixings: 
 
 
 def observables_of(trade: Trade, job: Job, world: World) -> Observables:
-    names = trade._underlyings
+    names, baskets = trade._underlyings, job.market.baskets
+    basket = next((name for name in names if name in baskets), None)
+    if basket is not None and len(names) > 1:
+        raise JobError(f"underlying: the basket {basket} cannot be one of several; name its members")
+    names = names if basket is None else tuple(baskets[basket].weights)
     for name in names:
         try:
             legs = world.underlying(name).legs
         except KeyError:
             raise JobError(
-                f"underlying: {name!r} is not in the market; {suggest(name, world.assets)}"
+                f"underlying: {name!r} is not in the market; {suggest(name, [*world.assets, *baskets])}"
             ) from None
         for leg, _ in legs:
             given = job.scenarios.external is not None and leg in job.scenarios.external.spots
             if leg not in job.scenarios.models and not given:
                 role = "" if leg == name else f", from which {name} follows,"
                 raise JobError(f"underlying: {leg}{role} has no model under scenarios.models")
-    currency = getattr(trade, "currency", None) or (world.underlying(names[0]).currency if names else None)
+    currency = world.underlying(names[0]).currency if names else None
+    if basket is not None:
+        shared = all(world.underlying(name).currency == currency for name in names)
+        currency = baskets[basket].currency or (currency if shared else world.currency)
+    currency = getattr(trade, "currency", None) or currency
     if currency is None:
         raise JobError("underlying: a trade needs a field `underlying` or a field `currency`")
     if currency not in world.curves:
@@ -139,11 +174,11 @@ def observables_of(trade: Trade, job: Job, world: World) -> Observables:
                 f"{'underlying' if names else 'currency'}: market.fx has no pair, such as {source}{target}, "
                 f"that converts {source} into {target}"
             )
-    return Observables(names, currency)
+    return Observables(names, currency, basket)
 
 
 def _pricing_of(
-    trade: Trade, job: Job, world: World, observables: Observables, events: Events
+    trade: Trade, job: Job, world: World, observables: Observables, events: Events, models: PricingModels
 ) -> PricingModel:
     if trade.model is not None and trade.model not in job.pricing_models:
         raise JobError(
@@ -152,10 +187,7 @@ def _pricing_of(
     if not len(events.times):
         return _SCENARIO_DYNAMICS
     if trade.model is not None:
-        pricing = job.pricing_models[trade.model]
-        if reason := pricing._refusal(world, observables, bool(events.exercisable.any())):
-            raise JobError(f"model: {trade.model!r} does not suit this trade: {reason}")
-        return pricing
+        return models.of(trade.model, observables, bool(events.exercisable.any()))
     assets = [leg for name in observables.underlyings for leg, _ in world.underlying(name).legs]
     unmodelled = [name for name in assets or [observables.currency] if name not in job.scenarios.models]
     moves = observables.underlyings or observables.currency in world.tenors

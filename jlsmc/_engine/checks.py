@@ -11,7 +11,6 @@ from .._errors import JobError, suggest
 from .._job import Job
 from .._market.fx import redundant
 from .._models.lmm import LMM
-from .._models.spot import SpotModel
 from .._models.world import World
 from .._plausibility import warnings_of
 from .._regression.neural import Neural
@@ -105,12 +104,12 @@ def _low_forwards(planned: Plan, layout: Layout) -> list[str]:
 
 def _model_problems(job: Job) -> list[str]:
     problems: list[str] = []
-    for name, model in job.scenarios.models.items():
-        try:
-            if isinstance(model, SpotModel):
-                check_model(model)
-        except JobError as error:
-            problems += error._under(f"scenarios.models.{name}").problems
+    for part, models in (("scenarios.models", job.scenarios.models), ("pricing_models", job.pricing_models)):
+        for name, model in models.items():
+            try:
+                check_model(model, job._clock)
+            except JobError as error:
+                problems += error._under(f"{part}.{name}").problems
     return problems
 
 
@@ -118,11 +117,14 @@ def _warnings(job: Job, planned: Plan, layout: Layout) -> list[str]:
     world, external, found = planned.generator.world, job.scenarios.external, []
     fixings, today = Fixings(job), {name: (asset.spot,) for name, asset in world.assets.items()}
     for trade in job.trades:
-        names = trade._underlyings
+        observables = layout.trades[trade.id].observables
+        names = observables.underlyings
         if last_payment(layout.trades[trade.id].events) <= MINUTE:
             found.append(f"trade {trade.id} has matured, and is worth 0")
         elif names:
             spot, (times, fixed) = world.spot(names[0], today), fixings.tables.get(names[0], ([], []))
+            if observables.basket is not None:
+                spot, times = world.baskets[observables.basket].of([world.spot(n, today) for n in names]), []
             own = [] if is_traced((trade, spot)) else trade._warnings(spot)
             if len(times) and not is_traced((trade, fixed)):
                 own += trade._fixing_warnings(job._clock, np.array(times), np.array(fixed))
@@ -198,7 +200,7 @@ def _overfitting(job: Job) -> list[str]:
 
 
 def _real_world(model: object) -> bool:
-    if isinstance(model, SpotModel):
-        return model.drift is not None
-    premium = getattr(model, "risk_premium", 0.0)
-    return not is_traced(premium) and bool(premium != 0)
+    if getattr(model, "drift", None) is not None:
+        return True
+    premium = getattr(model, "risk_premium", None)
+    return premium is not None and not is_traced(premium) and bool(premium != 0)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PyTree
 from .._arrays import flatten, is_traced
 from .._errors import JobError, suggest
 from .._job import Job
-from .._spec import Key, checked_part, converted
+from .._spec import Key, checked_part, converted, is_key
 
 
 def as_arrays(job: Job) -> Job:
@@ -25,11 +25,18 @@ def as_arrays(job: Job) -> Job:
     checked_part("job", job, Job)
 
     def convert(path: KeyPath, leaf: Any) -> Any:
+        if is_key(leaf) and (rule := _rule(job, path)) is not None and rule.or_key:
+            leaf = rule.convert(leaf)
         if isinstance(leaf, np.float64) or not _is_number(job, path, leaf):
             return leaf
         if getattr(path[-1], "name", None) == "seed" and len(path) == 2:
             return leaf.astype(np.uint32) if is_traced(leaf) else np.uint32(_checked(job, path, leaf))
-        if np.ndim(leaf) and (rule := _rule(job, path)) is not None and rule.kind == "number":
+        if (
+            np.ndim(leaf)
+            and (rule := _rule(job, path)) is not None
+            and rule.kind == "number"
+            and not rule.or_list
+        ):
             raise JobError(
                 f"{_spellings(job, path)[0]}: expected a number, not an array of shape {np.shape(leaf)}; "
                 "use jax.vmap for several"
@@ -115,7 +122,9 @@ def _spellings(job: Job, path: KeyPath) -> list[str]:
                 f"{parts[2]}.2",
             )
         ]
-    return [".".join(parts)]
+    # A term structure also goes by the name of the volatility that it stands for.
+    term = parts[-1] == "values" and getattr(_rule(job, path), "kind", None) == "numbers"
+    return [".".join(parts), *[".".join(parts[:-1])] * term]
 
 
 def find_leaves(job: Job, wanted: tuple[str, ...] | str) -> dict[str, int]:
@@ -125,7 +134,8 @@ def find_leaves(job: Job, wanted: tuple[str, ...] | str) -> dict[str, int]:
     named = [
         (_spellings(job, path), k)
         for k, (path, leaf) in enumerate(jax.tree.leaves_with_path(job))
-        if np.issubdtype(getattr(leaf, "dtype", object), np.floating) and leaf.ndim <= 1
+        if np.issubdtype(getattr(leaf, "dtype", object), np.floating)
+        and (leaf.ndim <= 1 or _rule(job, path) is not None)
     ]
     named = [
         (names, k) for names, k in named if not names[0].startswith(("valuation.", "scenarios.external."))

@@ -21,17 +21,17 @@ from .._estimators.nested import Nested
 from .._estimators.position import Traits
 from .._execution.batches import stack, structure_of
 from .._job import Job
+from .._market.volatility import pillars
 from .._measures.agreements import Collateral, Credit, Funding, HazardCurve, NettingSet
 from .._measures.exposure import bias_signs
 from .._measures.xva import Default
 from .._models.world import Observables
 from .._scenarios.generator import Generator
 from .._scenarios.submarket import Submarket, submarket, table_rows
-from .._scenarios.world import pillars
 from .._spec import replace
 from .._time import MINUTE, Clock, Times
 from .._trades.base import Trade
-from .binding import Bound, Margin, Valuations, bind
+from .binding import Bound, Margin, PricingModels, Valuations, bind
 from .choice import estimator_of, forward_of, is_automatic
 from .fixings import Fixings
 from .items import Item, Nodes, Sizes, leg_sizes, legs_item, trade_item, trade_sizes
@@ -41,6 +41,7 @@ from .tracing import Payoff, payoff_of
 # Swaps are valued in blocks of at most this many trades, and of at most this many values: glibc maps
 # fresh pages for an array of 32 MiB, which takes longer than filling it.
 _SWAPS, _SWAP_VALUES = 16, 7 * 2**19
+_WHOLE_PATHS = ("trades.", "pricing_models.")
 
 
 class Group(Module):
@@ -148,21 +149,24 @@ def plan(
     market_of = functools.cache(
         functools.partial(lambda rows, *given: submarket(world, rows, *given)[0], table_rows(world))
     )
+    models = PricingModels(job, world)
     trades, chosen, kinds = {}, {}, collections.defaultdict(list)
     for trade in job.trades:
         try:
             margin = margins[trade.netting_set]
-            bound = trades[trade.id] = bind(trade, job, world, valuations[margin], fixings)
+            bound = trades[trade.id] = bind(trade, job, world, valuations[margin], fixings, models)
             if not len(bound.events.times):
                 continue
             estimator = (estimators or {}).get(trade.id) or estimator_of(bound, world, job.valuation, level)
             draft, chosen[trade.id] = _draft(job, bound, estimator, market_of, fits.get(trade.id))
         except JobError as error:
-            problems += [x if x.startswith("trades.") else f"trades.{trade.id}.{x}" for x in error.problems]
+            problems += [
+                x if x.startswith(_WHOLE_PATHS) else f"trades.{trade.id}.{x}" for x in error.problems
+            ]
             continue
         kinds[_kind(draft, chosen[trade.id], fits.get(trade.id))].append(draft)
     if problems:
-        raise JobError(*problems)
+        raise JobError(*dict.fromkeys(problems))
     signs, ids, groups = _signs([*beside, *job.trades]), [], []
     for sizes, drafts in (part for listed in kinds.values() for part in _by_size(listed)):
         items = [trade_item(*draft[:5], sizes, generator, signs[draft.bound.trade.id]) for draft in drafts]
@@ -216,9 +220,7 @@ def _draft(
     }
     # A user's basis, and a fit of the first version, see a knock-out with no state.
     own_state = version == 1 or not (is_automatic(job.valuation) or isinstance(estimator, Nested))
-    payoff = payoff_of(
-        trade, events, bound.observables, market.observables, tuple(filter(wanted.get, wanted)), own_state
-    )
+    payoff = payoff_of(trade, events, bound.observables, market, tuple(filter(wanted.get, wanted)), own_state)
     if isinstance(estimator, Backward) and not payoff.simple and fit is None:
         estimator = forward_of(
             job.valuation, estimator.level, bound._replace(observables=market.observables), market.world

@@ -17,12 +17,17 @@ from jaxtyping import PyTree
 from .._arrays import Scalar, Sealed, Structure, flatten, take
 from .._errors import JobError
 from .._estimators.bends import flat_program
+from .._market.baskets import Level
 from .._market.curves import FlatCurve
 from .._market.observation import Observation, Previous, Quote
 from .._market.smoothing import Smoothing
-from .._models.spot import SpotModel
+from .._market.volatility import on_clock
+from .._models.own import Model
+from .._models.spot import GBM, SpotModel
 from .._models.world import Observables
-from .._spec import is_built_in, replace
+from .._scenarios.submarket import Submarket
+from .._spec import Spec, is_built_in, replace
+from .._time import Clock
 from .._trades.base import Events, Regressors, Step, Trade
 from .linearity import Linearity, linearity
 
@@ -113,7 +118,11 @@ def _checked_step(step: object, state: PyTree) -> Step:
 
 @functools.lru_cache(maxsize=8192)
 def _trace(
-    abstract: _Abstract, names: tuple[str, ...], methods: tuple[str, ...], with_events: bool
+    abstract: _Abstract,
+    names: tuple[str, ...],
+    basket: str | None,
+    methods: tuple[str, ...],
+    with_events: bool,
 ) -> _Trace:
     facts, jumps = {"hinted": False}, []
 
@@ -124,6 +133,9 @@ def _trace(
         market = Observation(
             time, curve, names, quotes, rate, _Law(rate), _smoothing=Smoothing.RAMP, _previous=before
         )
+        if basket is not None:
+            correlations = rate * jnp.eye(len(spots)) if basket == "sum" else None
+            market = replace(market, _basket=Level(basket, (rate,) * len(spots), correlations))
         first = jax.tree.map(lambda x: jnp.asarray(x, float), _called("initial_state", trade.initial_state))
         state = jax.tree.map(lambda x: x + time, first)
         outputs.append(
@@ -176,16 +188,21 @@ def payoff_of(
     trade: Trade,
     events: Events,
     observables: Observables,
-    slots: Observables,
+    market: Submarket,
     methods: tuple[str, ...],
     own_state: bool,
 ) -> Payoff:
     """`methods` will be called besides `step`. With `own_state`, a knock-out has no state."""
-    trade = _without_schedules(trade)
+    trade, slots = _without_schedules(trade), market.observables
+    basket = None if slots.basket is None else market.world.baskets[slots.basket].kind
 
     def traced(trade: Trade, names: tuple[str, ...], with_events: bool) -> _Trace:
         return _trace(
-            _abstract((Sealed.of(trade), events, [0.0] * (2 + len(names)))), names, methods, with_events
+            _abstract((Sealed.of(trade), events, [0.0] * (2 + len(names)))),
+            names,
+            basket,
+            methods,
+            with_events,
         )
 
     if is_built_in(type(trade)):
@@ -194,7 +211,7 @@ def payoff_of(
         jumps = Linearity(True)
         if not trade._keeps("_linear_in_jumps"):
             jumps = traced(replace(generic, **choices), slots.underlyings, True).jumps
-        simple = not hinted or trade._hint_is_simple
+        simple = trade._hint_is_simple if hinted else not jax.tree.leaves(trade.initial_state())
         return Payoff(Sealed.of(generic), choices, True, True, hinted, simple, jumps)
     reference = traced(trade, observables.underlyings, True)
     jumps = Linearity(True) if trade._keeps("_linear_in_jumps") else reference.jumps
@@ -229,15 +246,41 @@ def payoff_of(
     )
 
 
-def check_model(model: SpotModel) -> None:
-    if not is_built_in(type(model)):
-        _trace_model(_abstract((Sealed.of(model), 0.0)))
+def check_model(model: Spec, clock: Clock) -> None:
+    """A scenario or pricing model's times, and the methods of a user's own."""
+    timed = on_clock(model, clock)
+    if isinstance(model, Model):
+        _trace_model(_abstract((Sealed.of(timed), 0.0)))
+    elif isinstance(model, SpotModel) and not is_built_in(type(model)):
+        _trace_spot_model(_abstract((Sealed.of(timed), 0.0)))
 
 
 @functools.lru_cache(maxsize=256)
 def _trace_model(abstract: _Abstract) -> None:
-    def run(sealed: Sealed[SpotModel], x: Scalar) -> None:
+    def run(sealed: Sealed[Model], x: Scalar) -> None:
         model = sealed.value
+        factors = _called("initial_factors", model.initial_factors)
+        if not isinstance(factors, tuple | list) or (model._of_rates and not factors):
+            raise JobError("initial_factors: must return a tuple, which for rates holds at least one factor")
+        state = (x,) * (not model._of_rates) + tuple(x + _scalar("initial_factors", y) for y in factors)
+        _scalar("volatility_at", _called("volatility_at", model.volatility_at, x, state))
+        moved = _called("step", model.step, x, x, state, (x,) * (1 + len(model.drivers)))
+        if not isinstance(moved, tuple | list) or len(moved) != len(state):
+            parts = "the factors" if model._of_rates else "the spot and then the other factors"
+            raise JobError(f"step: must return the state, a tuple of {len(state)}: {parts}")
+        for value in moved:
+            _scalar("step", value)
+        if model._of_rates:
+            _scalar("log_bond", _called("log_bond", model.log_bond, x, x, state))
+
+    _traced(run, abstract)
+
+
+@functools.lru_cache(maxsize=256)
+def _trace_spot_model(abstract: _Abstract) -> None:
+    def run(sealed: Sealed[SpotModel], x: Scalar) -> None:
+        # A subclass of `GBM` sees a term structure as one number.
+        model = sealed.value._flat(x) if isinstance(sealed.value, GBM) else sealed.value
         factors = tuple(x + y for y in _called("initial_factors", model.initial_factors))
         _scalar("spot_volatility", _called("spot_volatility", model.spot_volatility, x, factors))
         moved = _called("step", model.step, x, factors, x, (x,) * (1 + len(model.drivers)))

@@ -71,7 +71,9 @@ class Builder:
         self.problems: list[str] = []
         self.warnings: list[str] = []
         if strangers := [kind for kind in self.types if not parts.is_part(kind)]:
-            raise JobError(f"types: expected subclasses of Trade, SpotModel or Basis, not {strangers[0]!r}")
+            raise JobError(
+                f"types: expected subclasses of Trade, Model, SpotModel or Basis, not {strangers[0]!r}"
+            )
 
     def fail(self, path: str, problem: str) -> Any:
         return self.record([f"{path or 'job'}: {problem}"])
@@ -209,6 +211,12 @@ class Builder:
         """A value in the form that its `Key` stores."""
         if rule.words and (word := match(raw, rule.words)):
             return word
+        if rule.forms and self.is_form(raw):
+            keys = [name for form in rule.forms for name in parts.fields(form)]
+            form = rule.form_of(match(name, keys) for name in (raw if isinstance(raw, Mapping) else ()))
+            if (part := self.value(form, raw, path)) is FAILED:
+                return FAILED
+            return self.attempt(path, rule.convert, part)
         if rule.kind == "schedule" and isinstance(raw, Mapping):
             before = len(self.problems)
             raw = {
@@ -219,8 +227,16 @@ class Builder:
             return FAILED if len(self.problems) > before else self.attempt(path, rule.convert, raw)
         return self.attempt(path, lambda: rule.convert(self._spelt(rule, raw)))
 
+    def is_form(self, raw: Any) -> bool:
+        """Whether what stands in place of a number is a part."""
+        return isinstance(raw, Mapping)
+
     def _spelt(self, rule: Key, raw: Any) -> Any:
+        if rule.or_list and (is_list(raw) or len(spelling.items(raw)) > 1):
+            rule = Key("numbers")
         match rule.kind:
+            case "rows" if is_list(raw) and all(map(is_list, raw)):
+                return [self._spelt(Key("numbers"), row) for row in raw]
             case "number" | "integer":
                 try:
                     return self.style.number(raw)

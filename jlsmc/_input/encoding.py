@@ -13,7 +13,7 @@ import numpy as np
 
 from .._job import Job
 from .._scenarios.spec import Correlation, ExternalScenarios
-from .._spec import Spec
+from .._spec import Spec, is_key
 from .._time import Schedule
 from . import parts
 
@@ -74,6 +74,8 @@ def _part(part: Spec) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for name, field in parts.fields(kind).items():
         value = getattr(part, name, dataclasses.MISSING)
+        if (rule := field.metadata.get("key")) is not None and rule.or_key and is_key(value):
+            value = rule.convert(value)
         if value is not None or field.default is not None:
             entries[name] = _plain(value)
     if name_in_job := parts.tag(kind):

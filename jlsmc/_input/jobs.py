@@ -11,6 +11,7 @@ from .._engine.checks import check
 from .._errors import JobError, folded
 from .._job import VERSION, Job
 from .._market.market import Curve
+from .._models.local import LocalVolatility
 from .._scenarios.spec import ExternalScenarios
 from .._spec import Key, replace
 from .._trades.base import Trade
@@ -19,6 +20,7 @@ from .builder import FAILED, Builder, Row, TooManyProblemsError, issue, join, ma
 from .documents import check_extent, read_document
 from .scenarios import read_scenarios
 from .spelling import Style, is_list
+from .surfaces import SURFACE_KEYS, surface_keys
 from .tables import TABLE_KEYS, Table
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -118,11 +120,26 @@ class _JobBuilder(Builder):
         if ExternalScenarios in options:
             return self._scenarios(raw, path)
         if Curve in options:
-            currency = path.removeprefix("market.curves.")
-            self.currencies.append(currency)
+            name = path.removeprefix("market.curves.")
+            if name == path:
+                name = path.removeprefix("market.equities.").removesuffix(".dividend_yield")
+            else:
+                self.currencies.append(name)
             if _names_table(raw):
-                return self._table(raw, path, lambda table: table.curve(currency))
+                return self._table(raw, path, lambda table: table.curve(name))
         return super().value(annotation, raw, path)
+
+    def is_form(self, raw: Any) -> bool:
+        return super().is_form(raw) or _names_table(raw)
+
+    def fields(self, kind: type, entries: Mapping[str, Any], path: str) -> dict[str, Any]:
+        if issubclass(kind, LocalVolatility) and _names_table(entries.get("implied")):
+            where = join(path, "implied")
+            for name in entries.keys() & {"expiries", "strikes"}:
+                self.fail(join(path, name), "comes from the table under `implied`, so leave it out")
+            found = self._table(entries["implied"], where, surface_keys)
+            entries = {**entries, **(dict.fromkeys(SURFACE_KEYS, FAILED) if found is FAILED else found)}
+        return super().fields(kind, entries, path)
 
     def by_row(self, problem: str) -> str:
         """A problem of `trades.<id>`, under that trade's row if it came from a table."""
@@ -223,7 +240,7 @@ def _with_defined_names(given: dict[str, Any]) -> list[Trade]:
     """A table's trades, with names spelt as the job defines them."""
     market = given["market"]
     defined = {
-        "underlying": [*market.equities, *market.fx],
+        "underlying": [*market.equities, *market.fx, *market.baskets],
         "currency": list(market.curves),
         "model": list(given.get("pricing_models", ())),
         "netting_set": list(given.get("netting_sets", ())),

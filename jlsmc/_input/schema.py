@@ -10,6 +10,7 @@ from .. import _calendars, _limits, _tenors
 from .._job import VERSION, Job
 from .._market.market import Curve
 from .._methods import LSMC
+from .._models.local import LocalVolatility
 from .._scenarios.spec import Correlation, ExternalScenarios
 from .._spec import Key
 from .._trades.base import Trade
@@ -81,11 +82,13 @@ def _keyed(rule: Key) -> Schema:
         number["exclusiveMinimum" if rule.exclusive else "minimum"] = rule.minimum
     if math.isfinite(rule.maximum):
         number["maximum"] = rule.maximum
+    numbers = {"type": "array", "items": number, "minItems": 1}
     text = {"type": ["string", "number"], "minLength": 1}
     by_kind: dict[str, list[Schema]] = {
-        "number": [number],
+        "number": [number, *[numbers] * rule.or_list],
+        "rows": [{"type": "array", "items": numbers, "minItems": 1}, _ref("table")],
         "integer": [number],
-        "numbers": [{"type": "array", "items": number, "minItems": 1}, number],
+        "numbers": [numbers, number],
         "choice": [],
         "flag": [{"type": "boolean"}],
         "text": [text],
@@ -105,11 +108,16 @@ def _part(kind: type, definitions: Schema) -> Schema:
     for name, field in parts.fields(kind).items():
         rule = field.metadata.get("key")
         properties[name] = _nested(field.type, definitions) if rule is None else _keyed(rule)
+        if rule is not None and rule.forms:
+            properties[name] = _either(properties[name], *(_nested(form, definitions) for form in rule.forms))
         if field.default is not dataclasses.MISSING and field.default is not None:
             properties[name]["default"] = (
                 list(field.default) if type(field.default) is tuple else field.default
             )
     described = {"description": inspect.cleandoc(kind.__doc__ or ""), **_object(properties, required)}
+    if kind is LocalVolatility:
+        # A table under `implied` gives them.
+        described["required"] = [name for name in required if name not in ("expiries", "strikes")]
     if kind is Curve:
         described["oneOf"] = [{"required": [name]} for name in ("zero_rates", "discount_factors")]
     return described

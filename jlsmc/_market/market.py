@@ -10,6 +10,7 @@ from .._arrays import Scalar
 from .._errors import JobError, suggest
 from .._spec import Key, Spec, checked_mapping, converted, key, positive
 from .._time import Schedule
+from .baskets import Basket
 from .fx import Chain, shortest_chain, split
 
 RATE = Key("number", minimum=-1, maximum=10)
@@ -35,10 +36,13 @@ class Curve(Spec):
 
 
 class Equity(Spec):
-    """A share or an index, quoted in `currency` (by default the reporting one)."""
+    """A share or an index, quoted in `currency` (by default the reporting one).
+
+    `dividend_yield` is continuously compounded: one number, or a curve of the yields up to each time.
+    """
 
     spot: Scalar = positive()
-    dividend_yield: Scalar = key("number", default=0.0)
+    dividend_yield: Scalar | Curve = key("number", default=0.0, forms=(Curve,))
     currency: str | None = key("text", default=None)
 
 
@@ -59,6 +63,7 @@ class Market(Spec):
     equities: dict[str, Equity] = eqx.field(default_factory=dict)
     fx: dict[str, FX] = eqx.field(default_factory=dict)
     fixings: dict[str, dict[Any, Scalar]] = eqx.field(default_factory=dict)
+    baskets: dict[str, Basket] = eqx.field(default_factory=dict, kw_only=True)
 
     def _finish(self) -> None:
         self.curves = {
@@ -67,6 +72,7 @@ class Market(Spec):
         }
         self.equities = checked_mapping("equities", self.equities, Equity)
         self.fx = checked_mapping("fx", self.fx, FX)
+        self.baskets = checked_mapping("baskets", self.baskets, Basket)
         # Keys become text, so that dates and years sort together when the pytree is flattened.
         self.fixings = {
             name: {
@@ -81,9 +87,10 @@ class Market(Spec):
     def _problems(self) -> list[str]:
         wanted = {"currency": self.currency}
         wanted |= {
-            f"equities.{name}.currency": equity.currency
-            for name, equity in self.equities.items()
-            if equity.currency
+            f"{part}.{name}.currency": item.currency
+            for part in ("equities", "baskets")
+            for name, item in getattr(self, part).items()
+            if item.currency
         }
         problems = [
             f"{path}: {name!r} has no curve; {suggest(name, self.curves)}"
@@ -102,8 +109,20 @@ class Market(Spec):
             for name in self.equities
             if names.count(name) > 1
         ]
+        spots = [*self.equities, *self.fx]
+        for name, basket in self.baskets.items():
+            if name in names or self._chain(name):
+                problems.append(f"baskets.{name}: the name is also a currency's, an equity's or an FX pair's")
+            problems += [
+                f"baskets.{name}.weights.{member}: not an equity or an FX pair of the market; "
+                f"{suggest(member, spots)}"
+                for member in basket.weights
+                if member not in spots and not self._chain(member)
+            ]
         for name, history in self.fixings.items():
-            if name not in names and not self._chain(name):
+            if name in self.baskets:
+                problems.append(f"fixings.{name}: a basket's past follows from its members', so give theirs")
+            elif name not in names and not self._chain(name):
                 problems.append(f"fixings.{name}: not in the market; {suggest(name, names)}")
             elif name not in self.curves:
                 problems += [

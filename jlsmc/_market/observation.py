@@ -9,8 +9,10 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from .._arrays import Module, Scalar, materialised, safe_divide, safe_sqrt
+from .baskets import Level
 from .curves import DiscountCurve
 from .smoothing import Smoothing, step
+from .volatility import Piecewise
 
 # The names under which a jump's weight and its distance show in a traced payoff.
 JUMP, SCORE = "jump_weight", "jump_score"
@@ -23,6 +25,11 @@ class Quote(Module):
     volatility: Scalar
     funding: DiscountCurve
     carry: DiscountCurve
+    # The volatility at all times, where it changes and is known in advance.
+    term: Piecewise | None = None
+
+    def growth(self, maturity: Scalar) -> Array:
+        return jnp.exp(self.carry.log_discount(maturity) - self.funding.log_discount(maturity))
 
 
 class Previous(Module):
@@ -56,29 +63,33 @@ class Observation(eqx.Module):
     _uniform: Scalar = None
     # The floating rate from `market.fixings`, with whether it applies.
     _fixing: tuple[Scalar, Scalar] | None = None
+    # For a trade on a basket, whose members are the quotes.
+    _basket: Level | None = None
 
     @property
     def spot(self) -> Array:
-        """The spot of the trade's first underlying."""
-        return self._quotes[0].spot
+        """The spot of the trade's first underlying, or its basket's level."""
+        return self._quotes[0].spot if self._basket is None else self._basket.of(self._spots)
 
     @property
     def spots(self) -> dict[str, Array]:
-        """The spots of all the trade's underlyings, by name."""
+        """The spots of all the trade's underlyings, or its basket's members, by name."""
         return {name: quote.spot for name, quote in zip(self._names, self._quotes, strict=True)}
 
     @property
     def volatility(self) -> Array:
         """The first underlying's volatility; for a trade on rates, their normal volatility."""
-        return self._quotes[0].volatility if self._quotes else self._rate_volatility
+        return self._of_level([q.volatility for q in self._quotes]) if self._quotes else self._rate_volatility
 
     def discount(self, maturity: Scalar) -> Array:
         """The price of 1 paid at `maturity`, in the trade's currency."""
         return self._curve.discount(maturity)
 
     def forward(self, maturity: Scalar) -> Array:
-        """The first underlying's forward price."""
-        return self.spot * self._growth(maturity)
+        """The first underlying's forward price; for a basket, the level of its members' forwards."""
+        if self._basket is None:
+            return self.spot * self._growth(maturity)
+        return self._basket.of([quote.spot * quote.growth(maturity) for quote in self._quotes])
 
     def rate(self, end: Scalar, accrual: Scalar) -> Array:
         """The simple rate that fixes now for the period up to `end`, whose length is `accrual`."""
@@ -98,11 +109,10 @@ class Observation(eqx.Module):
         with jax.named_scope(JUMP):
             distance, smooth = value - level, self._smoothing is not Smoothing.SHARP
             if scale is None and smooth:
-                scale = self.volatility * safe_sqrt(self._elapsed)
+                scale = self._deviation(self.time - self._elapsed, self.time)
                 if self._quotes:
                     # About the log of their ratio, in which a spot's move is normal however large it is.
-                    size = jnp.where(level == 0, self.spot, (jnp.abs(value) + jnp.abs(level)) / 2)
-                    distance, scale = distance / jnp.where(size > 0, size, 1), jnp.minimum(scale, 1)
+                    distance, scale = self._relative(value, level), jnp.minimum(scale, 1)
             if smooth:
                 checkpoint_name(jnp.where(value < 0, -distance, distance) / (scale + 1e-9), SCORE)
             width = None if scale is None else materialised(scale * self._stretch)
@@ -116,9 +126,34 @@ class Observation(eqx.Module):
     def _elapsed(self) -> Array:
         return jnp.zeros(()) if self._previous is None else self.time - self._previous.time
 
+    @property
+    def _spots(self) -> list[Scalar]:
+        return [quote.spot for quote in self._quotes]
+
+    def _of_level(self, volatilities: list[Scalar]) -> Array:
+        return volatilities[0] if self._basket is None else self._basket.volatility(self._spots, volatilities)
+
+    def _deviation(self, start: Scalar, end: Scalar) -> Array:
+        """Of the log of `spot` between two times; for a trade on rates, of the rates."""
+        if all(quote.term is None for quote in self._quotes):
+            return self.volatility * safe_sqrt(end - start)
+        return self._of_level(
+            [
+                q.volatility * safe_sqrt(end - start)
+                if q.term is None
+                else safe_sqrt(q.term.variance(start, end))
+                for q in self._quotes
+            ]
+        )
+
+    def _relative(self, value: Scalar, level: Scalar) -> Array:
+        """Their difference over their size, in the unit of `volatility`."""
+        size = jnp.where(level == 0, jnp.abs(self.spot), (jnp.abs(value) + jnp.abs(level)) / 2)
+        size = size if self._basket is None else size + self._basket.offset(self._spots)
+        return (value - level) / jnp.where(size > 0, size, 1)
+
     def _growth(self, maturity: Scalar) -> Array:
-        quote = self._quotes[0]
-        return jnp.exp(quote.carry.log_discount(maturity) - quote.funding.log_discount(maturity))
+        return self._quotes[0].growth(maturity)
 
     def _touched(self, level: Scalar, side: int) -> Array:
         """Whether the spot has reached `level` since the previous event; `side` is 1 for from below.
@@ -126,8 +161,14 @@ class Observation(eqx.Module):
         On an inner path this is the Brownian bridge's probability, and on a scenario a draw from it.
         """
         assert self._previous is not None
-        before, now = (side * jnp.log(level / spot) for spot in (self._previous.spot, self.spot))
+        # A basket's level may be negative, and has no log.
+        before, now = (
+            side * (jnp.log(level / spot) if self._basket is None else self._relative(level, spot))
+            for spot in (self._previous.spot, self.spot)
+        )
         variance = (self._previous.volatility**2 + self.volatility**2) / 2 * self._elapsed
+        if any(quote.term is not None for quote in self._quotes):
+            variance = self._deviation(self._previous.time, self.time) ** 2
         exponent = safe_divide(-2 * jnp.maximum(before, 0) * jnp.maximum(now, 0), variance)
         chance = jnp.where((before <= 0) | (now <= 0), 1, jnp.where(variance > 0, jnp.exp(exponent), 0))
         if self._uniform is None:

@@ -11,7 +11,7 @@ from .._market.observation import Observation
 from .._spec import replace
 from .gaussian import decay, quadrature
 from .spot import Scalars
-from .world import Factors, Observables, World
+from .world import Factors, Observables, World, pieces_of
 
 
 class Dynamics(Module):
@@ -41,38 +41,40 @@ class Dynamics(Module):
 
 
 class Diffusion(Dynamics):
-    """Spots and Gaussian rates: every pricing model but the LMM."""
+    """Spots and short rates: every pricing model but the LMM."""
 
     world: World
     observables: Observables
 
     def mixing(self) -> Float[Array, "normals normals"]:
-        return self.world.mixing() if self.world.assets else jnp.eye(max(len(self.world.drivers), 1))
+        world = self.world
+        return world.mixing() if world.assets or world.shifted else jnp.eye(max(len(world.drivers), 1))
 
     def step(
         self, state: Factors, start: Scalar, end: Scalar, payment: Scalar, normals: Scalars
     ) -> tuple[Factors, Array]:
         world, currency = self.world, self.observables.currency
-        if world.assets:
+        if world.assets or world.shifted:
             moved, growth = world.step(state, start, end, normals)
             return moved, jnp.exp(-growth)
-        # Rates alone step under the forward measure, which takes the noise out of the discount factor.
+        # Gaussian rates alone step under the forward measure, which takes the noise out of the discount
+        # factor.
         moved = {
-            name: model.forward_step(state[name], start - world.origin, end - start, normals)
-            for name, model in world.rates.items()
+            name: model.forward_step(state[name], world.origin, start, end, normals)
+            for name, model in world.gaussian.items()
         }
         return moved, world.curve(currency, state, start).discount(end)
 
     def observe(self, state: Factors, time: Scalar) -> Observation:
-        hidden = tuple(factor for name in self.world.assets for factor in state[name][2:])
+        assets = self.world.assets
+        moving = [name for name, asset in assets.items() if asset.model._term is None]
+        hidden = tuple(factor for name in moving for factor in state[name][2:])
         for name in self.observables.underlyings:
             if len(legs := self.world.underlying(name).legs) > 1:
                 # A cross shows neither its legs' own volatilities nor their spots.
-                moving = [leg for leg, _ in legs if not self.world.assets[leg].model._lognormal]
-                hidden += tuple(self.world.volatility(leg, state, time) for leg in moving)
-        assets = self.world.assets
+                hidden += tuple(self.world.volatility(leg, state, time) for leg, _ in legs if leg in moving)
         described = all(asset.model._described_by_volatility for asset in assets.values())
-        unknown = () if described else tuple(state[name] for name in assets)
+        unknown = () if described else tuple(state[name][: None if name in moving else 1] for name in assets)
         return replace(
             self.world.observe(state, time, self.observables), _law=self, _hidden=hidden, _unknown=unknown
         )
@@ -85,24 +87,32 @@ class Diffusion(Dynamics):
 
     def spot_variance(self, name: str, time: Scalar, maturity: Scalar) -> Array:
         """The integral of the squared volatility of the forward: the spot's, with both bonds'."""
-        world, underlying, left = self.world, self.world.underlying(name), jnp.maximum(maturity - time, 0)
-        nodes, masses = quadrature(left)
-        loadings = world.loadings(
-            name, {leg: (1.0,) for leg, _ in underlying.legs}, jnp.asarray(maturity)[..., None] - nodes
-        )
+        maturity = jnp.maximum(maturity, time)
+        if not (terms := self.world.terms):
+            return self._variance_between(name, time, maturity, maturity)
+        last = maturity[..., None]
+        starts, ends = (jnp.clip(edges, time, last) for edges in pieces_of(terms))
+        return self._variance_between(name, starts, ends, last).sum(-1)
+
+    def _variance_between(self, name: str, start: Scalar, end: Scalar, maturity: Scalar) -> Array:
+        """That integral over a stretch in which no volatility changes."""
+        world, underlying = self.world, self.world.underlying(name)
+        nodes, masses = quadrature(end - start)
+        now, left = jnp.asarray(start)[..., None], jnp.asarray(maturity - end)[..., None] + nodes
+        loadings = world.loadings(name, {leg: (1.0,) for leg, _ in underlying.legs}, now)
         for currency, side in ((underlying.currency, 1), (underlying.foreign, -1)):
-            if currency in world.rates:
-                model = world.rates[currency]
+            if currency in world.gaussian:
+                model = world.gaussian[currency].at(now)
                 for k in range(model.size):
                     loadings[world.drivers.index((currency, k))] = (
-                        side * model.volatilities[k] * decay(model.speeds[k], nodes)
+                        side * model.volatilities[..., k] * decay(model.speeds[k], left)
                     )
         square = sum(
             world.correlations[i, j] * a * b for i, a in loadings.items() for j, b in loadings.items()
         )
-        return left * jnp.sum(masses * square, -1)
+        return (end - start) * jnp.sum(masses * square, -1)
 
     def period_law(self, time: Scalar, start: Scalar, end: Scalar) -> tuple[Scalar, Scalar]:
         """The shift and the log variance of one plus a period's interest."""
-        model = self.world.rates.get(self.observables.currency)
-        return 0.0, jnp.zeros_like(start) if model is None else model.bond_variance(start - time, end - start)
+        model = self.world.gaussian.get(self.observables.currency)
+        return 0.0, jnp.zeros_like(start) if model is None else model.bond_variance(time, start, end)

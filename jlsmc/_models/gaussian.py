@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import Module, Scalar, materialised, namespace, safe_divide, safe_sqrt
 from .._market.curves import DiscountCurve
-from .._spec import Spec, correlation, key, non_negative
+from .._market.volatility import Piecewise, Term, Volatility, mean_volatility
+from .._spec import Spec, correlation, key, non_negative, replace
 from .spot import Scalars
 
 _NODES, _MASSES = np.polynomial.legendre.leggauss(24)
@@ -50,6 +51,10 @@ def reversion_key() -> Scalar:
     return key("number", minimum=-1, maximum=50)
 
 
+def rate_volatility_key(*forms: type[Spec]) -> Scalar:
+    return non_negative(maximum=1, forms=(Volatility, *forms))
+
+
 class RateModel(Spec):
     """A currency's scenario model. `risk_premium` times a factor's volatility is added to its drift."""
 
@@ -59,7 +64,7 @@ class RateModel(Spec):
 
     @abc.abstractmethod
     def _factors(self) -> "GaussianRates":
-        """The model in the form that the engine steps."""
+        """The model, once it is `on_clock`, in the form that the engine steps."""
 
     def _inner_correlation(self) -> Scalar:
         return None
@@ -71,7 +76,7 @@ class HullWhite(RateModel):
     type: ClassVar[str] = "hull_white"
 
     mean_reversion: Scalar = reversion_key()
-    volatility: Scalar = non_negative(maximum=1)
+    volatility: Scalar | Volatility = rate_volatility_key()
 
     def _factors(self) -> "GaussianRates":
         return GaussianRates.of((self.mean_reversion,), (self.volatility,), 0.0, self.risk_premium)
@@ -84,9 +89,9 @@ class HullWhite2F(RateModel):
     drivers = ("y",)
 
     a: Scalar = reversion_key()
-    sigma: Scalar = non_negative(maximum=1)
+    sigma: Scalar | Volatility = rate_volatility_key()
     b: Scalar = reversion_key()
-    eta: Scalar = non_negative(maximum=1)
+    eta: Scalar | Volatility = rate_volatility_key()
     rho: Scalar = correlation()
 
     def _factors(self) -> "GaussianRates":
@@ -104,41 +109,73 @@ class GaussianRates(Module):
     # The factors' covariance per year.
     rates: Float[Array, "factors factors"]
     risk_premium: Scalar
+    # Where they depend on time, each factor's volatility is its row of this, and `volatilities` are ones.
+    term: Piecewise | None = None
 
     @classmethod
     def of(
-        cls, speeds: Scalars, volatilities: Scalars, rho: Scalar = 0.0, risk_premium: Scalar = 0.0
+        cls, speeds: Scalars, volatilities: tuple[Term, ...], rho: Scalar = 0.0, risk_premium: Scalar = 0.0
     ) -> "GaussianRates":
+        if any(isinstance(term, Piecewise) for term in volatilities):
+            unit = cls.of(speeds, (1.0,) * len(speeds), rho, risk_premium)
+            return replace(unit, term=Piecewise.stacked(volatilities))
         xp = namespace((speeds, volatilities, rho))
         sizes, same = xp.asarray(volatilities), np.eye(len(speeds))
         return cls(
             xp.asarray(speeds), sizes, sizes[:, None] * sizes * (same + rho * (1 - same)), risk_premium
         )
 
+    @classmethod
+    def one(cls, speed: Scalar, volatility: Term) -> "GaussianRates":
+        """One factor. Unlike `of`, it also works in compiled code."""
+        if not isinstance(volatility, Piecewise):
+            return cls.of((speed,), (volatility,))
+        return replace(cls.of((speed,), (1.0,)), term=replace(volatility, values=volatility.values[None]))
+
     @property
     def size(self) -> int:
         return len(self.speeds)
 
-    @property
-    def volatility(self) -> Array:
+    def initial(self) -> Scalars:
+        return (0.0,) * self.size
+
+    def at(self, time: Scalar) -> "GaussianRates":
+        """The model whose constant volatilities are those from `time` on."""
+        return self if self.term is None else self._scaled(self.term.at(time))
+
+    def during(self, start: Scalar, end: Scalar) -> "GaussianRates":
+        """The model whose constant volatilities are the root mean squares between two times."""
+        return self if self.term is None else self._scaled(mean_volatility(self.term, start, end))
+
+    def volatility(self, time: Scalar, factors: Scalars) -> Array:
         """The short rate's normal volatility."""
-        return safe_sqrt(self.rates.sum())
+        return safe_sqrt(self.at(time).rates.sum())
 
     def curve(self, base: DiscountCurve, origin: Scalar, time: Scalar, factors: Scalars) -> DiscountCurve:
         """The curve at `time`, for a model fitted to `base` at `origin`."""
-        return _GaussianCurve(self.speeds, self.covariance(time - origin), base, time, factors)
+        return _GaussianCurve(self.speeds, self.covariance(origin, time), base, time, factors)
 
-    def covariance(self, elapsed: Scalar) -> Float[Array, "... factors factors"]:
-        """Of the factors, `elapsed` years after they were known."""
-        return self.rates * decay(self.speeds[:, None] + self.speeds, jnp.asarray(elapsed)[..., None, None])
+    def covariance(self, start: Scalar, end: Scalar) -> Float[Array, "... factors factors"]:
+        """Of the factors at `end`, given those at `start`."""
+        speeds = self.speeds[:, None] + self.speeds
+        if self.term is None:
+            return self.rates * decay(speeds, jnp.asarray(end - start)[..., None, None])
+        lower, upper = (edges[..., None, None, :] for edges in self.term.within(start, end))
+        since = jnp.maximum(jnp.asarray(end)[..., None, None, None] - upper, 0)
+        pieces = jnp.exp(-speeds[..., None] * since) * decay(speeds[..., None], upper - lower)
+        return materialised(self.rates * jnp.sum(self.term.values[:, None] * self.term.values * pieces, -1))
 
-    def bond_variance(self, elapsed: Scalar, tenor: Scalar) -> Array:
-        """Of the log price of a bond with `tenor` to run, `elapsed` years ahead."""
-        return _quadratic(self.covariance(elapsed), decay(self.speeds, jnp.asarray(tenor)[..., None]))
+    def bond_variance(self, time: Scalar, start: Scalar, end: Scalar) -> Array:
+        """Seen from `time`, that of the log price at `start` of the bond that matures at `end`."""
+        return _quadratic(
+            self.covariance(time, start), decay(self.speeds, jnp.asarray(end - start)[..., None])
+        )
 
-    def forward_step(self, factors: Scalars, age: Scalar, dt: Scalar, normals: Scalars) -> Scalars:
+    def forward_step(
+        self, factors: Scalars, origin: Scalar, start: Scalar, end: Scalar, normals: Scalars
+    ) -> Scalars:
         """An exact step under the measure of the bond that matures at its end, from independent normals."""
-        covariance, (kept, pull) = self.covariance(dt), self._forward_mean(age, dt)
+        covariance, (kept, pull) = self.covariance(start, end), self._forward_mean(origin, start, end)
         first = safe_sqrt(covariance[0, 0])
         noise = [first * normals[0]]
         if self.size == 2:
@@ -147,21 +184,29 @@ class GaussianRates(Module):
         return tuple(kept[k] * x + pull[k] + noise[k] for k, x in enumerate(factors))
 
     def step(
-        self, factors: Scalars, age: Scalar, dt: Scalar, increments: Scalars, shapes: Scalars
+        self,
+        factors: Scalars,
+        origin: Scalar,
+        start: Scalar,
+        end: Scalar,
+        increments: Scalars,
+        shapes: Scalars,
     ) -> tuple[Scalars, Array]:
         """An exact risk-neutral step, and the bank account's log growth beyond the step's bond yield.
 
         A factor and its integral span two normals: its driver's increment over the step, and the
-        part of the integral that is orthogonal to it. Both come correlated as the drivers are.
+        part of the integral that is orthogonal to it. Both come correlated as the drivers are. The step
+        must not cross a change in the volatilities.
         """
+        dt, flat = end - start, self.during(start, end)
         nodes, masses = quadrature(dt)
         kernels = decay(self.speeds[:, None], nodes)
         means = jnp.sum(masses * kernels, 1)
         spreads = safe_sqrt(jnp.sum(masses * (kernels - means[:, None]) ** 2, 1))
         # Each integral's covariance with the sum of them all.
-        shared = dt * jnp.sum(self.rates * (means[:, None] * means + spreads[:, None] * spreads), 1)
-        (kept, pull), size = self._forward_mean(age, dt), self.volatilities * jnp.sqrt(dt)
-        drift = pull + dt * jnp.sum(self.rates * means, 1) - self.speeds * shared
+        shared = dt * jnp.sum(flat.rates * (means[:, None] * means + spreads[:, None] * spreads), 1)
+        (kept, pull), size = self._forward_mean(origin, start, end), flat.volatilities * jnp.sqrt(dt)
+        drift = pull + dt * jnp.sum(flat.rates * means, 1) - self.speeds * shared
         table = materialised(jnp.stack([kept, drift, size, size * means, size * spreads, shared / 2], 1))
         moved, growth = [], 0.0
         for k, x in enumerate(factors):
@@ -171,11 +216,15 @@ class GaussianRates(Module):
             growth += convexity + integral
         return tuple(moved), jnp.asarray(growth)
 
-    def _forward_mean(self, age: Scalar, dt: Scalar) -> tuple[Array, Array]:
+    def _forward_mean(self, origin: Scalar, start: Scalar, end: Scalar) -> tuple[Array, Array]:
         """The mean under the step's forward measure is the first times the factor, plus the second."""
-        spans = decay(self.speeds, dt)
+        spans = decay(self.speeds, end - start)
         kept = 1 - self.speeds * spans
-        return kept, kept * jnp.sum(self.covariance(age) * spans, 1)
+        return kept, kept * jnp.sum(self.covariance(origin, start) * spans, 1)
+
+    def _scaled(self, sizes: Float[Array, "... factors"]) -> "GaussianRates":
+        rates = self.rates * sizes[..., :, None] * sizes[..., None, :]
+        return replace(self, volatilities=sizes, rates=rates, term=None)
 
 
 def _quadratic(matrix: Float[Array, "... n n"], vector: Float[Array, "... n"]) -> Array:

@@ -1,6 +1,7 @@
 """Pricing models. Each starts from a scenario's market, and never from the scenario model's internals."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, Sealed, is_traced, safe_divide, safe_sqrt
+from .._arrays import Scalar, Sealed, is_traced
 from .._errors import JobError
-from .._spec import Spec, checked_part, correlation, key, non_negative, replace
+from .._market.curves import FlatCurve
+from .._market.volatility import Volatility, changes_of, on_clock
+from .._spec import Spec, checked_part, correlation, key, replace
+from .._time import Clock, Times, merge
 from .dynamics import Diffusion, Dynamics
-from .gaussian import GaussianRates, reversion_key
-from .spot import GBM, volatility_key
+from .gaussian import GaussianRates, rate_volatility_key, reversion_key
+from .spot import GBM, Scalars, SpotProcess, volatility_key
 from .world import Asset, Factors, Observables, World
 
 
@@ -32,8 +36,16 @@ class PricingModel(Spec):
     def _refusal(self, world: World, observables: Observables, callable_: bool) -> str | None:
         """Why the model cannot price a trade, if it cannot."""
 
+    def _bound(self, clock: Clock, world: World, observables: Observables) -> "PricingModel":
+        """On the host: the model in the form that compiled code takes, for one trade's market."""
+        return on_clock(self, clock)
+
     def _max_step(self, world: World, observables: Observables) -> float:
         return float("inf")
+
+    def _stops(self, world: World, observables: Observables) -> Times:
+        """On the host: times that no step may cross, since volatilities that act jointly change there."""
+        return np.zeros(0)
 
     def _lognormal(self, world: World, observables: Observables) -> bool:
         """Whether closed forms apply."""
@@ -62,7 +74,7 @@ class PricingModel(Spec):
         return None
 
 
-def _refitted(world: World, factors: Factors, time: Scalar, observables: Observables) -> World:
+def refitted(world: World, factors: Factors, time: Scalar, observables: Observables) -> World:
     """What a trade needs of the world, with the scenario's curves as the ones to fit."""
     inner = world.restricted(observables)
     return replace(
@@ -70,8 +82,12 @@ def _refitted(world: World, factors: Factors, time: Scalar, observables: Observa
     )
 
 
+def initial_state(factors: Scalars) -> Scalars:
+    return tuple(jnp.asarray(x, float) for x in factors)
+
+
 def _stochastic(world: World, names: list[str]) -> bool:
-    return any(not world.assets[name].model._lognormal for name in names)
+    return any(world.assets[name].model._term is None for name in names)
 
 
 class ScenarioDynamics(PricingModel):
@@ -80,12 +96,10 @@ class ScenarioDynamics(PricingModel):
     def _start(
         self, world: World, factors: Factors, time: Scalar, observables: Observables
     ) -> tuple[Dynamics, Any]:
-        inner = (
-            _refitted(world, factors, time, observables) if world.tenors else world.restricted(observables)
-        )
+        inner = refitted(world, factors, time, observables) if world.tenors else world.restricted(observables)
         state = {name: factors[name] for name in inner.assets}
         state |= {
-            name: (jnp.zeros(()),) * model.size if world.tenors else factors[name]
+            name: initial_state(model.initial()) if world.tenors else factors[name]
             for name, model in inner.rates.items()
         }
         return Diffusion(inner, observables), state
@@ -94,10 +108,16 @@ class ScenarioDynamics(PricingModel):
         return None
 
     def _max_step(self, world: World, observables: Observables) -> float:
-        return world.restricted(observables).max_step if observables.underlyings else float("inf")
+        inner = world.restricted(observables)
+        return inner.max_step if inner.assets or inner.shifted else float("inf")
+
+    def _stops(self, world: World, observables: Observables) -> Times:
+        inner = world.restricted(observables)
+        return inner.changes if inner.assets and len(inner.drivers) > 1 else np.zeros(0)
 
     def _lognormal(self, world: World, observables: Observables) -> bool:
-        return not self._volatility_moves(world, observables)
+        inner = world.restricted(observables)
+        return not inner.shifted and all(asset.model._lognormal for asset in inner.assets.values())
 
     def _restarts(self, world: World, observables: Observables) -> bool:
         names, currencies = world.involved(observables)
@@ -112,13 +132,92 @@ class ScenarioDynamics(PricingModel):
         return _stochastic(world, world.involved(observables)[0])
 
 
-class _LogNormal(PricingModel):
-    volatility: Scalar | str = volatility_key(words=("scenario",))
+def spots_only(
+    world: World,
+    factors: Factors,
+    time: Scalar,
+    observables: Observables,
+    model_of: Callable[[str], SpotProcess],
+) -> tuple[World, Factors]:
+    """Spots with models of their own, correlated as in the scenarios, on the scenario's curves.
+
+    A cross or an inverse becomes an asset of its own, so that its model is that pair's.
+    """
+    inner, assets = refitted(world, factors, time, observables), {}
+    for name in world.quoted(observables):
+        if name in inner.assets:
+            assets[name] = inner.assets[name].with_model(model_of(name))
+        else:
+            _, currency, foreign = world.underlying(name)
+            spot = world.spot(name, world.initial())
+            assets[name] = Asset(Sealed.of(model_of(name)), spot, FlatCurve(0.0), currency, foreign)
+    models = {name: asset.model for name, asset in assets.items()}
+    inner = replace(
+        inner,
+        rates={},
+        assets=assets,
+        drivers=tuple((name, k) for name, model in models.items() for k in range(1 + len(model.drivers))),
+        correlations=_with_own_drivers(
+            world.spot_correlations(list(assets), factors, time), [*models.values()]
+        ),
+    )
+    return inner, {
+        name: (world.spot(name, factors), *initial_state(model.initial_factors()))
+        for name, model in models.items()
+    }
+
+
+def _with_own_drivers(
+    spots: Float[Array, "spots spots"], models: list[SpotProcess]
+) -> Float[Array, "drivers drivers"]:
+    """A model's further drivers reach the other spots only through its own."""
+    owners = np.repeat(np.arange(len(models)), [1 + len(model.drivers) for model in models])
+    if len(owners) == len(models):
+        return spots
+    loadings = []
+    for model in models:
+        rho = model._inner_correlation()
+        loadings += [1.0, *(0.0 if k or rho is None else rho for k in range(len(model.drivers)))]
+    shared = jnp.outer(jnp.array(loadings), jnp.array(loadings)) * spots[owners[:, None], owners]
+    return jnp.where(np.eye(len(owners), dtype=bool), 1, shared)
+
+
+def scenario_gbm(world: World, name: str, factors: Factors, time: Scalar) -> GBM:
+    """With an underlying's term structure, or else its volatility on this scenario and date."""
+    term = world.term(name)
+    return replace(_TEMPLATE, volatility=world.volatility(name, factors, time) if term is None else term)
+
+
+_TEMPLATE = GBM(0.0)
+
+
+class SpotPricing(PricingModel):
+    """A model that gives the underlyings dynamics of its own."""
 
     def _refusal(self, world: World, observables: Observables, callable_: bool) -> str | None:
         return (
             None if observables.underlyings else "it prices trades on an equity or an FX pair, not on rates"
         )
+
+    def _scenario(self, world: World, factors: Factors, state: Factors, observables: Observables) -> Factors:
+        (name,) = observables.underlyings
+        leg, power = world.underlying(name).legs[0]
+        spot = factors[leg][0] * (state[name][0] / world.spot(name, factors)) ** power
+        return factors | {leg: (spot, *factors[leg][1:])}
+
+    def _is_alone(self, world: World, observables: Observables) -> bool:
+        """Whether the trade sees one spot, and curves that every scenario shares."""
+        return len(world.quoted(observables)) == 1 and not any(
+            map(world.dimension, world.involved(observables)[1])
+        )
+
+    def _spot_changes(self, world: World, observables: Observables) -> Times:
+        """The times at which the scenarios' volatility of a spot that the trade sees changes."""
+        return replace(world.restricted(observables), rates={}).changes
+
+
+class _LogNormal(SpotPricing):
+    volatility: Scalar | Volatility | str = volatility_key(words=("scenario",), forms=(Volatility,))
 
     def _volatility_moves(self, world: World, observables: Observables) -> bool:
         return isinstance(self.volatility, str) and _stochastic(world, world.involved(observables)[0])
@@ -126,52 +225,18 @@ class _LogNormal(PricingModel):
     def _spots_only(
         self, world: World, factors: Factors, time: Scalar, observables: Observables
     ) -> tuple[World, Factors]:
-        """Log-normal spots, correlated as in the scenarios, on the scenario's curves.
+        def model_of(name: str) -> GBM:
+            if isinstance(self.volatility, str) or name not in observables.underlyings:
+                return scenario_gbm(world, name, factors, time)
+            return replace(_TEMPLATE, volatility=self.volatility)
 
-        A cross or an inverse becomes an asset of its own, so that `volatility` is that pair's.
-        """
-        inner, assets = _refitted(world, factors, time, observables), {}
-        for name in world.quoted(observables):
-            own = isinstance(self.volatility, str) or name not in observables.underlyings
-            model = replace(
-                _TEMPLATE, volatility=world.volatility(name, factors, time) if own else self.volatility
-            )
-            if name in inner.assets:
-                assets[name] = inner.assets[name].with_model(model)
-            else:
-                _, currency, foreign = world.underlying(name)
-                assets[name] = Asset(
-                    Sealed.of(model), world.spot(name, world.initial()), 0.0, currency, foreign
-                )
-        inner = replace(
-            inner,
-            rates={},
-            assets=assets,
-            drivers=tuple((name, 0) for name in assets),
-            correlations=_spot_correlations(world, list(assets), factors, time),
-        )
-        return inner, {name: (world.spot(name, factors),) for name in assets}
-
-
-def _spot_correlations(
-    world: World, names: list[str], factors: Factors, time: Scalar
-) -> Float[Array, "names names"]:
-    if all(name in world.assets for name in names):
-        kept = np.array([world.drivers.index((name, 0)) for name in names])
-        return jnp.asarray(world.correlations)[kept[:, None], kept]
-    covariances = jnp.array([[world.covariance(a, b, factors, time) for b in names] for a in names])
-    volatilities = safe_sqrt(jnp.diag(covariances))
-    correlations = safe_divide(covariances, jnp.outer(volatilities, volatilities))
-    return jnp.where(np.eye(len(names), dtype=bool), 1, correlations)
-
-
-_TEMPLATE = GBM(0.0)
+        return spots_only(world, factors, time, observables, model_of)
 
 
 class BlackScholes(_LogNormal):
     """Log-normal spots on the scenario's curves, which then stay deterministic.
 
-    `volatility` may be `"scenario"`: the scenario's own on that date.
+    `volatility` may be `"scenario"`: the scenario's own on that date, or its term structure from there on.
     """
 
     type: ClassVar[str] = "black_scholes"
@@ -182,25 +247,20 @@ class BlackScholes(_LogNormal):
         inner, state = self._spots_only(world, factors, time, observables)
         return Diffusion(inner, observables), state
 
-    def _scenario(self, world: World, factors: Factors, state: Factors, observables: Observables) -> Factors:
-        (name,) = observables.underlyings
-        leg, power = world.underlying(name).legs[0]
-        spot = factors[leg][0] * (state[name][0] / world.spot(name, factors)) ** power
-        return factors | {leg: (spot, *factors[leg][1:])}
+    def _stops(self, world: World, observables: Observables) -> Times:
+        if len(world.quoted(observables)) == 1:
+            return np.zeros(0)
+        return merge(self._spot_changes(world, observables), changes_of(self.volatility))
 
     def _restarts(self, world: World, observables: Observables) -> bool:
-        return (
-            len(world.quoted(observables)) == 1
-            and not any(map(world.dimension, world.involved(observables)[1]))
-            and not self._volatility_moves(world, observables)
-        )
+        return self._is_alone(world, observables) and not self._volatility_moves(world, observables)
 
 
 class ForeignRate(Spec):
     """A Hull-White foreign rate: `correlation` is with the spot, `rate_correlation` with the other rate."""
 
     mean_reversion: Scalar = reversion_key()
-    rate_volatility: Scalar = non_negative(maximum=1)
+    rate_volatility: Scalar | Volatility = rate_volatility_key()
     correlation: Scalar = correlation(default=0.0)
     rate_correlation: Scalar = key("number", default=0.0, minimum=-1, maximum=1)
 
@@ -214,7 +274,7 @@ class HullWhiteBlackScholes(_LogNormal):
     type: ClassVar[str] = "hull_white_black_scholes"
 
     mean_reversion: Scalar = reversion_key()
-    rate_volatility: Scalar = non_negative(maximum=1)
+    rate_volatility: Scalar | Volatility = rate_volatility_key()
     correlation: Scalar = correlation(default=0.0)
     foreign: ForeignRate | None = eqx.field(default=None)
 
@@ -236,6 +296,10 @@ class HullWhiteBlackScholes(_LogNormal):
     def _max_step(self, world: World, observables: Observables) -> float:
         return float("inf") if self.foreign is None else 0.5
 
+    def _stops(self, world: World, observables: Observables) -> Times:
+        own = self.volatility, self.rate_volatility, getattr(self.foreign, "rate_volatility", None)
+        return merge(self._spot_changes(world, observables), *map(changes_of, own))
+
     def _start(
         self, world: World, factors: Factors, time: Scalar, observables: Observables
     ) -> tuple[Dynamics, Any]:
@@ -248,7 +312,7 @@ class HullWhiteBlackScholes(_LogNormal):
             last = [self.foreign.correlation, self.foreign.rate_correlation]
             rows = [[*rows[0], last[0]], [*rows[1], last[1]], [*last, 1.0]]
         rates = {
-            name: GaussianRates.of((block.mean_reversion,), (block.rate_volatility,))
+            name: GaussianRates.one(block.mean_reversion, block.rate_volatility)
             for name, block in blocks.items()
         }
         inner = replace(

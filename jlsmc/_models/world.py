@@ -5,7 +5,7 @@ driver gains the drift that Girsanov's theorem gives along the chain of FX pairs
 """
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,32 +13,38 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Module, Scalar, Sealed, safe_sqrt, semidefinite_cholesky
-from .._market.curves import DiscountCurve, FlatCurve, PillarCurve, RolledCurve
+from .._arrays import Module, Scalar, Sealed, safe_divide, safe_sqrt, semidefinite_cholesky
+from .._market.baskets import Level
+from .._market.curves import DiscountCurve, PillarCurve, RolledCurve
 from .._market.fx import Chain, Pair, shortest_chain, split
 from .._market.observation import Observation, Quote
+from .._market.volatility import FOREVER, Piecewise, changes_of, mean_volatility
 from .._spec import replace
+from .._time import Times, merge
 from .gaussian import GaussianRates
-from .spot import Scalars, SpotModel
+from .own import ShiftedRates
+from .spot import Scalars, SpotProcess
 
 # By name: an asset's spot and its model's factors, or a currency's factors.
 Factors: TypeAlias = dict[str, Scalars]
+Rates: TypeAlias = GaussianRates | ShiftedRates
 
 
 class Asset(Module):
     """An equity, or an FX pair if it has a `foreign` currency."""
 
-    sealed: Sealed[SpotModel]
+    sealed: Sealed[SpotProcess]
     spot: Scalar
-    dividend_yield: Scalar
+    # Its bonds discount at the dividend yield.
+    dividends: DiscountCurve
     currency: str = eqx.field(static=True)
     foreign: str | None = eqx.field(static=True)
 
     @property
-    def model(self) -> SpotModel:
+    def model(self) -> SpotProcess:
         return self.sealed.value
 
-    def with_model(self, model: SpotModel) -> "Asset":
+    def with_model(self, model: SpotProcess) -> "Asset":
         return replace(self, sealed=Sealed.of(model))
 
 
@@ -51,10 +57,11 @@ class Underlying(NamedTuple):
 
 
 class Observables(Module):
-    """The part of the market that a trade looks at."""
+    """The part of the market that a trade looks at. On a `basket`, the underlyings are its members."""
 
     underlyings: tuple[str, ...] = eqx.field(static=True)
     currency: str = eqx.field(static=True)
+    basket: str | None = eqx.field(static=True, default=None)
 
 
 class _TabulatedCurve(DiscountCurve):
@@ -63,6 +70,20 @@ class _TabulatedCurve(DiscountCurve):
 
     def log_discount(self, maturity: Scalar) -> Array:
         return self.by_tenor.log_discount(maturity - self.time)
+
+
+class _Ratio(DiscountCurve):
+    numerator: DiscountCurve
+    denominator: DiscountCurve
+
+    def log_discount(self, maturity: Scalar) -> Array:
+        return self.numerator.log_discount(maturity) - self.denominator.log_discount(maturity)
+
+
+def pieces_of(terms: list[Piecewise]) -> tuple[Float[Array, " pieces"], Float[Array, " pieces"]]:
+    """The starts and the ends of the pieces within which none of some volatilities changes."""
+    starts = jnp.sort(jnp.concatenate([term.starts for term in terms]))
+    return starts, jnp.append(starts[1:], FOREVER)
 
 
 def mixing_of(
@@ -80,21 +101,44 @@ class World(Module):
     currency: str = eqx.field(static=True)
     origin: Scalar
     curves: dict[str, DiscountCurve]
-    rates: dict[str, GaussianRates]
+    rates: dict[str, Rates]
     assets: dict[str, Asset]
     drivers: tuple[tuple[str, int], ...] = eqx.field(static=True)
     correlations: Float[Array, "drivers drivers"]
     # The currencies whose factors are zero rates from the user's own generator, with their tenors.
     tenors: dict[str, Float[Array, " tenors"]] = eqx.field(default_factory=dict)
+    baskets: dict[str, Level] = eqx.field(default_factory=dict)
+
+    @property
+    def gaussian(self) -> dict[str, GaussianRates]:
+        return {name: model for name, model in self.rates.items() if isinstance(model, GaussianRates)}
+
+    @property
+    def shifted(self) -> dict[str, ShiftedRates]:
+        return {name: model for name, model in self.rates.items() if isinstance(model, ShiftedRates)}
+
+    @property
+    def changes(self) -> Times:
+        """On the host: the times at which a volatility changes. Steps that cross none are exact jointly."""
+        return merge([], *map(changes_of, self.terms))
+
+    @property
+    def terms(self) -> list[Piecewise]:
+        """The volatilities that depend on time alone."""
+        found = [asset.model._term for asset in self.assets.values()] + [
+            m.term for m in self.gaussian.values()
+        ]
+        return [term for term in found if isinstance(term, Piecewise)]
 
     @property
     def max_step(self) -> float:
         # Two rate factors' integrals are exact alone, and jointly to fourth order in the step.
-        several = sum(model.size for model in self.rates.values()) > 1
-        return min([0.5 if several else math.inf, *(asset.model.max_step for asset in self.assets.values())])
+        several = sum(model.size for model in self.gaussian.values()) > 1
+        own = [asset.model.max_step for asset in self.assets.values()]
+        return min([0.5 if several else math.inf, *own, *(model.max_step for model in self.shifted.values())])
 
     def initial(self) -> Factors:
-        factors: Factors = {name: (0.0,) * model.size for name, model in self.rates.items()}
+        factors: Factors = {name: model.initial() for name, model in self.rates.items()}
         factors |= {name: (asset.spot, *asset.model.initial_factors()) for name, asset in self.assets.items()}
         return jax.tree.map(lambda x: jnp.asarray(x, float), factors)
 
@@ -145,13 +189,40 @@ class World(Module):
         ours, theirs = self.loadings(first, factors, time), self.loadings(second, factors, time)
         return sum(self.correlations[i, j] * a * b for i, a in ours.items() for j, b in theirs.items())
 
+    def spot_correlations(
+        self, names: list[str], factors: Factors, time: Scalar
+    ) -> Float[Array, "names names"]:
+        if all(name in self.assets for name in names):
+            kept = np.array([self.drivers.index((name, 0)) for name in names])
+            return jnp.asarray(self.correlations)[kept[:, None], kept]
+        covariances = jnp.array([[self.covariance(a, b, factors, time) for b in names] for a in names])
+        volatilities = safe_sqrt(jnp.diag(covariances))
+        correlations = safe_divide(covariances, jnp.outer(volatilities, volatilities))
+        return jnp.where(np.eye(len(names), dtype=bool), 1, correlations)
+
+    def term(self, name: str) -> Piecewise | None:
+        """An underlying's volatility at all times, if it changes and is known in advance."""
+        terms = [self.assets[leg].model._term for leg, _ in self.underlying(name).legs]
+        changing = [term for term in terms if isinstance(term, Piecewise)]
+        if not changing or any(term is None for term in terms):
+            return None
+        if len(terms) == 1:
+            return changing[0]
+        starts, ends = pieces_of(changing)
+        return Piecewise(starts, ends, self.volatility(name, self.initial(), starts))
+
+    def growth(self, name: str) -> DiscountCurve:
+        """The curve whose bonds are an underlying's spot over its forwards, at `origin`."""
+        _, currency, foreign = self.underlying(name)
+        return _Ratio(self.curves[currency], self.curves[foreign] if foreign else self.assets[name].dividends)
+
     def log_growth(self, name: str, time: Scalar) -> Array:
         """The log of an asset's forward over its spot, on the curves of `origin`."""
         asset = self.assets[name]
         carry = (
             self.curves[asset.foreign].log_discount(time)
             if asset.foreign
-            else -asset.dividend_yield * (time - self.origin)
+            else asset.dividends.log_discount(time) - asset.dividends.log_discount(self.origin)
         )
         return carry - self.curves[asset.currency].log_discount(time)
 
@@ -165,19 +236,25 @@ class World(Module):
                     self.volatility(name, factors, time),
                     funding,
                     self._carry(name, factors, time),
+                    self.term(name),
                 )
             )
         # A table of curves states no volatility; one percent is the usual size, and only sets widths.
         unknown = 0.01 if observables.currency in self.tenors else 0.0
-        volatility = (
-            self.rates[observables.currency].volatility if observables.currency in self.rates else unknown
-        )
+        volatility: Scalar = unknown
+        if (rates := self.rates.get(observables.currency)) is not None:
+            volatility = rates.volatility(time, rates.initial() if unknown else factors[observables.currency])
+        basket = None if observables.basket is None else self.baskets[observables.basket]
+        if basket is not None and basket.kind == "sum":
+            members = list(observables.underlyings)
+            basket = replace(basket, correlations=self.spot_correlations(members, factors, time))
         return Observation(
             time,
             self.curve(observables.currency, factors, time),
             observables.underlyings,
             tuple(quotes),
             volatility,
+            _basket=basket,
         )
 
     @property
@@ -231,6 +308,7 @@ class World(Module):
             },
             tuple(self.drivers[k] for k in kept),
             self.correlations[kept[:, None], kept],
+            baskets={name: level for name, level in self.baskets.items() if name == observables.basket},
         )
 
     def mixing(self) -> Float[Array, "normals normals"]:
@@ -247,22 +325,32 @@ class World(Module):
             if name not in self.tenors:
                 own = self.drivers_of(name)
                 increments = tuple(
-                    normals[k] + (model.risk_premium + self._quanto(k, name, factors, start)) * jnp.sqrt(dt)
+                    normals[k]
+                    + (model.risk_premium + self._quanto(k, name, factors, start, end)) * jnp.sqrt(dt)
                     for k in own
                 )
-                moved[name], extra = model.step(
-                    factors[name], start - self.origin, dt, increments, tuple(shapes[k] for k in own)
-                )
+                if isinstance(model, ShiftedRates):
+                    moved[name], extra = model.step(factors[name], start, end, increments)
+                else:
+                    across = tuple(shapes[k] for k in own)
+                    moved[name], extra = model.step(
+                        factors[name], self.origin, start, end, increments, across
+                    )
                 growth[name] += extra
         for name, asset in self.assets.items():
             (spot, *rest), drift = factors[name], asset.model.drift
             home = asset.currency if drift is None else self.currency
             increments = tuple(
-                normals[k] + self._quanto(k, home, factors, start) * jnp.sqrt(dt)
+                normals[k] + self._quanto(k, home, factors, start, end) * jnp.sqrt(dt)
                 for k in self.drivers_of(name)
             )
-            log_return, others = asset.model._step(start, end, spot, tuple(rest), increments)
-            carry = asset.dividend_yield * dt if asset.foreign is None else growth[asset.foreign]
+            foreign = (name, -1) in (self.chain(home, self.currency) or [])
+            step = asset.model._foreign_step if foreign else asset.model._step
+            log_return, others = step(start, end, spot, tuple(rest), increments)
+            if asset.foreign is None:
+                carry = -self._carry(name, factors, start).log_discount(end)
+            else:
+                carry = growth[asset.foreign]
             moved[name] = (
                 spot
                 * jnp.exp(log_return + (growth[asset.currency] - carry if drift is None else drift * dt)),
@@ -272,7 +360,10 @@ class World(Module):
 
     @property
     def rate_drivers(self) -> list[int]:
-        return [k for k, (name, _) in enumerate(self.drivers) if name in self.rates]
+        """Those of the Gaussian rates, which each take a second normal."""
+        return [
+            k for k, (name, _) in enumerate(self.drivers) if isinstance(self.rates.get(name), GaussianRates)
+        ]
 
     def drivers_of(self, name: str) -> list[int]:
         return [k for k, (owner, _) in enumerate(self.drivers) if owner == name]
@@ -280,13 +371,17 @@ class World(Module):
     def _carry(self, name: str, factors: Factors, time: Scalar) -> DiscountCurve:
         foreign = self.underlying(name).foreign
         if foreign is None:
-            return RolledCurve(FlatCurve(self.assets[name].dividend_yield), time)
+            return RolledCurve(self.assets[name].dividends, time)
         return self.curve(foreign, factors, time)
 
-    def _quanto(self, driver: int, home: str, factors: Factors, time: Scalar) -> Any:
+    def _quanto(self, driver: int, home: str, factors: Factors, start: Scalar, end: Scalar) -> Scalar:
+        def volatility(pair: str) -> Scalar:
+            term = self.assets[pair].model._term
+            return (
+                self.volatility(pair, factors, start) if term is None else mean_volatility(term, start, end)
+            )
+
         return -sum(
-            power
-            * self.correlations[driver, self.drivers.index((pair, 0))]
-            * self.volatility(pair, factors, time)
+            power * self.correlations[driver, self.drivers.index((pair, 0))] * volatility(pair)
             for pair, power in self.chain(home, self.currency) or []
         )

@@ -61,7 +61,9 @@ class Generator(Module):
         world, external = build_world(market, scenarios, clock), scenarios.external
         if external is None:
             dates = exposure_dates(scenarios, clock)
-            grid, count = refine(dates, min(world.max_step, LONGEST_STEP)), scenarios.count
+            changes = world.changes
+            stops = merge(dates, changes[(changes < dates[-1]) & (locate(changes, dates) < 0)])
+            grid, count = refine(stops, min(world.max_step, LONGEST_STEP)), scenarios.count
         else:
             dates = grid = np.array(external.times)
             count = external.count
@@ -182,7 +184,9 @@ def _given(
             if given is None
             else given[:, columns] / given[0, columns]
         )
-        factors[name] = (jnp.broadcast_to(asset.spot * growth, shape),)
+        factors[name] = tuple(
+            jnp.broadcast_to(x, shape) for x in (asset.spot * growth, *asset.model.initial_factors())
+        )
     if external.numeraire is not None:
         log_numeraire = jnp.log(external.numeraire[:, columns])
     else:

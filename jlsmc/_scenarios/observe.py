@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import Scalar, namespace, recomputing_map, safe_divide, safe_sqrt, take
+from .._arrays import Scalar, namespace, normal_cdf, recomputing_map, safe_divide, safe_sqrt, take
 from .._execution.batches import bucket
 from .._execution.programs import compiled, under_trace
 from .._models.gaussian import decay
@@ -98,7 +98,14 @@ def _bridged(
     def between(before: Factors, at: Lookup) -> Factors:
         after, share = take(factors, at.step + 1), safe_divide(at.elapsed, at.span)
         noise = dict(zip(world.drivers, shocks(at.step, share) * safe_sqrt(at.span), strict=True))
-        return _between(world, before, after, at, noise)
+        # A jump comes at a uniform time, which the middle of its driver's bridge gives.
+        jumping = [
+            name for name, asset in world.assets.items() if asset.model._jumped(before[name][1:]) is not None
+        ]
+        middles = dict(zip(world.drivers, shocks(at.step, 0.5), strict=True)) if jumping else {}
+        return _between(
+            world, before, after, at, noise, {name: normal_cdf(2 * middles[name, 1]) for name in jumping}
+        )
 
     def at_time(at: Lookup) -> Factors:
         return jax.lax.cond(at.elapsed > 0, between, lambda before, _: before, take(factors, at.step), at)
@@ -107,23 +114,41 @@ def _bridged(
 
 
 def _between(
-    world: World, before: Factors, after: Factors, at: Lookup, noise: dict[tuple[str, int], Array]
+    world: World,
+    before: Factors,
+    after: Factors,
+    at: Lookup,
+    noise: dict[tuple[str, int], Array],
+    jump_times: dict[str, Array],
 ) -> Factors:
-    """Spots and Gaussian rates follow their bridges, and other factors a straight line."""
+    """Spots and rates follow their bridges, and other factors a straight line.
+
+    A spot's jumps in the step come together, once the share of it in `jump_times` has passed.
+    """
     _, start, span, elapsed = at
-    share = safe_divide(elapsed, span)
+    share, last_instant = safe_divide(elapsed, span), start + span - jnp.minimum(span / 2, 1e-4)
     factors = jax.tree.map(lambda a, b: a + share * (b - a), before, after)
     for name, asset in world.assets.items():
         volatility = jax.vmap(functools.partial(world.volatility, name), (0, None))
-        variance = (volatility(before, start) ** 2 + volatility(after, start + span) ** 2) / 2
+        variance = (volatility(before, start) ** 2 + volatility(after, last_instant) ** 2) / 2
         move = share * jnp.log(after[name][0] / before[name][0]) + safe_sqrt(variance) * noise[name, 0]
+        if name in jump_times:
+            jump = asset.model._jumped(after[name][1:]) - asset.model._jumped(before[name][1:])
+            move += jump * ((jump_times[name] < share) - share)
         if asset.model.drift is None:
             now, first, last = world.log_growth(name, start + jnp.stack([elapsed, 0, span]))
             move += now - first - share * (last - first)
         factors[name] = (before[name][0] * jnp.exp(move), *factors[name][1:])
-    for name, model in world.rates.items():
+    for name, own in world.shifted.items():
         if name not in world.tenors:
-            bridges = []
+            increments = tuple(noise[world.drivers[k]] for k in world.drivers_of(name))
+            variance = jnp.maximum(elapsed * (1 - share), MINUTE / 2)
+            factors[name] = jax.vmap(own.shaken, (0, None, None, 0))(
+                factors[name], start + elapsed, variance, increments
+            )
+    for name, term in world.gaussian.items():
+        if name not in world.tenors:
+            bridges, model = [], term.during(start, start + span)
             for k, (speed, volatility) in enumerate(zip(model.speeds, model.volatilities, strict=True)):
                 # The mean and the variance of a mean-reverting bridge.
                 part, whole, rest = decay(2 * speed, jnp.stack([elapsed, span, span - elapsed]))

@@ -10,7 +10,7 @@ from .. import _limits
 from .._arrays import Scalar, is_traced
 from .._errors import JobError
 from .._models.gaussian import RateModel
-from .._models.spot import SpotModel
+from .._models.spot import SpotProcess
 from .._spec import Spec, checked_mapping, checked_part, choice, correlation, key
 from .._time import MINUTE, Schedule
 
@@ -116,14 +116,14 @@ class Scenarios(Spec):
 
     count: int | None = key("integer", default=None, minimum=1, maximum=_limits.SCENARIOS)
     dates: Schedule | None = key("schedule", default=None)
-    models: dict[str, SpotModel | RateModel] = eqx.field(default_factory=dict)
+    models: dict[str, SpotProcess | RateModel] = eqx.field(default_factory=dict)
     correlations: tuple[Correlation, ...] = eqx.field(default=())
-    seed: int = key("integer", default=1, static=False, minimum=0, maximum=2**32 - 1)
+    seed: int = key("integer", default=1, static=False, minimum=0, maximum=2**32 - 1, or_key=True)
     sampling: str = choice("sobol", "pseudo", default="sobol")
     external: ExternalScenarios | None = eqx.field(default=None)
 
     def _finish(self) -> None:
-        self.models = checked_mapping("models", self.models, (SpotModel, RateModel))
+        self.models = checked_mapping("models", self.models, (SpotProcess, RateModel))
         self.correlations = tuple(
             _correlation(k, entry)
             for k, entry in enumerate(checked_part("correlations", self.correlations, (list, tuple)))

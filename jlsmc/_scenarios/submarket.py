@@ -40,6 +40,7 @@ def submarket(
     for name in observables.underlyings:
         if name not in slots and (cross := split(name, world.curves)):
             slots[name] = slots[cross[0]] + slots[cross[1]]
+    slots |= {} if observables.basket is None else {observables.basket: "B000"}
     slots = slots if rename else {name: name for name in slots}
     drivers = [k for name in assets + currencies for k in world.drivers_of(name)]
     shapes = {driver: len(world.drivers) + k for k, driver in enumerate(world.rate_drivers)}
@@ -60,10 +61,15 @@ def submarket(
         tuple((slots[world.drivers[k][0]], world.drivers[k][1]) for k in drivers),
         world.correlations[kept[:, None], kept] if len(kept) > 1 else np.eye(len(kept)),  # type: ignore[arg-type]
         {slots[name]: world.tenors[name] for name in currencies if name in world.tenors},
+        {slots[name]: level for name, level in world.baskets.items() if name == observables.basket},
     )
     return Submarket(
         part,
-        Observables(tuple(slots[name] for name in observables.underlyings), slots[observables.currency]),
+        Observables(
+            tuple(slots[name] for name in observables.underlyings),
+            slots[observables.currency],
+            slots.get(observables.basket or ""),
+        ),
         {slots[name]: np.array(rows[name]) for name in assets + currencies if name in rows},  # type: ignore[misc]
         np.array(drivers + [shapes[k] for k in drivers if k in shapes], int),  # type: ignore[arg-type]
     ), slots

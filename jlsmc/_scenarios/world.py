@@ -7,10 +7,12 @@ import numpy as np
 
 from .._arrays import Sealed, is_traced, namespace, safe_sqrt
 from .._errors import JobError, suggest
+from .._market.baskets import Level
 from .._market.curves import DiscountCurve, FlatCurve, PillarCurve
 from .._market.market import Curve, Market
-from .._models.gaussian import RateModel
-from .._models.spot import GBM, SpotModel
+from .._market.volatility import on_clock, pillars
+from .._models.spot import GBM
+from .._models.substitutes import is_of_rates
 from .._models.world import Asset, World
 from .._spec import replace
 from .._time import Clock
@@ -19,27 +21,13 @@ from .spec import ExternalScenarios, Scenarios
 _STILL = GBM(0.0)
 
 
-def pillars(clock: Clock, schedule: Any, values: Any, name: str, today: bool = False) -> np.ndarray:
-    """The times of a curve's pillars, checked against its values. `today` lets the first of several be 0."""
-    try:
-        # A copy, since JAX remembers the precision in which it first saw an array.
-        times = np.array(clock.times(schedule))
-    except ValueError as error:
-        raise JobError(f"times: {error}") from None
-    if times[0] <= 0 and not (today and times[0] == 0 and len(times) > 1):
-        raise JobError("times: every pillar must come after today")
-    if len(times) != len(values):
-        raise JobError(f"{name}: there are {len(values)} values for {len(times)} times")
-    return times
-
-
-def _curve(clock: Clock, name: str, curve: Any) -> DiscountCurve:
+def _curve(clock: Clock, path: str, curve: Any) -> DiscountCurve:
     if not isinstance(curve, Curve):
         return FlatCurve(curve)
     try:
         return PillarCurve.padded(*_zero_rates(clock, curve))
     except JobError as error:
-        raise error._under(f"market.curves.{name}") from None
+        raise error._under(path) from None
 
 
 def _zero_rates(clock: Clock, curve: Curve) -> tuple[Any, Any]:
@@ -65,26 +53,45 @@ def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
             model = replace(_STILL, volatility=_root(namespace(returns).mean(returns[name] ** 2)))
         pair = market._pair(name) if name in market.fx else None
         foreign, currency = pair or (None, getattr(item, "currency", None) or market.currency)
-        assets[name] = Asset(
-            Sealed.of(model), item.spot, getattr(item, "dividend_yield", 0.0), currency, foreign
+        dividends = _curve(
+            clock, f"market.equities.{name}.dividend_yield", getattr(item, "dividend_yield", 0.0)
         )
-    rates = {name: model for name, model in sorted(scenarios.models.items()) if isinstance(model, RateModel)}
+        assets[name] = Asset(Sealed.of(model), item.spot, dividends, currency, foreign)
+    rates = {name: model for name, model in sorted(scenarios.models.items()) if is_of_rates(model)}
     models: dict[str, Any] = {name: asset.model for name, asset in assets.items()} | rates
     labels = {
         (name, k): f"{name}.{label}" if k else name
         for name, model in models.items()
         for k, label in enumerate(("", *model.drivers))
     }
-    return World(
+    world = World(
         market.currency,
         0.0,
-        {name: _curve(clock, name, curve) for name, curve in market.curves.items()},
-        {name: model._factors() for name, model in rates.items()},
+        {name: _curve(clock, f"market.curves.{name}", curve) for name, curve in market.curves.items()},
+        {},
         assets,
         tuple(labels),
         _correlations(list(labels.values()), models, scenarios, returns),
         {} if external is None else external.tenors,
+        {name: Level(basket.type, tuple(basket.weights.values())) for name, basket in market.baskets.items()},
     )
+    return _with_models(world, models, clock)
+
+
+def _with_models(world: World, models: dict[str, Any], clock: Clock) -> World:
+    """Puts the models in, in the form that is stepped, for which some need today's forwards."""
+    assets, rates, problems = {}, {}, list[str]()
+    for name, model in models.items():
+        try:
+            if (asset := world.assets.get(name)) is None:
+                rates[name] = on_clock(model, clock)._factors()
+            else:
+                assets[name] = asset.with_model(model._on_market(clock, asset.spot, world.growth(name)))
+        except JobError as error:
+            problems += error._under(f"scenarios.models.{name}").problems
+    if problems:
+        raise JobError(*problems)
+    return replace(world, assets=assets, rates=rates)
 
 
 def _root(x: Any) -> Any:
@@ -103,22 +110,30 @@ def _returns(external: ExternalScenarios) -> dict[str, Any]:
 
 def _check_models(market: Market, scenarios: Scenarios) -> None:
     spots, problems = [*market.equities, *market.fx], []
+    model: Any
     for name, model in scenarios.models.items():
         if name not in spots and (chain := market._chain(name)):
             problems.append(
                 f"scenarios.models.{name}: the pair follows from {' and '.join(leg for leg, _ in chain)}, "
                 "and has no model of its own; give the models of the pairs under market.fx"
             )
+        elif name in market.baskets:
+            problems.append(f"scenarios.models.{name}: a basket has no model of its own; give its members'")
         elif name not in spots and name not in market.curves:
             problems.append(
                 f"scenarios.models.{name}: not in the market; {suggest(name, [*spots, *market.curves])}"
             )
-        elif isinstance(model, SpotModel) != (name in spots):
+        elif is_of_rates(model) == (name in spots):
             wanted = (
                 "an equity or an FX pair, such as gbm" if name in spots else "a currency, such as hull_white"
             )
             problems.append(f"scenarios.models.{name}.type: {name} needs a model for {wanted}")
-        elif scenarios.external is not None and isinstance(model, SpotModel) and model.initial_factors():
+        elif (
+            scenarios.external is not None
+            and name in spots
+            and model._term is None
+            and model.initial_factors()
+        ):
             problems.append(
                 f"scenarios.models.{name}.type: external scenarios hold spots and curves, not this model's "
                 "other factors"

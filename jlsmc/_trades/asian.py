@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, safe_divide, safe_sqrt
+from .._arrays import Scalar, safe_divide
 from .._errors import JobError
 from .._market.observation import Observation
 from .._spec import key, non_negative
@@ -53,6 +53,8 @@ class Asian(Trade):
         left = jnp.maximum(events.times - market.time, 0)
         growth = jnp.sum(weights * market._growth(market.time + left))
         rest = market.spot * jnp.where(growth > 0, growth, 1)
-        width = market.volatility * safe_sqrt(safe_divide(jnp.sum(weights * left), jnp.sum(weights)))
+        width = market._deviation(
+            market.time, market.time + safe_divide(jnp.sum(weights * left), jnp.sum(weights))
+        )
         scale = rest * market.discount(events.payments.max())
         return Regressors((self.strike - state) / rest, scale=scale, levels=((1.0, width),), floor=0.0)

@@ -76,6 +76,12 @@ class Regressors(NamedTuple):
     floor: Scalar = None
 
 
+class Members(tuple[str, ...]):
+    """What takes the place of a basket's name in `underlying`, once a trade is bound to its market."""
+
+    __slots__ = ()
+
+
 class Trade(Spec):
     """A payoff. Subclass it with a field `underlying` (one name or a tuple) or a field `currency`.
 
@@ -128,6 +134,8 @@ class Trade(Spec):
     def _keeps(self, shortcut: str) -> bool:
         """Whether the class has a hint, a closed form or a flag above, and has not made it false."""
         kind = type(self)
+        if self._on_basket and shortcut != "_linear_in_jumps":
+            return False
         written = getattr(kind, shortcut) is not getattr(Trade, shortcut)
         return written and still_holds(kind, shortcut, ("regressors", "closed_form"))
 
@@ -143,6 +151,10 @@ class Trade(Spec):
     def _delivers(self) -> bool:
         """Whether exercise turns the trade into its coupons, and not into cash."""
         return False
+
+    @property
+    def _on_basket(self) -> bool:
+        return isinstance(getattr(self, "underlying", None), Members)
 
     @property
     def _underlyings(self) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Scalar, normal_cdf, safe_sqrt
+from .._arrays import Scalar, normal_cdf
 from .._market.observation import Observation
 from .base import Events
 
@@ -23,4 +23,4 @@ def next_event(events: Events, market: Observation) -> Array:
 
 def bend(level: Scalar, until: Scalar, market: Observation) -> tuple[Scalar, Array]:
     """A level of the spot, with the width over which a kink there at `until` is rounded now."""
-    return level, level * market.volatility * safe_sqrt(until - market.time)
+    return level, level * market._deviation(market.time, until)

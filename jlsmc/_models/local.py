@@ -1,0 +1,144 @@
+"""Dupire's local volatility.
+
+The volatility is tabulated once, by time and by y, the log of the spot over today's forward. A step is
+
+    change in y = a z + b z^2 - log E[exp(a z + b z^2)],      z standard normal,
+
+with b = s s' dt / 2 and a = sqrt(dt) (s + s^2 s'' dt / 4 - 3 s^2 s' dt / 4), where s is the root mean square
+volatility over the step. This is the weak Taylor scheme of order two (Kloeden and Platen, "Numerical Solution
+of Stochastic Differential Equations", 1992, section 14.2), with the drift that keeps the forward exact.
+"""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import Scalar, is_traced, materialised, namespace
+from .._errors import JobError
+from .._execution.programs import compiled
+from .._market.curves import DiscountCurve
+from .._market.volatility import Piecewise, mean_volatility, pillars
+from .._spec import key
+from .._time import Clock, Schedule, Times
+from .smile import Smiles
+from .spot import Scalars, SpotProcess
+
+# The table's columns are evenly spaced in y / (width + |y|), which reaches 15 widths to either side.
+_CELLS, _REACH = 256, 15 / 16
+# Each interval between two expiries has this many rows; the rows beyond end at these multiples of the last.
+_ROWS = 6
+_BEYOND = (1.125, 1.25, 1.5, 2.0, 3.0, 4.0)
+_STEP = 1 / 24
+_MOST_POINTS = 200
+
+
+@compiled
+def _bonds(curve: DiscountCurve, times: Float[Array, " times"]) -> Float[Array, " times"]:
+    return curve.log_discount(times)
+
+
+def _log_discounts(curve: DiscountCurve, times: Times) -> Float[Array, " times"]:
+    """One program serves any number of expiries."""
+    return _bonds(curve, np.pad(times, (0, _ROWS * (_MOST_POINTS + 2) - len(times))))[: len(times)]  # type: ignore[arg-type]
+
+
+class LocalVolatility(SpotProcess):
+    """dS/S = drift dt + sigma(t, S) dW, where sigma gives back the Black volatilities `implied`.
+
+    `implied` has a row for each of `expiries`, and a column for each of `strikes`.
+    """
+
+    type: ClassVar[str] = "local_volatility"
+    max_step = _STEP
+
+    expiries: Schedule = key("schedule")
+    strikes: tuple[float, ...] = key("numbers", static=True, minimum=0, exclusive=True)
+    implied: Float[Array, "expiries strikes"] = key("rows", minimum=0, exclusive=True, maximum=10)
+
+    def _finish(self) -> None:
+        if is_traced(self.strikes):
+            raise JobError("strikes: cannot be traced")
+        self.strikes = tuple(map(float, self.strikes))
+        if len(self.strikes) < 2 or (np.diff(self.strikes) <= 0).any():
+            raise JobError("strikes: give at least two, in increasing order")
+        if self.implied.ndim != 2 or self.implied.shape[1] != len(self.strikes):
+            raise JobError(
+                f"implied: each expiry's row needs a volatility for each of {len(self.strikes)} strikes"
+            )
+        if max(self.implied.shape) > _MOST_POINTS:
+            raise JobError(
+                f"implied: a surface may have at most {_MOST_POINTS} expiries, and as many strikes"
+            )
+
+    def _on_market(self, clock: Clock, spot: Scalar, growth: DiscountCurve) -> "LocalTable":
+        try:
+            expiries = pillars(clock, self.expiries, self.implied, "implied")
+        except JobError as error:
+            raise JobError(*(line.replace("times:", "expiries:", 1) for line in error.problems)) from None
+        ends = np.append(0, expiries)
+        edges = np.linspace(ends[:-1], ends[1:], _ROWS, endpoint=False).T.ravel()
+        edges = np.concatenate([edges, ends[-1] * np.array([1, *_BEYOND])])
+        logs = namespace(spot).log(spot) - _log_discounts(growth, edges)
+        smiles = Smiles(expiries, np.array(self.strikes), self.implied, logs[_ROWS::_ROWS][: len(expiries)])
+        if not is_traced(smiles) and (found := smiles.arbitrage(list(map(clock._label, expiries)))):
+            raise JobError(*(f"implied: {line}" for line in found))
+        xp, places = namespace(smiles), np.linspace(-_REACH, _REACH, _CELLS + 1)
+        # Two deviations, at a time between the first expiry and the last.
+        width = 2 * self.implied.mean() * (expiries[0] * expiries[-1]) ** 0.25
+        variances = smiles.local_variances(
+            (edges[1:] + edges[:-1]) / 2, width * places / (1 - np.abs(places))
+        )
+        forwards = Piecewise.of(edges[1:-1], xp.diff(logs) / np.diff(edges))
+        table = Piecewise.of(edges[1:-1], xp.sqrt(variances).T)
+        return LocalTable(drift=self.drift, volatilities=table, width=width, log_spot=logs[0], growth=forwards)
+
+    def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
+        raise NotImplementedError("the engine steps the table that `_on_market` returns")
+
+    def _step(
+        self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
+    ) -> tuple[Scalar, Scalars]:
+        raise NotImplementedError("the engine steps the table that `_on_market` returns")
+
+
+class LocalTable(SpotProcess):
+    """`volatilities` has a row for each column of y. `growth` is the rate at which today's forwards grow."""
+
+    max_step = _STEP
+
+    volatilities: Piecewise = eqx.field(kw_only=True)
+    width: Scalar = eqx.field(kw_only=True)
+    log_spot: Scalar = eqx.field(kw_only=True)
+    growth: Piecewise = eqx.field(kw_only=True)
+
+    def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
+        return self._read(self.volatilities.at(time), self._moneyness(time, spot))
+
+    def _step(
+        self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
+    ) -> tuple[Scalar, Scalars]:
+        root, here = jnp.sqrt(end - start), materialised(mean_volatility(self.volatilities, start, end))
+        places = jnp.linspace(-_REACH, _REACH, _CELLS + 1)
+        # Differences across the step's own spread stand for the derivatives, which a spline leaves rough.
+        y, spread = self.width * places / (1 - jnp.abs(places)), 3**0.5 * root * here
+        down, up = self._read(here, jnp.stack([y - spread, y + spread]))
+        b = jnp.clip(root * (up - down) / (4 * 3**0.5), -0.1, 0.1)
+        a = root * (here + (up + down - 2 * here) / 12) * (1 - 1.5 * b)
+        y, z = self._moneyness(start, spot), normals[0]
+        a, b = (self._read(materialised(column), y) for column in (a, b))
+        return z * (a + b * z) - a * a / (2 - 4 * b) + jnp.log1p(-2 * b) / 2, ()
+
+    def _moneyness(self, time: Scalar, spot: Scalar) -> Array:
+        lower, upper = self.growth.within(0.0, time)
+        return jnp.log(spot) - materialised(self.log_spot + jnp.sum((upper - lower) * self.growth.values))
+
+    def _read(self, column: Float[Array, " cells+1"], y: Array) -> Array:
+        """Linear between the columns, and flat beyond them."""
+        place = (jnp.clip(y / (self.width + jnp.abs(y)) / _REACH, -1, 1) + 1) * (_CELLS / 2)
+        cell = jnp.minimum(jax.lax.stop_gradient(place).astype(jnp.int32), _CELLS - 1)
+        left, right = (column.at[k].get(mode="clip", wrap_negative_indices=False) for k in (cell, cell + 1))
+        return left + (place - cell) * (right - left)

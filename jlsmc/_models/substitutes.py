@@ -1,0 +1,130 @@
+"""Scenario models that price: each takes the place of the scenarios' own, from the scenario's market."""
+
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._arrays import Scalar, Sealed
+from .._market.volatility import changes_of, on_clock
+from .._spec import replace
+from .._time import Clock, Times, merge
+from .dynamics import Diffusion, Dynamics
+from .gaussian import GaussianRates, RateModel
+from .own import Model, ShiftedRates
+from .pricing import PricingModel, SpotPricing, initial_state, refitted, scenario_gbm, spots_only
+from .spot import SpotProcess
+from .world import Factors, Observables, World
+
+# What may stand under `pricing_models`.
+AnyModel: TypeAlias = PricingModel | SpotProcess | RateModel
+
+
+def is_of_rates(model: object) -> bool:
+    return isinstance(model, RateModel) or (isinstance(model, Model) and model._of_rates)
+
+
+def as_pricing(model: AnyModel) -> PricingModel:
+    if isinstance(model, PricingModel):
+        return model
+    if isinstance(model, RateModel) or is_of_rates(model):
+        return RateSubstitute(Sealed.of(model))  # type: ignore[arg-type]
+    return SpotSubstitute((Sealed.of(replace(model, drift=None)),))
+
+
+class SpotSubstitute(SpotPricing):
+    """Each underlying follows its entry in `models`, whose other factors start afresh on every date.
+
+    The scenario's curves stay deterministic, and a pair that only converts is log-normal.
+    """
+
+    models: tuple[Sealed[SpotProcess], ...]
+
+    def _bound(self, clock: Clock, world: World, observables: Observables) -> PricingModel:
+        model, today = self.models[0].value, {name: (asset.spot,) for name, asset in world.assets.items()}
+        return SpotSubstitute(
+            tuple(
+                Sealed.of(model._on_market(clock, world.spot(name, today), world.growth(name)))
+                for name in observables.underlyings
+            )
+        )
+
+    def _start(
+        self, world: World, factors: Factors, time: Scalar, observables: Observables
+    ) -> tuple[Dynamics, PyTree[Scalar]]:
+        own = dict(zip(observables.underlyings, self.models, strict=True))
+
+        def model_of(name: str) -> SpotProcess:
+            return own[name].value if name in own else scenario_gbm(world, name, factors, time)
+
+        inner, state = spots_only(world, factors, time, observables, model_of)
+        return Diffusion(inner, observables), state
+
+    def _max_step(self, world: World, observables: Observables) -> float:
+        return self._model.max_step
+
+    def _stops(self, world: World, observables: Observables) -> Times:
+        if len(world.quoted(observables)) == 1:
+            return np.zeros(0)
+        return merge(self._spot_changes(world, observables), changes_of(self._model._term))
+
+    def _lognormal(self, world: World, observables: Observables) -> bool:
+        return self._model._lognormal
+
+    def _restarts(self, world: World, observables: Observables) -> bool:
+        return self._is_alone(world, observables) and not (
+            self._model.drivers or self._model.initial_factors()
+        )
+
+    def _volatility_moves(self, world: World, observables: Observables) -> bool:
+        # A local volatility makes the value depend on the spot's level, which a hint may have scaled away.
+        return not self._model._described_by_volatility
+
+    @property
+    def _model(self) -> SpotProcess:
+        return self.models[0].value
+
+
+class RateSubstitute(PricingModel):
+    """A short rate that is fitted to the scenario's curve, from its initial state, on every date."""
+
+    model: Sealed[RateModel | Model] | None
+    # Once it is bound, these take the model's place.
+    rates: GaussianRates | ShiftedRates | None = None
+    rho: Scalar = None
+
+    def _bound(self, clock: Clock, world: World, observables: Observables) -> PricingModel:
+        assert self.model is not None
+        model = on_clock(self.model.value, clock)
+        return RateSubstitute(None, replace(model._factors(), risk_premium=0.0), model._inner_correlation())
+
+    def _refusal(self, world: World, observables: Observables, callable_: bool) -> str | None:
+        if observables.underlyings:
+            return "it prices trades on rates, not on an equity or an FX pair"
+        if callable_ and not world.dimension(observables.currency):
+            return (
+                f"its exercise rule is fitted on curves that move, so give {observables.currency} a model "
+                "under scenarios.models too"
+            )
+        return None
+
+    def _start(
+        self, world: World, factors: Factors, time: Scalar, observables: Observables
+    ) -> tuple[Dynamics, PyTree[Scalar]]:
+        rates, currency = self.rates, observables.currency
+        assert rates is not None
+        count = rates.size if isinstance(rates, GaussianRates) else 1 + len(rates.sealed.value.drivers)
+        inner = replace(
+            refitted(world, factors, time, observables),
+            rates={currency: rates},
+            drivers=tuple((currency, k) for k in range(count)),
+            correlations=jnp.eye(count) + (0 if self.rho is None else self.rho * (1 - np.eye(count))),
+        )
+        return Diffusion(inner, observables), {currency: initial_state(rates.initial())}
+
+    def _max_step(self, world: World, observables: Observables) -> float:
+        return self.rates.max_step if isinstance(self.rates, ShiftedRates) else float("inf")
+
+    def _lognormal(self, world: World, observables: Observables) -> bool:
+        return isinstance(self.rates, GaussianRates)
