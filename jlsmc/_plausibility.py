@@ -210,7 +210,11 @@ def _strikes(job: Job) -> Iterator[_Doubt]:
     spots = {name: _largest(item.spot) for name, item in (job.market.equities | job.market.fx).items()}
     for name, model in job.scenarios.models.items():
         spot = spots.get(name)
-        if isinstance(model, LocalVolatility) and spot and not model.strikes[0] / 1.5 < spot < model.strikes[-1] * 1.5:
+        if (
+            isinstance(model, LocalVolatility)
+            and spot
+            and not model.strikes[0] / 1.5 < spot < model.strikes[-1] * 1.5
+        ):
             text = f"are far from {name}'s spot, {spot:g}; a strike is in the spot's own units"
             yield _Doubt(f"scenarios.models.{name}.strikes", text)
     for name, basket in job.market.baskets.items():

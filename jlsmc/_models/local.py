@@ -94,7 +94,9 @@ class LocalVolatility(SpotProcess):
         )
         forwards = Piecewise.of(edges[1:-1], xp.diff(logs) / np.diff(edges))
         table = Piecewise.of(edges[1:-1], xp.sqrt(variances).T)
-        return LocalTable(drift=self.drift, volatilities=table, width=width, log_spot=logs[0], growth=forwards)
+        return LocalTable(
+            drift=self.drift, volatilities=table, width=width, log_spot=logs[0], growth=forwards
+        )
 
     def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
         raise NotImplementedError("the engine steps the table that `_on_market` returns")
