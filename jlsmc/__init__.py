@@ -38,13 +38,15 @@ from ._scenarios.spec import Correlation, ExternalScenarios, Scenarios
 from ._time import Clock
 from ._trades.accumulator import Accumulator
 from ._trades.asian import Asian
+from ._trades.autocallable import Autocallable
 from ._trades.barrier import Barrier
 from ._trades.base import Events, Regressors, Step, Trade
 from ._trades.bermudan import Bermudan
 from ._trades.cap import Cap, Floor
 from ._trades.swap import Swap, Swaption
+from ._trades.tarf import TARF
 from ._trades.tarn import TARN
-from ._trades.vanilla import European, Forward
+from ._trades.vanilla import Digital, European, Forward
 from ._version import __version__
 
 __all__ = [
@@ -52,9 +54,11 @@ __all__ = [
     "GBM",
     "LMM",
     "LSMC",
+    "TARF",
     "TARN",
     "Accumulator",
     "Asian",
+    "Autocallable",
     "Barrier",
     "Basis",
     "Basket",
@@ -69,6 +73,7 @@ __all__ = [
     "Curve",
     "Diagnostics",
     "Differential",
+    "Digital",
     "Equity",
     "European",
     "Events",

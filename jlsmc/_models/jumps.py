@@ -1,13 +1,12 @@
 """Log-normal jumps at the times of a Poisson process, and Merton's model.
 
-A step has at least k jumps if a uniform is below the Poisson tail T(k). As a threshold this hides the
-intensity from autodiff, so the k-th jump instead grows from nothing to its full size r = 1 along
+Counting jumps by thresholds on a uniform would hide the intensity from autodiff. Instead, the sum of a step's
+jumps is the quantile, at that uniform, of its whole law: an atom at 0 and a Poisson mixture of normals. A
+greater intensity then moves each path continuously, since a new jump starts at the size 0.
 
-    r(t) = 3t - 2t^2,      t from 0 to 1,
-
-over a narrow band of the uniform. The integrals of r^2 and r^3 are 0.8 and 0.807, and 0.8 of the band lies
-below T(k), so the jumps keep their variance and all but keep their skew. Their fourth cumulant is 3.5% too
-high, times the band's share of the probability. The drift compensates these very jumps, bands included.
+The law is held as a histogram, whose cells widen away from 0. Where the jumps' sizes vary too little to
+fill the gap between n and n + 1 of them, a tenth of the probability is spread across it. The result is scaled
+to the exact variance, and its drift compensates this very histogram.
 """
 
 from typing import ClassVar
@@ -16,51 +15,64 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, materialised, normal_cdf, safe_divide, safe_sqrt
+from .._arrays import Scalar, materialised, matmul, normal_cdf, safe_divide, safe_sqrt
 from .._market.volatility import Term, Volatility, mean_volatility, volatility_at
 from .._spec import key, non_negative
+from .gaussian import decay
 from .spot import Scalars, SpotProcess, volatility_key
 
 # The most jumps in one step, and the greatest mean for which more have a chance below 1e-5.
 _MOST, _GREATEST_MEAN = 32, 13.5
-# The share of the probability of k jumps, or of k - 1 if that is less, that the k-th band takes.
-_BAND = 0.25
-_BELOW = 0.8
-_NODES, _MASSES = np.polynomial.legendre.leggauss(8)
+# The cells on each side of 0, whose edges are the sinh of multiples of this, in root mean squares of one jump.
+_CELLS, _SPACING = 64, 0.068
+_GAP = 0.1
 
 
-def _size(t: Array) -> Array:
-    return t * (3 - 2 * t)
+def _edges() -> Float[np.ndarray, " cells+1"]:
+    """The middle cell has no width, and holds the atom."""
+    side = np.sinh(_SPACING * np.arange(_CELLS + 1))
+    return np.concatenate([-side[::-1], side])
 
 
-def _poisson(expected: Scalar) -> Float[Array, " counts"]:
-    """The probabilities of 0 to `_MOST` jumps."""
-    masses = jnp.cumprod(jnp.append(1, expected / np.arange(1, _MOST + 1)))
-    return masses / masses.sum()
+def _histogram(expected: Scalar, mean: Scalar, volatility: Scalar) -> Float[Array, " cells"]:
+    """The cells' probabilities, for jumps whose root mean square is 1."""
+    edges, counts = _edges(), np.arange(1.0, _MOST + 1)[:, None]
+    masses = jnp.cumprod(jnp.append(1, expected / counts[:, 0]))
+    # Cells of width h add h^2 / 6 to a variance (Sheppard). A law must span one, or its mean would stick.
+    squares = _SPACING**2 * (1 + (counts * mean) ** 2 + counts * volatility**2)
+    deviations = jnp.sqrt(jnp.maximum(counts * volatility**2 - squares / 6, squares / 4))
+    sums = jnp.diff(normal_cdf((edges - counts * mean) / deviations))
+    gaps = jnp.abs(jnp.diff(jnp.clip(safe_divide(edges, mean) - counts + 1, 0, 1)))
+    apart = jnp.abs(mean) / (deviations + jnp.append(0, deviations[:-1])[:, None])
+    spread = _GAP * jnp.clip(apart[:, 0] - 2, 0, 1) * jnp.minimum(masses[1:], masses[:-1])
+    # A jump of uniform size has a third of a whole one's square.
+    masses -= jnp.append(0, spread / 3) + jnp.append(2 * spread / 3, 0)
+    cells = matmul(jnp.append(masses[1:], spread), jnp.concatenate([sums, gaps]))
+    cells = jnp.maximum(cells, 0) + masses[0] * (np.diff(edges) == 0)
+    return cells / cells.sum()
 
 
-def jumps(expected: Scalar, mean: Scalar, volatility: Scalar, normals: Scalars) -> Array:
+def jumps(expected: Scalar, mean: Scalar, volatility: Scalar, normal: Scalar) -> Array:
     """One step's change in a log spot from jumps, with the drift that gives its exponential the mean 1.
 
-    Their number is Poisson with the mean `expected`, which is the intensity times the step, and at most 13.
-    Each is normal with `mean` and `volatility`. `normals` are two of the model's independent drivers. The
-    result has a derivative to all three numbers, which a comparison with a threshold would not give.
+    Their number is Poisson with the mean `expected`: the intensity times the step, which may be at most 13.
+    Each is normal with `mean` and `volatility`. `normal` is a driver of their own. Unlike a comparison with
+    a threshold, the result has the right derivative to an `expected` above 0.
     """
-    masses = _poisson(expected)
-    widths = _BAND * jnp.minimum(masses[1:], masses[:-1])
-    # Bands narrower than any uniform can resolve would only overflow their derivatives.
-    widths = jnp.where(widths > 1e-12, widths, 0)
-    tops = jnp.cumsum(masses[::-1])[::-1][1:] + (1 - _BELOW) * widths
-    tops, slopes = materialised(jnp.stack([tops, safe_divide(1, widths)]))
-    sizes = _size(jnp.clip((tops - normal_cdf(-normals[0])) * slopes, 0, 1))
-    total = mean * sizes.sum() + volatility * safe_sqrt(jnp.sum(sizes**2)) * normals[1]
-    # The mean of the exponential: that of whole jumps, and what each band changes in it.
-    whole, partial = mean + volatility**2 / 2, _size(jnp.asarray((_NODES + 1) / 2))
-    along = jnp.sum(jnp.asarray(_MASSES / 2) * jnp.expm1(partial * (mean + partial * volatility**2 / 2)))
-    logs = whole * np.arange(_MOST + 1)
-    growth = jnp.sum(masses * jnp.expm1(logs))
-    growth += jnp.sum(widths * jnp.exp(logs[:-1])) * (along - _BELOW * jnp.expm1(whole))
-    return total - materialised(jnp.where(expected <= _GREATEST_MEAN, jnp.log1p(growth), jnp.nan))
+    size, edges = safe_sqrt(mean**2 + volatility**2), _edges()
+    cells = materialised(_histogram(expected, safe_divide(mean, size), safe_divide(volatility, size)))
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    variance = jnp.sum(cells * ((middles - jnp.sum(cells * middles)) ** 2 + widths**2 / 12))
+    lows, widths = size * safe_sqrt(safe_divide(expected, variance)) * np.stack([edges[:-1], widths])
+    # The cap keeps an empty cell far out from overflowing.
+    growth = jnp.sum(cells * (jnp.exp(jnp.minimum(lows + widths, 40)) * decay(widths, 1.0) - 1))
+    drift = jnp.where(expected <= _GREATEST_MEAN, -jnp.log1p(growth), jnp.nan)
+    table = materialised(jnp.stack([jnp.cumsum(cells) - cells, jnp.maximum(cells, 1e-12), lows + drift, widths]))
+    # Nearer to 1 than this, rounding would pick an empty cell.
+    rounding = max(16 * float(jnp.finfo(table.dtype).eps), 1e-9)
+    uniform = jnp.clip(normal_cdf(normal), rounding, 1 - rounding)
+    below, chance, low, width = table[:, jnp.sum(table[0, 1:] <= uniform, dtype=jnp.int32)]
+    return low + width * jnp.clip((uniform - below) / chance, 0, 1)
 
 
 class Merton(SpotProcess):
@@ -70,7 +82,7 @@ class Merton(SpotProcess):
     """
 
     type: ClassVar[str] = "merton"
-    drivers = ("jumps", "sizes")
+    drivers = ("jumps",)
     max_step = 1 / 4
 
     volatility: Scalar | Volatility = volatility_key(forms=(Volatility,))
@@ -88,7 +100,7 @@ class Merton(SpotProcess):
     def _step(
         self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
     ) -> tuple[Scalar, Scalars]:
-        jump = jumps(self.intensity * (end - start), self.jump_mean, self.jump_volatility, normals[1:])
+        jump = jumps(self.intensity * (end - start), self.jump_mean, self.jump_volatility, normals[1])
         return self._diffusion(start, end, normals[0]) + jump, (factors[0] + jump,)
 
     def _foreign_step(
@@ -97,7 +109,7 @@ class Merton(SpotProcess):
         # With the spot as numeraire, each jump is weighted by exp(J), and the inverse spot is the martingale.
         mean, size = self.jump_mean, self.jump_volatility
         expected = self.intensity * (end - start) * jnp.exp(mean + size**2 / 2)
-        jump = -jumps(expected, -mean - size**2, size, normals[1:])
+        jump = -jumps(expected, -mean - size**2, size, normals[1])
         return self._diffusion(start, end, normals[0]) + jump, (factors[0] + jump,)
 
     def _diffusion(self, start: Scalar, end: Scalar, normal: Scalar) -> Array:

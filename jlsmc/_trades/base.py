@@ -177,8 +177,8 @@ class Trade(Spec):
             raise JobError(f"{name}: {error}") from None
 
 
-def option_key() -> Any:
-    return choice("call", "put", codes=(1, -1))
+def option_key(**options: Any) -> Any:
+    return choice("call", "put", codes=(1, -1), **options)
 
 
 def sign(option: str | Scalar) -> Scalar:

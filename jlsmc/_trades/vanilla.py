@@ -1,4 +1,4 @@
-"""Forwards and European options."""
+"""Forwards, and European and digital options."""
 
 from typing import Any, ClassVar
 
@@ -6,10 +6,10 @@ import jax.numpy as jnp
 
 from .._arrays import Scalar
 from .._market.observation import Observation
-from .._spec import key, non_negative
+from .._spec import key, non_negative, positive
 from .._time import Clock, Time
 from .base import Events, Regressors, Step, Trade, option_key, sign, time_key
-from .hints import bend, black
+from .hints import bend, black, in_the_money
 
 
 class Forward(Trade):
@@ -61,3 +61,34 @@ class European(Trade):
         return market.discount(expiry) * black(
             sign(self.option), market.forward(expiry), self.strike, market.variance(expiry)
         )
+
+
+class Digital(Trade):
+    """Pays `amount` at expiry if S > K for a call, or if S < K for a put."""
+
+    type: ClassVar[str] = "digital"
+    _linear_in_jumps = True
+
+    underlying: str = key("text")
+    option: str = option_key()
+    strike: Scalar = non_negative()
+    expiry: Time = time_key()
+    amount: Scalar = positive(default=1.0)
+
+    def events(self, clock: Clock) -> Events:
+        return Events(self._time(clock, "expiry"))
+
+    def step(self, state: Any, terms: Any, market: Observation) -> Step:
+        side = sign(self.option)
+        return Step(flow=self.amount * (1 - market.below(side * market.spot, side * self.strike)))
+
+    def regressors(self, state: Any, events: Events, market: Observation) -> Regressors:
+        expiry = events.times.max()
+        return Regressors(
+            market.spot, scale=market.discount(expiry), levels=(bend(self.strike, expiry, market),), floor=0.0
+        )
+
+    def closed_form(self, state: Any, events: Events, market: Observation) -> Scalar:
+        expiry = events.times.max()
+        chance = in_the_money(sign(self.option), market.forward(expiry), self.strike, market.variance(expiry))
+        return self.amount * market.discount(expiry) * chance
