@@ -23,7 +23,8 @@ from .spot import Scalars, SpotProcess, volatility_key
 
 # The most jumps in one step, and the greatest mean for which more have a chance below 1e-5.
 _MOST, _GREATEST_MEAN = 32, 13.5
-# The cells on each side of 0, whose edges are the sinh of multiples of this, in root mean squares of one jump.
+# The cells on each side of 0, whose edges are the sinh of multiples of this, in root mean squares of one
+# jump.
 _CELLS, _SPACING = 64, 0.068
 _GAP = 0.1
 
@@ -67,7 +68,9 @@ def jumps(expected: Scalar, mean: Scalar, volatility: Scalar, normal: Scalar) ->
     # The cap keeps an empty cell far out from overflowing.
     growth = jnp.sum(cells * (jnp.exp(jnp.minimum(lows + widths, 40)) * decay(widths, 1.0) - 1))
     drift = jnp.where(expected <= _GREATEST_MEAN, -jnp.log1p(growth), jnp.nan)
-    table = materialised(jnp.stack([jnp.cumsum(cells) - cells, jnp.maximum(cells, 1e-12), lows + drift, widths]))
+    table = materialised(
+        jnp.stack([jnp.cumsum(cells) - cells, jnp.maximum(cells, 1e-12), lows + drift, widths])
+    )
     # Nearer to 1 than this, rounding would pick an empty cell.
     rounding = max(16 * float(jnp.finfo(table.dtype).eps), 1e-9)
     uniform = jnp.clip(normal_cdf(normal), rounding, 1 - rounding)
