@@ -112,6 +112,9 @@ class Key:
                 raise ValueError(f"must be at most {self.maximum:,.12g}, not {x:,.12g}")
             if self.kind == "integer" and x != int(x):
                 raise ValueError(f"must be a whole number, not {x:g}")
+        if self.or_key and array >= 2**31:
+            # `jax.jit` would take a Python integer for an int32.
+            return np.uint32(array)
         return int(array) if self.kind == "integer" else array.astype(np.float64)[()]
 
 
