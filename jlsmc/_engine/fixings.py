@@ -24,7 +24,8 @@ class Fixings:
                 raise JobError(f"market.fixings.{name}: {error}") from None
             order, values = np.argsort(times), list(history.values())
             self.tables[name] = times[order], [values[k] for k in order]
-        for name in {name for trade in job.trades for name in trade._underlyings}:
+        members = {name for basket in job.market.baskets.values() for name in basket.weights}
+        for name in members | {name for trade in job.trades for name in trade._underlyings}:
             if (
                 name not in job.market.fx
                 and name not in job.market.equities

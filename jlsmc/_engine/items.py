@@ -65,11 +65,13 @@ class Nodes(NamedTuple):
     def of(cls, bound: Bound, world: World, designed_to_maturity: bool) -> "Nodes":
         events, times = bound.events.times[bound.events.times > MINUTE], bound.valuations.distinct
         step = bound.pricing._max_step(world, bound.observables)
-        stops = merge(0, events, times[times < bound.last_event])
+        changes = bound.pricing._stops(world, bound.observables)
+        changes = changes[(changes < bound.last_event) & (locate(changes, events) < 0)]
+        stops = merge(0, events, times[times < bound.last_event], changes[locate(changes, times) < 0])
         backward = refine(stops, min(step, LONGEST_STEP))
         design = backward[:-1] if designed_to_maturity else stops[stops <= min(times[-1], stops[-1] - MINUTE)]
         return cls(
-            refine(merge(0, events), step),
+            refine(merge(0, events, changes), step),
             backward,
             refine(merge(0, design), min(world.max_step, LONGEST_STEP)),
         )

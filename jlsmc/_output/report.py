@@ -8,6 +8,7 @@ import jinja2
 import numpy as np
 
 from .._arrays import is_traced
+from .._input import encode
 from .._job import SCALARS
 from .._result import ResultData
 from . import svg, tables, walk
@@ -90,7 +91,7 @@ def _facts(result: ResultData, version: str) -> list[tuple[str, Any]]:
             facts.append(("Valuation date", job.valuation_date))
         facts.append(("Method", type(job.valuation).__name__.lower()))
         facts.append(("Sampling", job.scenarios.sampling if job.scenarios.external is None else "external"))
-        facts += [("Seed", int(job.scenarios.seed)), ("Precision", job.precision)]
+        facts += [("Seed", encode(job)["scenarios"]["seed"]), ("Precision", job.precision)]
     return [*facts, ("jlsmc", version)]
 
 
