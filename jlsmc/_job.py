@@ -1,6 +1,6 @@
 """A job: everything that a run needs."""
 
-from typing import Any
+from typing import Any, get_args
 
 import equinox as eqx
 
@@ -9,7 +9,7 @@ from ._errors import JobError
 from ._market.market import Market
 from ._measures.agreements import Credit, Funding, NettingSet
 from ._methods import LSMC, Valuation
-from ._models.pricing import PricingModel
+from ._models.substitutes import AnyModel
 from ._scenarios.spec import Scenarios
 from ._spec import Spec, checked_mapping, checked_part, choice, key, positive
 from ._time import Clock, is_date
@@ -25,8 +25,9 @@ class Report(Spec):
     - `pfe`: the quantiles.
     - `sensitivities`: paths of numbers in the job, such as `market.equities.ACME.spot`, or `all`.
     - `sensitivities_of`: only these scalar measures of the netting sets, which allows reverse mode.
-    - `sensitivity_errors`: false leaves out the derivatives' errors, which in reverse mode cost most.
-    - `gamma`: paths of spots, for second derivatives; `gamma_bump` is the relative step between deltas.
+    - `sensitivity_errors`: false leaves out the derivatives' errors, which saves time in reverse mode.
+    - `gamma`: paths, or pairs as `first * second`, for second derivatives; `gamma_bump` is the relative step.
+    - `theta`: the derivative of `npv` in time.
     - `allocation`: each trade's share of its netting set's EE and CVA.
     """
 
@@ -39,6 +40,7 @@ class Report(Spec):
     gamma_bump: float = positive(default=0.01, static=True, maximum=0.5)
     allocation: bool = key("flag", default=False)
     sensitivity_errors: bool = key("flag", default=True)
+    theta: bool = key("flag", default=False)
 
     def _finish(self) -> None:
         self.pfe, self.gamma_bump = tuple(dict.fromkeys(map(float, self.pfe))), float(self.gamma_bump)
@@ -57,7 +59,7 @@ class Job(Spec):
     market: Market = eqx.field()
     scenarios: Scenarios = eqx.field()
     trades: tuple[Trade, ...] = eqx.field()
-    pricing_models: dict[str, PricingModel] = eqx.field(default_factory=dict, kw_only=True)
+    pricing_models: dict[str, AnyModel] = eqx.field(default_factory=dict, kw_only=True)
     netting_sets: dict[str, NettingSet] = eqx.field(default_factory=dict, kw_only=True)
     own_credit: Credit | None = eqx.field(default=None, kw_only=True)
     funding: Funding | None = eqx.field(default=None, kw_only=True)
@@ -87,7 +89,7 @@ class Job(Spec):
         if not 1 <= len(self.trades) <= _limits.TRADES:
             raise JobError(f"trades: a job needs 1 to {_limits.TRADES:,} trades, not {len(self.trades):,}")
         self.trades = tuple(checked_part(f"trades.{k}", trade, Trade) for k, trade in enumerate(self.trades))
-        self.pricing_models = checked_mapping("pricing_models", self.pricing_models, PricingModel)
+        self.pricing_models = checked_mapping("pricing_models", self.pricing_models, get_args(AnyModel))
         self.netting_sets = checked_mapping("netting_sets", self.netting_sets, NettingSet)
 
     @property

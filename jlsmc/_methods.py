@@ -69,3 +69,9 @@ class Nested(Valuation):
     method: ClassVar[str] = "nested"
 
     inner_paths: int = _paths_key(4096)
+
+
+class TodayOnly(Nested):
+    """What `price` uses: a formula where there is one, and else this many paths, or for 0 the default."""
+
+    inner_paths: int = key("integer", default=0, minimum=0)

@@ -1,5 +1,9 @@
-"""What a run returns. Arrays are NumPy's after a plain call, and JAX's under a transformation."""
+"""What a run returns. Arrays are NumPy's after a plain call, and JAX's under a transformation.
 
+Trades are in ordered mappings, since JAX sorts the keys of a plain one.
+"""
+
+from collections import OrderedDict
 from typing import TypeAlias
 
 import equinox as eqx
@@ -62,6 +66,9 @@ class Measures(eqx.Module):
     dva_error: Number | None = None
     fva: Number | None = None
     fva_error: Number | None = None
+    # The derivative of `npv` in time, per year.
+    theta: Number | None = None
+    theta_error: Number | None = None
     outer_error: "Measures | None" = None
     valuation_error: "Measures | None" = None
     sensitivities: "dict[str, Measures] | None" = None
@@ -75,14 +82,26 @@ class Cube(eqx.Module):
     """Every scenario's values and factors on every date, in the reporting currency.
 
     `netted` holds, by netting set, the arrays that collateral and `incremental` need: `value`,
-    `at_risk` and `margined` before collateral, and a draw of each one's valuation error.
+    `at_risk` and `margined` before collateral, and a draw of each one's valuation error. The rest are by
+    trade, and are empty unless `run` was asked for them:
+
+    - `deltas`: by factor, the derivative of that date's value to that date's factor, with the state fixed.
+    - `states`: `alive`, and each part of the trade's state.
+    - `flows`: what was paid since the date before, at face value.
     """
 
     times: Profile
-    values: dict[str, Float[Array, "dates scenarios"]]
-    factors: dict[str, Float[Array, "dates scenarios"]]
-    numeraire: Float[Array, "dates scenarios"]
+    values: dict[str, Float[Array, "dates scenarios"]] = eqx.field(converter=OrderedDict)
+    factors: dict[str, Float[Array, "dates scenarios"]] = eqx.field()
+    numeraire: Float[Array, "dates scenarios"] = eqx.field()
     netted: dict[str, dict[str, Float[Array, "dates scenarios"]]] = eqx.field(default_factory=dict)
+    deltas: dict[str, dict[str, Float[Array, "dates scenarios"]]] = eqx.field(
+        default_factory=dict, converter=OrderedDict
+    )
+    states: dict[str, dict[str, Float[Array, "dates scenarios"]]] = eqx.field(
+        default_factory=dict, converter=OrderedDict
+    )
+    flows: dict[str, Float[Array, "dates scenarios"]] = eqx.field(default_factory=dict, converter=OrderedDict)
 
 
 class Origin(eqx.Module):
@@ -100,8 +119,8 @@ class ResultData(eqx.Module):
 
     currency: str = eqx.field(static=True)
     times: Profile
-    trades: dict[str, Measures]
-    netting_sets: dict[str, Measures]
+    trades: dict[str, Measures] = eqx.field(converter=OrderedDict)
+    netting_sets: dict[str, Measures] = eqx.field(converter=OrderedDict)
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
     cube: Cube | None = None
     job: Job | None = None

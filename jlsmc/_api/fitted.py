@@ -7,12 +7,14 @@ from collections.abc import Iterable, Mapping
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._arrays import Scalar, is_traced, namespace
+from .._arrays import Scalar, is_traced, namespace, take
 from .._engine.assemble import OUTSIDE, audit_warnings, check_finite, cube_of, diagnostics, result_of
 from .._engine.blocks import Blocking
+from .._engine.by_scenario import factor_names
 from .._engine.checks import prepare
 from .._engine.choice import has_closed_form
 from .._engine.compute import (
@@ -28,6 +30,7 @@ from .._engine.compute import (
 from .._engine.numbers import as_arrays
 from .._engine.pipeline import Simulated, deflators_of
 from .._engine.plan import Layout
+from .._engine.point import point_value, start_of
 from .._errors import JobError, suggest
 from .._estimators.backward import Backward
 from .._estimators.closed_form import ClosedForm
@@ -99,6 +102,53 @@ class FittedValuation(eqx.Module):
             computed = with_fits(fitted, options, executor, False, scenarios).computed
             return cube_of(fitted.layout, computed, count)  # type: ignore[return-value, arg-type]
 
+    def value(
+        self,
+        trade: str,
+        time: Scalar,
+        factors: Mapping[str, Scalar] | None = None,
+        state: PyTree[Scalar] = None,
+    ) -> Scalar:
+        """The value of a live trade's events to come, which is differentiable in all of these.
+
+        - `time`: in years. Between two exposure dates it is interpolated, unless an event lies between.
+        - `factors`: by the names of a cube's deltas. A spot that is left out is today's, and so on.
+        - `state`: as the trade's `step` returns it; by default its `initial_state`.
+        """
+        trades = {known.id: known for known in self.job.trades}
+        if trade not in trades:
+            raise JobError(f"trade: {trade!r} is not in the job; {suggest(trade, trades)}")
+        with precision_of(self.job, self._fits, time, factors, state) as traced:
+            job = as_arrays(replace(self._moved(None, {}), trades=(trades[trade],)))
+            planned, layout, (fit,), *_ = self._planned(job, False, None, False)
+            if trade not in layout.estimators:
+                raise JobError(
+                    f"trade: {trade!r} has only legs, whose value depends on past fixings; use `values`"
+                )
+            names = factor_names(planned.generator.world, job.scenarios.models)
+            if unknown := [name for name in factors or {} if name not in names]:
+                raise JobError(
+                    *(f"factors.{name}: is not a factor; {suggest(name, names)}" for name in unknown)
+                )
+            item, times = take(planned.groups[0].items, 0), layout.trades[trade].valuations.distinct
+            start = start_of(
+                item.position, {names.index(name): x for name, x in (factors or {}).items()}, state
+            )
+            found = point_value(
+                layout.estimators[trade],
+                item,
+                take(fit, 0),
+                times,  # type: ignore[arg-type]
+                jnp.asarray(time, float),
+                start,
+            )
+        if not traced and np.isnan(found):
+            raise JobError(
+                f"time: {trade} is fitted on the exposure dates, and {time:g} is beyond them or has an "
+                "event between its two; fit with that date"
+            )
+        return found
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file, with a version and no pickle."""
         from .._output import fitted
@@ -123,7 +173,7 @@ class FittedValuation(eqx.Module):
             }
             for kind in ("equities", "fx")
         }
-        report = replace(self.job.report, sensitivities=(), sensitivities_of=(), gamma=())
+        report = replace(self.job.report, sensitivities=(), sensitivities_of=(), gamma=(), theta=False)
         scenarios = (
             self.job.scenarios if scenarios is None else checked_part("scenarios", scenarios, Scenarios)
         )

@@ -1,5 +1,7 @@
 """Turns a run's stacked arrays into named measures, diagnostics, a cube and warnings."""
 
+from collections import OrderedDict
+
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -16,6 +18,7 @@ from .._result import Cube, Diagnostics, Measures, ResultData
 from .._spec import replace
 from .._time import MINUTE, Times, locate
 from .binding import Bound
+from .by_scenario import factor_names, named_deltas
 from .choice import is_automatic
 from .compute import Computed, Outcome, by_trade, fits_by_trade
 from .date_warnings import date_warnings
@@ -128,6 +131,24 @@ def cube_of(layout: Layout, computed: Computed, count: int) -> Cube | None:
     return Cube(layout.times, {name: values[name] for name in layout.trades}, *market, netted)  # type: ignore[arg-type, call-arg]
 
 
+def _with_extras(cube: Cube | None, job: Job, outcome: Outcome) -> Cube | None:
+    planned, layout, _, computed, _ = outcome
+    if cube is None or computed is None or computed.extras is None:
+        return cube
+    found = by_trade(
+        layout, jax.tree.map(lambda x: x[..., : planned.generator.count], on_host(computed.extras))
+    )
+    parts = {kind: {name: found[name][kind] for name in layout.trades} for kind in computed.extras[0]}
+    if "deltas" in parts:
+        names = factor_names(planned.generator.world, job.scenarios.models)
+        parts["deltas"] = named_deltas(planned, layout, parts["deltas"], names)
+    for kind, own in parts.items():
+        cube = replace(
+            cube, **{kind: OrderedDict((k, own[k]) for k in layout.trades if jax.tree.leaves(own[k]))}
+        )
+    return cube
+
+
 def totals_of(sets: list[dict[str, Array]], columns: int) -> Totals:
     """The inverse of `cube_of`: some netting sets' rows, one after another, padded to `columns` scenarios."""
     xp, kinds = namespace(sets), [(own, kind) for own in sets for kind in _NETTED if kind in own]
@@ -222,7 +243,7 @@ def result_of(
         },
         {name: as_measures(summarise(sets[name]), **more[1].get(name, {})) for name in layout.slots},
         tuple(warnings),
-        cube_of(layout, computed, planned.generator.count),
+        _with_extras(cube_of(layout, computed, planned.generator.count), job, outcome),
         job,
     )
     if is_traced((computed, sets, fits)):

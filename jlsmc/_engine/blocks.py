@@ -34,15 +34,17 @@ class Blocking(NamedTuple):
     mesh: Mesh | None
 
     @classmethod
-    def of(cls, plan: Plan, shard: bool) -> "Blocking":
+    def of(cls, plan: Plan, shard: bool, count: int | None = None) -> "Blocking":
+        """Of all the plan's scenarios, or of `count`."""
+        count = count or plan.generator.count
         generator, devices = plan.generator, jax.devices() if shard else [None]
         observed = max(group.items.lookup.step.shape[-1] for group in plan.groups)
         numbers = len(generator.grid) * (4 * len(generator.world.drivers) + 1) + 3 * observed
         most, budget = _CPU if on_cpu() else _ACCELERATOR
-        share = math.ceil(generator.count / len(devices))
+        share = math.ceil(count / len(devices))
         blocks = math.ceil(share / max(min(most, budget // numbers), 256))
         mesh = Mesh(np.array(devices), (_AXIS,)) if shard else None
-        return cls(generator.count, padded(math.ceil(share / blocks)), blocks * len(devices), mesh)
+        return cls(count, padded(math.ceil(share / blocks)), blocks * len(devices), mesh)
 
     @property
     def indices(self) -> Int[np.ndarray, "blocks size"]:

@@ -14,8 +14,18 @@ from .._estimators.fit import LIMIT, Fit
 from .._estimators.forward import POINTS, Forward
 from .._estimators.nested import Nested
 from .._estimators.plain import Plain
+from .._estimators.today import Today
+from .._market.curves import FlatCurve
+from .._market.volatility import Piecewise
+from .._models.heston import Heston
+from .._models.pricing import BlackScholes, ScenarioDynamics
+from .._models.spot import GBM
 from .._models.world import World
 from .._spec import replace
+from .._time import MINUTE
+from .._trades.barrier import Barrier
+from .._trades.swap import Swaption
+from .._trades.vanilla import European
 from .binding import Bound
 
 # With one driver the backward pass is otherwise ten times as accurate, and more knots cost little.
@@ -39,11 +49,42 @@ def design_points(valuation: _methods.Valuation) -> int:
 def has_closed_form(bound: Bound, world: World) -> bool:
     trade = bound.trade
     holds = trade._keeps("_model_free") or bound.pricing._lognormal(world, bound.observables)
-    return trade._keeps("closed_form") and holds and not bound.exercisable
+    return (trade._keeps("closed_form") and holds and not bound.exercisable) or _has_formula(bound, world)
+
+
+def _has_formula(bound: Bound, world: World) -> bool:
+    """Whether one of `_estimators.formulas` holds."""
+    trade, observables, pricing = bound[:3]
+    if type(trade) not in (European, Barrier, Swaption) or observables.basket is not None:
+        return False
+    names, currencies = world.involved(observables)
+    own = isinstance(pricing, ScenarioDynamics)
+    if isinstance(trade, Swaption):
+        one_factor = observables.currency in world.gaussian and world.dimension(observables.currency) == 1
+        return (
+            own
+            and one_factor
+            and not world.tenors
+            and len(bound.events.times) == 1
+            and bound.last_event > MINUTE
+        )
+    if len(names) > 1 or names[0] not in observables.underlyings:
+        return False
+    asset, moves = world.assets[names[0]], any(map(world.dimension, currencies))
+    if isinstance(trade, European):
+        model = asset.model if own and not moves else getattr(pricing, "_model", None)
+        return type(model) is Heston
+    model = asset.model if own else getattr(pricing, "_model", pricing)
+    constant = type(model) in (GBM, BlackScholes) and not isinstance(model.volatility, Piecewise | str)  # type: ignore[union-attr]
+    curves = asset.dividends, *(world.curves[name] for name in currencies)
+    flat = not moves and all(isinstance(curve, FlatCurve) for curve in curves)
+    return getattr(trade, "observations", None) == "continuous" and constant and flat
 
 
 def estimator_of(bound: Bound, world: World, valuation: _methods.Valuation, level: int) -> Estimator:
     """`Backward` stands only if the trade's regressors turn out to hold its whole state."""
+    if isinstance(valuation, _methods.TodayOnly):
+        return ClosedForm() if has_closed_form(bound, world) else Today(valuation.inner_paths)
     if isinstance(valuation, _methods.Nested):
         return Nested(valuation.inner_paths)
     if isinstance(valuation, _methods.Plain):

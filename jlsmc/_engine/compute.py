@@ -5,7 +5,8 @@ import dataclasses
 import functools
 import importlib
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -25,13 +26,17 @@ from .._scenarios.generator import Block, Generator
 from .._scenarios.paths import Paths
 from .._spec import checked_part, replace
 from .._trades.base import Trade
-from . import pipeline
+from . import by_scenario, pipeline
 from .blocks import Blocking
 from .choice import is_automatic, safer
 from .pipeline import Estimates, Options, Simulated, Valued
 from .plan import Layout, Plan, plan
 
 _MOST_LEVELS = 4
+_SINGLE = (
+    "the job's precision is float64, but under jit, vmap or grad it is computed in JAX's, which is float32; "
+    "call jax.config.update('jax_enable_x64', True), or give the job precision='float32'"
+)
 
 
 class Computed(NamedTuple):
@@ -42,6 +47,7 @@ class Computed(NamedTuple):
     shares: list[Estimates] | None
     totals: Totals | None
     market: PyTree
+    extras: list[dict[str, PyTree]] | None = None
 
 
 class Outcome(NamedTuple):
@@ -60,14 +66,20 @@ def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
+    return _blas().limit(limits=1, user_api="blas")
+
+
 @contextlib.contextmanager
 def precision_of(job: Job, *others: PyTree) -> Iterator[bool]:
     """Sets the job's precision and one BLAS thread, unless the call is traced; yields whether it is."""
     checked_part("job", job, Job)
     if under_trace((job, others)):
+        if job.precision == "float64" and not jax.enable_x64.value:
+            warnings.warn(_SINGLE, stacklevel=4)
         yield True
     else:
-        with jax.enable_x64(job.precision == "float64"), _blas().limit(limits=1, user_api="blas"):
+        with jax.enable_x64(job.precision == "float64"), one_blas_thread():
             yield False
 
 
@@ -75,13 +87,14 @@ def options_and_executor(
     job: Job,
     planned: Plan,
     traced: bool,
-    cube: bool = False,
+    cube: bool | Sequence[str] = False,
     shard: bool = False,
     progress: Progress | None = None,
 ) -> tuple[Options, Executor]:
     numbers = planned.generator.count * len(planned.generator.exposed)
     executor = Executor.of(traced, numbers, shard, progress or Progress())
-    return Options(Blocking.of(planned, shard), job.report.pfe, cube=cube), executor
+    extras = () if isinstance(cube, bool) else tuple(name for name in cube if name != "values")
+    return Options(Blocking.of(planned, shard), job.report.pfe, cube=bool(cube), extras=extras), executor
 
 
 def value_and_net(
@@ -115,9 +128,9 @@ def value_and_net(
     )
     if not options.cube:
         return Computed(trades, sets, shares, None, None)
-    return Computed(
-        trades, sets, shares, *executor.call(_cube, planned.generator, scenarios, totals, options.blocking)
-    )
+    totals, market = executor.call(_cube, planned.generator, scenarios, totals, options.blocking)
+    extras = by_scenario.extras(planned, fits, scenarios, options, executor) if options.extras else None
+    return Computed(trades, sets, shares, totals, market, extras)
 
 
 def _cube(
@@ -165,10 +178,7 @@ def _traced(
     """A fit that integrates over its jumps serves values and derivatives. Any other is made again with ramps:
     only that fit's derivative cancels the slope of its own noise."""
     idle = Fit("")
-    shared = [
-        None if g.estimator and g.estimator.integrates and g.items.position.traits.linear_in_jumps else idle  # type: ignore[union-attr]
-        for g in planned.groups
-    ]
+    shared = [None if own else idle for own in pipeline.reusable(planned, [idle] * len(planned.groups))]
     known = [None if own is idle else own for own in pipeline.fit(planned, executor, Smoothing.SHARP, shared)]
 
     def compute(arguments: PyTree, smoothing: Smoothing) -> PyTree:
@@ -282,7 +292,12 @@ def compute(
         )
     _compile_ahead(planned, layout, options, executor, allocation)
     # A derivative costs about three valuations, and nested paths would be differentiated too.
-    passes = 1 + allocation + 3 * (len(job.report.gamma) * 2 + bool(job.report.sensitivities) * 10)
+    passes = (
+        1
+        + allocation
+        + 3 * ("deltas" in options.extras)
+        + 3 * (len(job.report.gamma) * 2 + bool(job.report.sensitivities) * 10)
+    )
     scenarios = planned.generator.count * passes if nested else math.inf
     for level in range(_MOST_LEVELS + 1):
         planned, layout = plan(job, level, beside=beside) if level else (planned, layout)

@@ -16,7 +16,7 @@ from .._estimators.forward import POINTS
 from .._estimators.nested import Nested
 from .._estimators.plain import Plain
 from .._estimators.position import Position, Timeline
-from .._estimators.values import Observed, leg_values, trade_values
+from .._estimators.values import Holding, Observed, Rows, leg_values, trade_values
 from .._execution.batches import Batch, alike, each, stack
 from .._execution.executor import Executor, Totals
 from .._execution.programs import compiled, under_trace
@@ -26,11 +26,12 @@ from .._measures.netting import Margined, Values, collateralise, profiles, share
 from .._scenarios.design import HELD_OUT
 from .._scenarios.generator import Block, Generator
 from .._scenarios.observe import Lookup, observe
+from .._scenarios.steps import Steps
 from .._scenarios.submarket import Submarket, table_rows
 from .._spec import replace
 from .blocks import Blocking
 from .items import Item
-from .plan import Layout, Plan
+from .plan import Group, Layout, Plan
 
 Deflators: TypeAlias = Float[Array, "dates scenarios"]
 # Measures by name, each with the axis of its estimate and deviations last.
@@ -47,6 +48,8 @@ class Options(NamedTuple):
     smoothing: Smoothing = Smoothing.SHARP
     by_trade: bool = True
     cube: bool = False
+    # What the cube holds besides values.
+    extras: tuple[str, ...] = ()
 
 
 class Simulated(NamedTuple):
@@ -74,22 +77,27 @@ class Valued(NamedTuple):
     values: Float[Array, "items trades dates scenarios"] | None
 
 
-def simulate(plan: Plan, blocking: Blocking, executor: Executor) -> Simulated:
+def simulate(
+    plan: Plan, blocking: Blocking, executor: Executor, indices: np.ndarray | None = None
+) -> Simulated:
+    indices = blocking.indices if indices is None else indices
     generator, devices = plan.generator, 1 if blocking.mesh is None else blocking.mesh.size
     factors = 1 + sum(map(len, table_rows(generator.world).values()))
     kept = blocking.blocks == devices or factors * len(generator.grid) * generator.count <= _KEPT * devices
-    blocks, deflators = executor.call(_simulate, generator, blocking, kept)
+    blocks, deflators = executor.call(_simulate, generator, blocking, indices, kept)
     return Simulated(
-        blocks if kept else blocking.indices,  # type: ignore[arg-type]
+        blocks if kept else indices,  # type: ignore[arg-type]
         None if kept else generator,
         generator.seed,
         deflators,
     )
 
 
-def _simulate(generator: Generator, blocking: Blocking, kept: bool) -> tuple[Block | None, Deflators]:
-    blocks = blocking.map(Generator.__call__, generator, blocking.indices, join=False) if kept else None
-    source = Simulated(blocks if kept else blocking.indices, None if kept else generator, None, None)  # type: ignore[arg-type]
+def _simulate(
+    generator: Generator, blocking: Blocking, indices: Array, kept: bool
+) -> tuple[Block | None, Deflators]:
+    blocks = blocking.map(Generator.__call__, generator, indices, join=False) if kept else None
+    source = Simulated(blocks if kept else indices, None if kept else generator, None, None)  # type: ignore[arg-type]
     return blocks, source.map(blocking, deflators_of, generator.exposed)
 
 
@@ -102,24 +110,34 @@ def fit(
     plan: Plan, executor: Executor, smoothing: Smoothing, known: Sequence[Fit | None] = ()
 ) -> tuple[Fit | None, ...]:
     """Each group's fits, stacked, unless they are `known`. Swaps have none."""
-    generator, found = plan.generator, [*known, *[None] * (len(plan.groups) - len(known))]
-    for g, group in enumerate(plan.groups):
-        estimator, position = group.estimator, group.items.position
-        if (
-            isinstance(estimator, ClosedForm | Nested)
-            and position is not None
-            and not position.traits.exercisable
-        ):
-            found[g] = Fit(estimator.method)
+    found = [*known, *[None] * (len(plan.groups) - len(known))]
+    for g, (estimator, position) in enumerate(
+        (group.estimator, group.items.position) for group in plan.groups
+    ):
+        unfitted = isinstance(estimator, Nested) and not position.traits.exercisable  # type: ignore[union-attr]
+        if unfitted or isinstance(estimator, ClosedForm):
+            found[g] = estimator.fit(position, None, None, smoothing)  # type: ignore[arg-type, union-attr]
     wanted = [g for g, group in enumerate(plan.groups) if found[g] is None and group.estimator is not None]
-    groups, scenarios = [plan.groups[g] for g in wanted], None
-    external = external_design(plan, executor) if groups else None
-    if any(isinstance(group.estimator, Plain) for group in groups):
-        scenarios = executor.call(Generator.__call__, generator, np.arange(generator.count))
+    groups = [plan.groups[g] for g in wanted]
     batches = [Batch((g.estimator, smoothing, g.times), (g.items.position, g.items.timeline)) for g in groups]
-    _, fits = executor.map("fitting", _fit, Sources(generator.seed, external, scenarios), batches)
+    _, fits = executor.map("fitting", _fit, sources_of(plan, groups, executor), batches)
     fitted = dict(zip(wanted, fits, strict=True))
     return tuple(fitted.get(g, own) for g, own in enumerate(found))
+
+
+def reusable(plan: Plan, fits: Sequence[Fit | None]) -> list[Fit | None]:
+    """Those of `fits` that integrate over their jumps, and so serve values and derivatives alike."""
+    return [
+        own if g.estimator and g.estimator.integrates and g.items.position.traits.linear_in_jumps else None  # type: ignore[union-attr]
+        for g, own in zip(plan.groups, fits, strict=True)
+    ]
+
+
+def sources_of(plan: Plan, groups: Sequence[Group], executor: Executor) -> Sources:
+    generator, scenarios = plan.generator, None
+    if any(isinstance(group.estimator, Plain) for group in groups):
+        scenarios = executor.call(Generator.__call__, generator, np.arange(generator.count))
+    return Sources(generator.seed, external_design(plan, executor) if groups else None, scenarios)
 
 
 def external_design(plan: Plan, executor: Executor) -> Block | None:
@@ -155,31 +173,68 @@ def observed_on(
     return Observed(rows, events, maturities, block.indices)
 
 
+class Valuing(NamedTuple):
+    """All that an item's values on one kind of row take, but for the scenarios."""
+
+    estimator: Estimator | None
+    market: Submarket
+    position: Position | None
+    holding: Holding
+    to_maturity: Steps | None
+    fit: Fit | None
+    rows: Rows
+    seed: UInt32[Array, ""]
+    smoothing: Smoothing
+
+    def __call__(self, observed: Observed) -> tuple[Values, Array | None]:
+        if self.estimator is None:
+            return leg_values(self.market, self.holding, self.rows, observed), None
+        values = _nested_values if isinstance(self.estimator, Nested) else _trade_values
+        return values(self.estimator, *self[2:7], observed, self.seed, self.smoothing)  # type: ignore[arg-type]
+
+
+def on_blocks(
+    function: Callable[[Valuing, Observed], PyTree],
+    scenarios: Simulated,
+    common: PyTree,
+    item: Item,
+    fit: Fit | None,
+) -> PyTree:
+    """`function` on each kind of row, stacked, and on each block of scenarios, joined along the last axis."""
+    estimator, bridged, options = common
+    market, steps = item.market or item.position.market, None  # type: ignore[union-attr]
+    if isinstance(estimator, Nested):
+        steps = item.timeline.to_maturity  # type: ignore[union-attr]
+
+    def on_block(shared: tuple[Valuing, Lookup], block: Block) -> PyTree:
+        own, lookup = shared
+        return function(
+            own, observed_on(block, own.market, own.position, lookup, len(own.rows.times), own.seed, bridged)
+        )
+
+    def on_kind(kind: tuple[Rows, Array, Lookup]) -> PyTree:
+        own = fit and replace(take(replace(fit, rule=None, audit=None, bounds=None), kind[1]), rule=fit.rule)
+        valuing = Valuing(
+            estimator,
+            market,
+            item.position,
+            item.holding,
+            steps,
+            own,
+            kind[0],
+            scenarios.seed,
+            options.smoothing,
+        )
+        return scenarios.map(options.blocking, on_block, (valuing, kind[2]))
+
+    return each(on_kind, (item.rows, item.fit_rows, item.lookup))
+
+
 def item_values(
     scenarios: Simulated, common: PyTree, item: Item, fit: Fit | None
 ) -> tuple[Values, Array | None]:
     """An item's values [kinds, dates, trades, scenarios], and its flags on the exposure dates."""
-    estimator, bridged, options = common
-    nested = isinstance(estimator, Nested)
-
-    def on_block(shared: PyTree, block: Block) -> tuple[Values, Array | None]:
-        (market, position, steps, holding, rows, _, lookup), own, seed = shared
-        observed = observed_on(
-            block, market or position.market, position, lookup, len(rows.times), seed, bridged
-        )
-        if estimator is None:
-            return leg_values(market, holding, rows, observed), None
-        return (_nested_values if nested else _trade_values)(
-            estimator, position, holding, steps, own, rows, observed, seed, options.smoothing
-        )
-
-    def on_kind(kind: PyTree) -> tuple[Values, Array | None]:
-        own = fit and replace(take(replace(fit, rule=None, audit=None), kind[1]), rule=fit.rule)
-        steps = item.timeline.to_maturity if nested else None  # type: ignore[union-attr]
-        shared = (item.market, item.position, steps, item.holding, *kind), own, scenarios.seed
-        return scenarios.map(options.blocking, on_block, shared)
-
-    values, flags = each(on_kind, (item.rows, item.fit_rows, item.lookup))
+    values, flags = on_blocks(Valuing.__call__, scenarios, common, item, fit)
     return values, None if flags is None else flags[0].sum(-1)[None] / scenarios.deflators.shape[1]
 
 

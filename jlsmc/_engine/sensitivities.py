@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,28 +10,63 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arrays import flatten, is_traced, namespace
+from .._errors import JobError
 from .._execution.batches import on_host, stack
 from .._execution.derivatives import Differentiating
 from .._execution.executor import Executor
 from .._job import Job
 from .._market.smoothing import Smoothing
-from .._measures.exposure import probes
 from .._measures.summary import summarise
-from .._result import Measures
+from .._methods import TodayOnly
 from .._spec import replace
-from . import pipeline
+from . import pipeline, today
 from .assemble import as_measures, scalar_names, set_estimates
-from .compute import by_trade, value_and_net
+from .compute import Outcome, by_trade, fits_by_trade, value_and_net
 from .numbers import as_function, find_leaves
 from .pipeline import Options
 from .plan import Layout, plan
+from .reverse import Known, cheaper_in_reverse, gradients
+
+# A number that is smaller, such as a correlation of 0, is bumped as if it were this.
+_LEAST_SCALE = 1e-3
+
+
+def second_derivative(job: Job, name: str) -> list[tuple[str, int]]:
+    """The two paths of an entry of `gamma`, with their leaves. The second, which is bumped, is one number."""
+    paths = [part.strip() for part in name.split(" * ")]
+    try:
+        places, leaves = find_leaves(job, tuple(paths)), jax.tree.leaves(job)
+    except JobError as error:
+        raise JobError(*(x.replace("report.sensitivities", "report.gamma") for x in error.problems)) from None
+    pair = sorted(
+        ((path, places[path]) for path in (paths[0], paths[-1])), key=lambda x: -np.ndim(leaves[x[1]])
+    )
+    if len(paths) > 2 or np.ndim(leaves[pair[1][1]]):
+        raise JobError(
+            f"report.gamma: {name!r} must be one path, or two with ` * ` between, and at most one of a list"
+        )
+    return pair
+
+
+def report_problems(job: Job) -> list[str]:
+    problems: list[str] = []
+    for name in job.report.gamma:
+        try:
+            second_derivative(job, name)
+        except JobError as error:
+            problems += error.problems
+    if job.report.theta and job.scenarios.external is not None and job.scenarios.external.zero_rates:
+        problems.append(
+            "report.theta: needs today's curves, and external scenarios with zero_rates replace them"
+        )
+    return problems
 
 
 class Derivatives(NamedTuple):
-    """The fields `sensitivities` and `gamma`, by name."""
+    """The fields `sensitivities`, `gamma` and `theta`, by name."""
 
-    trades: dict[str, dict[str, dict[str, Measures]]]
-    sets: dict[str, dict[str, dict[str, Measures]]]
+    trades: dict[str, dict[str, PyTree]]
+    sets: dict[str, dict[str, PyTree]]
     warnings: list[str]
 
 
@@ -59,15 +94,9 @@ class _Run:
             "sets": {name: {key: sets[name][key] for key in keys} for name, keys in wanted.items() if keys}
         }
 
-    def differentiating(self, reverse: bool) -> Executor:
-        fields = {
-            field.name: getattr(self.executor, field.name) for field in dataclasses.fields(self.executor)
-        }
-        return self.executor if self.executor.traced else Differentiating(**fields, reverse=reverse)
-
     def forward(self, build: Callable[[Array], Job], point: Array) -> dict[str, PyTree]:
         """One pass for each number. The numbers are the first axis."""
-        executor = self.differentiating(False)
+        executor = self.executor if self.executor.traced else Differentiating.like(self.executor, False)
 
         def along(direction: Array) -> PyTree:
             return on_host(
@@ -77,33 +106,49 @@ class _Run:
         directions = np.eye(len(point), dtype=point.dtype)
         return jax.lax.map(along, directions) if executor.traced else stack(list(map(along, directions)))  # type: ignore[arg-type]
 
-    def reverse(
-        self, build: Callable[[Array], Job], point: Array, trades: tuple[str, ...], errors: bool
-    ) -> PyTree:
-        """For the netting set of these trades: a pass for each scalar's value, and eight for its error."""
-        executor = self.differentiating(True)
 
-        def scalars(point: Array) -> dict[str, Array]:
-            job = build(point)
-            found = self.estimates(
-                replace(job, trades=tuple(t for t in job.trades if t.id in trades)), executor
-            )
-            return next(iter(found["sets"].values()))
+def _reverse(
+    build: Callable[[Array], Job],
+    point: Array,
+    trades: Sequence[str],
+    known: Known,
+    executor: Executor,
+    errors: bool,
+) -> PyTree:
+    """For these trades of one netting set."""
 
-        values, pull = jax.vjp(scalars, point)
-        zeros = jax.tree.map(np.zeros_like, on_host(values))
-        return {
-            key: np.stack([pull(zeros | {key: probe.astype(zero.dtype)})[0] for probe in probes(errors)], 1)
-            for key, zero in zeros.items()
-        }
+    def alone(point: Array) -> Job:
+        job = build(point)
+        return replace(job, trades=tuple(trade for trade in job.trades if trade.id in trades))
+
+    return gradients(alone, point, known, executor, errors)
 
 
-def derivatives(job: Job, layout: Layout, options: Options, executor: Executor) -> Derivatives:
+def _thetas(job: Job, executor: Executor, found: Derivatives) -> None:
+    planned, layout = plan(replace(job, valuation=TodayOnly()))
+    rows = today.replicates(planned, layout, executor, theta=True)
+    for name in layout.slots:
+        members = [rows[trade.id] for trade in job.trades if trade.netting_set == name]
+        found.sets[name] = dict(zip(("theta", "theta_error"), today.summary(sum(members)), strict=True))  # type: ignore[arg-type]
+    for name, own in rows.items():
+        found.trades[name] = dict(zip(("theta", "theta_error"), today.summary(own), strict=True))
+
+
+def derivatives(job: Job, outcome: Outcome, options: Options, executor: Executor) -> Derivatives:
     report, found = job.report, Derivatives({}, {}, [])
+    if report.theta:
+        _thetas(job, executor, found)
     if not (report.sensitivities or report.gamma):
         return found
     # The trades may have been grouped by their attempts, and are now grouped by their estimators alone.
-    layout = plan(job, estimators=layout.estimators)[1]
+    layout = plan(job, estimators=outcome.layout.estimators)[1]
+    assert outcome.computed is not None
+    known = Known(
+        layout.estimators,
+        fits_by_trade(outcome.layout, outcome.fits),
+        outcome.computed.sets,
+        options.blocking,
+    )
     run = _Run(layout, options, executor)
     leaves, structure = flatten(job)
     members = {
@@ -112,16 +157,24 @@ def derivatives(job: Job, layout: Layout, options: Options, executor: Executor) 
         if set(report.sensitivities_of) & set(scalar_names(job, name))
     }
 
-    def jacobian(job: Job, wanted: dict[str, int]) -> dict[str, PyTree]:
+    def jacobian(job: Job, wanted: dict[str, int], unmoved: bool = True) -> dict[str, PyTree]:
         """By path, the estimates' derivatives. A list's entries make an axis just before the estimate's."""
         places = tuple(sorted(set(wanted.values())))
         ends = dict(zip(places, np.cumsum([np.size(leaves[k]) for k in places]).tolist(), strict=True))
         build, point = as_function(job, places)
-        # One input, as for gamma, always goes forward. The way back is a loop on the host.
-        if 0 < len(report.sensitivities_of) < len(point) and not executor.traced:
-            errors = report.sensitivity_errors
+        scalars, errors = len(report.sensitivities_of), report.sensitivity_errors
+        # The way back is a loop on the host, and takes the plain run's fits, which a bump would outdate.
+        if (
+            scalars
+            and unmoved
+            and cheaper_in_reverse(layout, len(point), scalars, errors)
+            and not executor.traced
+        ):
             stacked = {
-                "sets": {name: run.reverse(build, point, ids, errors) for name, ids in members.items()}
+                "sets": {
+                    name: _reverse(build, point, ids, known, executor, errors)
+                    for name, ids in members.items()
+                }
             }
         else:
             stacked = run.forward(build, point)
@@ -152,23 +205,29 @@ def derivatives(job: Job, layout: Layout, options: Options, executor: Executor) 
     if report.sensitivities:
         for path, derivative in jacobian(job, find_leaves(job, report.sensitivities)).items():
             record("sensitivities", path, derivative)
-    for path, k in find_leaves(job, report.gamma).items():
-        # Two deltas on the same random numbers: a second autodiff pass would find no curvature in a kink.
-        step = report.gamma_bump * leaves[k]
+    for name in report.gamma:
+        # Two slopes on the same random numbers: a second autodiff pass would find no curvature in a kink.
+        (first, _), (_, k) = pair = second_derivative(job, name)
+        step = report.gamma_bump * namespace(leaves[k]).maximum(abs(leaves[k]), _LEAST_SCALE)
         up, down = (
-            jacobian(structure.unflatten([*leaves[:k], leaves[k] + side * step, *leaves[k + 1 :]]), {path: k})
+            jacobian(
+                structure.unflatten([*leaves[:k], leaves[k] + side * step, *leaves[k + 1 :]]),
+                dict(pair[:1]),
+                False,
+            )[first]
             for side in (1, -1)
         )
-        record(
-            "gamma", path, jax.tree.map(lambda a, b, step=step: (a - b) / (2 * step), up[path], down[path])
-        )
+        record("gamma", name, jax.tree.map(lambda a, b, step=step: (a - b) / (2 * step), up, down))
     for name, paths in lost["sets"].items():
         ids = [trade.id for trade in job.trades if trade.netting_set == name]
         if report.sensitivities_of:
             # No trade has derivatives of its own, so each is tried alone.
-            build, point = as_function(job, tuple(sorted(set(find_leaves(job, tuple(paths)).values()))))
+            named = tuple(part.strip() for path in paths for part in path.split(" * "))
+            build, point = as_function(job, tuple(sorted(set(find_leaves(job, named).values()))))
             lost["trades"] |= {
-                key: paths for key in ids if not _is_finite(run.reverse(build, point, (key,), False))
+                key: paths
+                for key in ids
+                if not _is_finite(_reverse(build, point, (key,), known, executor, False))
             }
         blamed = [key for key in ids if key in lost["trades"]]
         cause = f"trade {', '.join(blamed[:5])}" if blamed else "its terms"

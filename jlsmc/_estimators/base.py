@@ -10,14 +10,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._arrays import Module, Scalar, take
+from .._execution.derivatives import pullback
 from .._market.smoothing import Smoothing
 from .._models.world import Factors
 from .._regression.radial import Radial
+from .._regression.surface import Surface
 from .._sampling.hashing import REPLICATES, Stream, fold
 from .._scenarios.design import HELD_OUT, Given, design
 from .._scenarios.generator import Block
 from .._scenarios.observe import observe
 from .._scenarios.steps import Steps
+from .._spec import replace
 from .fit import Fit
 from .history import Past, replay
 from .outlook import outlook
@@ -65,6 +68,19 @@ class Estimator(Module):
     def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         """`fit` holds this date's entries, and the whole exercise rule."""
 
+    def pull(
+        self,
+        position: Position,
+        timeline: Timeline,
+        sources: Sources,
+        marks: tuple[Position, Sources],
+        cotangents: Fit,
+    ) -> tuple[Position, Sources]:
+        """For each group of scenarios, the marked numbers' cotangents, from those of the fit with ramps."""
+        arguments = self, position, timeline, sources, Smoothing.RAMP
+        found = pullback(type(self).fit, arguments, (None, marks[0], None, marks[1], None), cotangents)
+        return found[1], found[3]
+
 
 class Regression(Estimator):
     """An estimator whose fit is a function of regressors, with draws of its error."""
@@ -101,6 +117,27 @@ class Regression(Estimator):
             )
 
         return jax.vmap(on_scenario)(*date.starts, date.indices, rows)
+
+    def pull(
+        self,
+        position: Position,
+        timeline: Timeline,
+        sources: Sources,
+        marks: tuple[Position, Sources],
+        cotangents: Fit,
+    ) -> tuple[Position, Sources]:
+        """Pairs of groups add a draw of the fit's error and take it away, so that their spread shows it."""
+
+        def with_draw(table: Float[Array, "groups times rows *rest"]) -> Array:
+            groups, rows = np.arange(len(table)), np.arange(table.shape[2])
+            sizes = (rows == 1 + groups[:, None] // 2) * (-1.0) ** groups[:, None] * (len(groups) - 1) ** 0.5
+            return table + table[:, :, :1] * sizes.reshape(len(groups), 1, -1, *[1] * (table.ndim - 3))
+
+        names = ("cubics", "constants") if isinstance(cotangents.model, Surface) else ("_coefficients",)
+        model = replace(
+            cotangents.model, **{name: with_draw(getattr(cotangents.model, name)) for name in names}
+        )
+        return super().pull(position, timeline, sources, marks, replace(cotangents, model=model))
 
     @property
     def regressors(self) -> tuple[str, ...] | None:

@@ -3,17 +3,26 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Scalar, take
+from .._arrays import Module, Scalar, take
 from .._market.observation import Observation
 from .._regression.surface import Surface
 from .position import Position, State
 from .regressors import inputs
 
 
+class LastChance(Module):
+    """The rule of a trade with one exercise, after which nothing is left."""
+
+    def _with_fixed_basis(self) -> "LastChance":
+        return self
+
+
 def exercise_and_hold(
     position: Position, rule: Surface, event: Scalar, state: State, market: Observation
 ) -> tuple[Array, Array]:
     """The values of exercising after an event and of not doing so. `rule` has a fit for each event."""
+    if isinstance(rule, LastChance):
+        return position.exercise(state, market), jnp.zeros(())
     x = inputs(position, state, market)
     hold = jnp.maximum(x.scale * take(rule, event)._row(x.values, 0), x.floor)
     return position.exercise(state, market), jnp.where(event == len(position.real) - 1, 0, hold)

@@ -2,9 +2,7 @@
 
     Y_i = the mean over a few inner paths from x_i of their discounted flows,      V = P Y
 
-P is the projection on that date's basis (Krepkiy, Lakhany and Zhang, section 2). The design is sorted by the
-main regressor and one Sobol sequence is dealt along it, so that neighbours share out the space of paths and
-their errors cancel in the fit.
+P is the projection on that date's basis (Krepkiy, Lakhany and Zhang, section 2).
 """
 
 import functools
@@ -17,26 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
-from .._arrays import Scalar, flatten, namespace, recomputing_map, safe_divide, take, unless_skipped
+from .._arrays import Scalar, namespace, recomputing_map, safe_divide, take, unless_skipped
+from .._execution.batches import length, side_by_side
+from .._execution.derivatives import pullback
 from .._execution.programs import compiled
-from .._market.smoothing import Smoothing, kernel_stretch
+from .._market.smoothing import Smoothing
 from .._models.world import Factors
-from .._regression.bases import Basis, Differential, Slopes
+from .._regression.bases import Basis, Differential
 from .._regression.radial import Points
 from .._regression.solve import frozen
-from .._regression.surface import Surface
-from .._sampling.construction import modes_by_step, principal_modes
-from .._sampling.hashing import Stream, fold, normal
-from .._sampling.sobol import sobol
 from .._scenarios.design import HELD_OUT
-from .._scenarios.steps import Steps
 from .._spec import replace
 from . import audit
 from .backward import Backward
 from .base import Regression, Sources, design_past, design_paths
 from .fit import Fit, intervals, with_draws
-from .forward_fit import Design, regressions
-from .inner import payoffs, remaining
+from .forward_fit import Design, Sampled, regressions
+from .forward_paths import InnerPaths, mean_payoffs, slopes_of
 from .outlook import outlook
 from .position import Position, Start, Timeline
 from .regressors import scenario_inputs
@@ -44,8 +39,7 @@ from .regressors import scenario_inputs
 POINTS = 2048
 _REPLICATES = 8
 _PATHS = 32
-_MODES = 4
-_SHUFFLED = 16
+_mean_payoffs = compiled(mean_payoffs, "hot")
 
 
 class Forward(Regression):
@@ -61,38 +55,141 @@ class Forward(Regression):
     radial: bool = eqx.field(static=True, default=False)
 
     def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
-        first, rule = None, None
-        if position.traits.exercisable:
-            first = Backward(self.level).rule(position, timeline, sources, smoothing)
-            rule = first.rule
-        times, count, smoothing = timeline.times, 2 * max(self.points, POINTS), position.smoothed(smoothing)
+        first = self._rule(position, timeline, sources, smoothing)
+        fit = self._regressed(self._sampled(position, timeline, sources, smoothing, first))
+        return fit if first is None else with_rule(fit, first)
+
+    def pull(
+        self,
+        position: Position,
+        timeline: Timeline,
+        sources: Sources,
+        marks: tuple[Position, Sources],
+        cotangents: Fit,
+    ) -> tuple[Position, Sources]:
+        """Each group goes back through one replicate's paths, so all of them together cost one pass."""
+        first, groups = self._rule(position, timeline, sources, Smoothing.RAMP), length(cotangents)
+        sampled = self._sampled(position, timeline, sources, Smoothing.RAMP, first)
+        design = sampled.design
+        fixed: dict[str, PyTree] = dict.fromkeys(("live", "slopes", "proportional"))
+        fixed["design"] = design._replace(**dict.fromkeys(("starts", "typical", "alive")))  # type: ignore[arg-type]
+        moving = jax.tree.map(lambda _: True, sampled._replace(**fixed))
+        _, of_sampled = pullback(
+            Forward._regressed, (self, sampled), (None, moving), replace(cotangents, rule=None)
+        )
+        xp, paths = (
+            namespace(of_sampled),
+            self._paths(position, timeline, sources, Smoothing.RAMP, first, sampled.live, design),
+        )
+        points = of_sampled.estimates.shape[-1]
+        today = xp.broadcast_to(of_sampled.price[:, :1, None] / points, (groups, 1, points))
+        of_means = xp.concatenate([of_sampled.estimates[:, :, 0], today], 1)
+        paths = paths._replace(sloped=False)
+        along: PyTree = InnerPaths._make([None] * len(paths))
+        along = along._replace(position=marks[0], starts=jax.tree.map(lambda _: True, design.starts))
+
+        def on_replicate(work: tuple[Scalar, Array]) -> InnerPaths:
+            return take(pullback(mean_payoffs, (paths, work[0]), (along, None), (work[1][None], None))[0], 0)
+
+        shared = groups == 1
+        work = (
+            np.arange(_REPLICATES if shared else groups),
+            xp.repeat(of_means / _REPLICATES, _REPLICATES, 0) if shared else of_means,
+        )
+        of_paths = side_by_side(on_replicate, work, paths)
+        of_paths = jax.tree.map(lambda x: x.sum(0)[None], of_paths) if shared else of_paths
+        arguments, wanted = (self, position, timeline, sources), (None, marks[0], None, marks[1])
+        of_design = None, of_sampled.design._replace(starts=of_paths.starts), of_sampled.outlooks
+        _, of_position, _, of_sources = pullback(Forward._designed, arguments, wanted, of_design)
+        found = jax.tree.map(xp.add, of_position, of_paths.position), of_sources
+        if first is None:
+            return found
+        of_rule = pullback(
+            Forward._rule,
+            (*arguments, Smoothing.RAMP),
+            (*wanted, None),
+            Fit(first.method, rule=cotangents.rule),
+        )
+        return jax.tree.map(xp.add, found, (of_rule[1], of_rule[3]))
+
+    def _rule(
+        self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing
+    ) -> Fit | None:
+        return (
+            Backward(self.level).rule(position, timeline, sources, smoothing)
+            if position.traits.exercisable
+            else None
+        )
+
+    def _designed(
+        self, position: Position, timeline: Timeline, sources: Sources
+    ) -> tuple[Array, Design, Points | None]:
+        times, count = timeline.times, 2 * max(self.points, POINTS)
         paths = design_paths(position, timeline, sources, timeline.time_places, count)
         live, design = _design(
             position, times, timeline.real, paths[0], paths[1], sources.seed, count, self.points
         )
-        paths_each = math.ceil((self.inner_paths or _PATHS * 4**self.radial) * 4**self.level / _REPLICATES)
-        sloped = isinstance(self.basis, Differential)
-        estimates, price, slopes = _estimates(
+        return live, design, _outlooks(position, times, live, design.starts) if self.radial else None
+
+    def _paths(
+        self,
+        position: Position,
+        timeline: Timeline,
+        sources: Sources,
+        smoothing: Smoothing,
+        first: Fit | None,
+        live: Array,
+        design: Design,
+    ) -> InnerPaths:
+        each = math.ceil((self.inner_paths or _PATHS * 4**self.radial) * 4**self.level / _REPLICATES)
+        where = (
             position,
             timeline.to_maturity,
-            rule,
-            times,
+            None if first is None else first.rule,
+            timeline.times,
             live,
             design.starts,
-            sources.seed,
-            paths_each,
-            smoothing,
-            sloped,
         )
-        proportional = np.asarray(bool(position.observables.underlyings))
+        return InnerPaths(
+            *where, sources.seed, each, position.smoothed(smoothing), isinstance(self.basis, Differential)
+        )
+
+    def _sampled(
+        self,
+        position: Position,
+        timeline: Timeline,
+        sources: Sources,
+        smoothing: Smoothing,
+        first: Fit | None,
+    ) -> Sampled:
+        live, design, outlooks = self._designed(position, timeline, sources)
+        paths = self._paths(position, timeline, sources, smoothing, first, live, design)
+        means = side_by_side(functools.partial(_mean_payoffs, paths), np.arange(_REPLICATES), paths)
+        estimates, gradients = jax.tree.map(lambda x: with_draws(x[:, :-1]).swapaxes(0, 1), means)
+        price = with_draws(means[0][:, -1].mean(1))
         if first is not None:
             # The lower bound is the same price with less noise. The derivative stays that of the paths.
             price = price + frozen(take(first.offsets, 0) - price)
-        outlooks = _outlooks(position, times, live, design.starts) if self.radial else None
-        work = live, design._replace(starts=({}, ())), estimates, slopes, outlooks
-        size = 8 * intervals(24, self.level) if self.radial else intervals(24, self.level)
-        fit = regressions(self.basis, size, proportional, work, price)  # type: ignore[arg-type]
-        return fit if first is None else with_rule(fit, first)
+        slopes = (
+            None
+            if gradients is None
+            else slopes_of(position, timeline.times, design.starts, estimates, gradients)
+        )
+        return Sampled(
+            live,
+            design,
+            estimates,
+            slopes,
+            outlooks,
+            price,
+            np.asarray(bool(position.observables.underlyings)),  # type: ignore[arg-type]
+        )
+
+    def _regressed(self, sampled: Sampled) -> Fit:
+        size = intervals(24, self.level) * (8 if self.radial else 1)
+        return regressions(
+            self.basis, size, sampled._replace(design=sampled.design._replace(starts=({}, ())))
+        )
 
 
 def with_rule(fit: Fit, first: Fit) -> Fit:
@@ -151,104 +248,3 @@ def _design(
     return live, recomputing_map(
         lambda date: unless_skipped(date[0], on_date, *date[1:]), (live, times, at_times)
     )
-
-
-@functools.partial(compiled, speed="hot")
-def _estimates(
-    position: Position,
-    steps: Steps,
-    rule: Surface | None,
-    times: Float[Array, " times"],
-    live: Bool[Array, " times"],
-    starts: Start,
-    seed: UInt32[Array, ""],
-    paths_each: int,
-    smoothing: Smoothing,
-    sloped: bool,
-) -> tuple[Float[Array, "times rows points"], Float[Array, " rows"], Slopes | None]:
-    """The mean payoffs with draws of their noise; today's price; and if `sloped`, the targets' slopes."""
-    size, width = len(steps.ends), len(position.mixing(take(starts[0], 0)))
-    points, rounds = jax.tree.leaves(starts)[0].shape[1], math.ceil(paths_each / 4)
-    paths, key = math.ceil(paths_each / rounds), fold(0, seed, Stream.FORWARD)
-    # Today is one point, which gets a whole date's paths to itself. Its fit only adds the slopes.
-    every = jax.tree.map(lambda x: jnp.concatenate([x, jnp.broadcast_to(x[0, -1], x[:1].shape)]), starts)
-    dates = jnp.append(live, live[0]), jnp.append(times, 0), every
-
-    def on_batch(replicate: Scalar, round_: Scalar) -> PyTree:
-        """A few paths of one replicate from every point. All dates share the draws."""
-        keys = fold(key, replicate)[None, None]
-        # Neighbours trade places at random. Their errors would otherwise alternate in one pattern, with the
-        # same sign in every replicate once in 128 times, and would then pass for misfit.
-        places = np.arange(points, dtype=np.uint32)
-        places = (places ^ (fold(keys[0], Stream.SPREAD, places // _SHUFFLED) % _SHUFFLED)).astype(int)
-        numbers = (places * rounds + round_) * paths + jnp.arange(paths)[:, None]
-        # float32 is all the precision that the normals have, and halves the memory traffic of each date.
-        bits = sobol(keys, numbers, _MODES * width, (points + _SHUFFLED) * rounds * paths)
-        leading = normal(bits, jnp.float32).reshape(_MODES, width, paths, points)
-        labels = np.arange(size)[:, None, None, None], np.arange(width)[:, None, None]
-        rest = normal(fold(keys, Stream.RESIDUAL, *labels, numbers), jnp.float32)
-        options: dict[str, PyTree] = {
-            "stretch": kernel_stretch(replicate),
-            "tilt_bits": fold(keys, Stream.TILT, numbers),
-        }
-
-        def on_date(time: Scalar, start: Start) -> PyTree:
-            normals = modes_by_step(principal_modes(_MODES, size, *remaining(steps, time)), leading, rest)
-
-            def estimate(start: Start, smoothing: Smoothing) -> Array:
-                return payoffs(
-                    position, steps, rule, start, time, normals, (paths, points), smoothing, **options
-                ).mean(0)
-
-            if not sloped:
-                return estimate(start, smoothing), None
-            # A point's payoffs depend on that point alone, so one reverse pass gives all the slopes.
-            smooth = Smoothing.RAMP if smoothing is Smoothing.SHARP else smoothing
-            return estimate(start, smoothing), frozen(
-                jax.grad(lambda start: estimate(start, smooth).sum())(frozen(start))
-            )
-
-        return recomputing_map(lambda date: unless_skipped(date[0], on_date, *date[1:]), dates)
-
-    def on_replicate(replicate: Scalar) -> PyTree:
-        if rounds == 1:
-            return on_batch(replicate, 0)
-        batch = jax.checkpoint(lambda round_: on_batch(replicate, round_), prevent_cse=False)
-        zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(batch, 0))
-        return jax.lax.scan(
-            lambda total, round_: (jax.tree.map(lambda a, b: a + b / rounds, total, batch(round_)), None),
-            zero,
-            jnp.arange(rounds),
-        )[0]
-
-    found = jax.tree.map(
-        lambda x: jnp.swapaxes(with_draws(x), 0, 1), jax.lax.map(on_replicate, jnp.arange(_REPLICATES))
-    )
-    (estimates, gradients), price = take(found, slice(-1)), found[0][-1].mean(1)
-    if not sloped:
-        return estimates, price, None
-    return (
-        estimates,
-        price,
-        jax.lax.map(lambda date: _slopes(position, *date), (times, starts, estimates, gradients)),
-    )
-
-
-def _slopes(position: Position, time: Scalar, start: Start, estimates: Array, gradients: Start) -> Slopes:
-    """How the regressors and the scaled targets move with each scalar factor and state variable."""
-    position, start, estimates = frozen((position, start, estimates))
-    (leaves, structure), directions, values = flatten(start), [], []
-
-    def regressors(start: Start) -> tuple[Array, Array]:
-        x = scenario_inputs(position, start, time, estimates.shape[1])
-        return x.matrix, x.scale
-
-    for k, gradient in enumerate(jax.tree.leaves(gradients)):
-        if leaves[k].ndim == 1:
-            unit = structure.unflatten([jnp.full_like(leaf, j == k) for j, leaf in enumerate(leaves)])
-            (_, scale), (moved, stretched) = jax.jvp(regressors, (start,), (unit,))
-            directions.append(moved[:-HELD_OUT])
-            values.append(
-                safe_divide(gradient - safe_divide(estimates, scale) * stretched, scale)[:, :-HELD_OUT]
-            )
-    return Slopes(jnp.stack(directions, 1), jnp.stack(values, -1))

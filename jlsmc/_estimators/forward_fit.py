@@ -34,10 +34,21 @@ class Design(NamedTuple):
     alive: Scalar
 
 
+class Sampled(NamedTuple):
+    """What the regressions take. `estimates` and today's `price` have means, then draws of their noise."""
+
+    live: Bool[Array, " times"]
+    design: Design
+    estimates: Float[Array, "times rows points"]
+    slopes: Slopes | None
+    outlooks: Points | None
+    price: Float[Array, " rows"]
+    # Whether the main regressor moves by ratios, as a spot does.
+    proportional: Bool[Array, ""]
+
+
 @compiled
-def regressions(
-    basis: Basis | None, count: int, proportional: Bool[Array, ""], work: PyTree, price: Float[Array, " rows"]
-) -> Fit:
+def regressions(basis: Basis | None, count: int, sampled: Sampled) -> Fit:
     """Trades of any type with like regressors share this program. `count` is the splines' intervals, or for
     a design with an outlook the radial functions."""
 
@@ -52,7 +63,7 @@ def regressions(
         else:
             x, targets = replace(x, levels=levels), safe_divide(estimates[:, :points], x.scale)
             if basis is None:
-                frame = find_frame(x, targets[0], count, proportional, slice(None))
+                frame = find_frame(x, targets[0], count, sampled.proportional, slice(None))
                 model, fitted, _ = fit_surface(frame, x.values, targets, None, _PENALTIES)  # type: ignore[assignment]
             else:
                 model = fit_basis(basis, x.matrix, targets, jnp.ones(points), frozen(slopes))  # type: ignore[assignment]
@@ -68,11 +79,11 @@ def regressions(
         return model, assess(x, targets, fitted, design.typical), found, by_value, rows[:, 0]
 
     model, quality, findings, by_value, first = recomputing_map(
-        lambda date: unless_skipped(date[0], on_date, *date[1:]), work
+        lambda date: unless_skipped(date[0], on_date, *date[1:]), sampled[:5]
     )
     # Today's value is the mean of fresh paths, whatever the fit.
     later, mean = np.arange(len(findings)) > 0, findings[:, 1]
-    offsets, found = ~later[:, None] * (price - first[0]), later * findings.max(1)
+    offsets, found = ~later[:, None] * (sampled.price - first[0]), later * findings.max(1)
     bias = jnp.maximum(later * quality.misfit, found)
     if by_value is not None:
         # A radial fit misses in many small places, to either side. A measure takes their mean, over all the

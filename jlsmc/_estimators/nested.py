@@ -34,6 +34,8 @@ class Nested(Estimator):
     method: ClassVar[str] = "nested"
 
     inner_paths: int = eqx.field(static=True)
+    # The inner paths take their jumps as ramps, whatever the scenarios do.
+    ramped: bool = eqx.field(static=True, default=False)
 
     def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
         return (
@@ -43,7 +45,9 @@ class Nested(Estimator):
         )
 
     def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
-        values, errors = _means(position, fit.rule, date, self.inner_paths, smoothing)
+        values, errors = _means(
+            position, fit.rule, date, self.inner_paths, Smoothing.RAMP if self.ramped else smoothing
+        )
         # Today every scenario is the same one, and all the replicates' paths price it together.
         together = jnp.repeat(values.reshape(-1, REPLICATES).mean(1), REPLICATES)
         loss = (
@@ -59,7 +63,9 @@ def _means(
     steps = date.to_maturity
     assert steps is not None
     length, width, count = len(steps.ends), len(position.mixing(date.starts[0])), len(date.indices)
-    key = fold(0, date.seed, Stream.SCENARIOS, Stream.NESTED, np.arange(REPLICATES))[:, None]
+    # Every eighth scenario, as a group of a gradient has them, takes point sets of that group's own.
+    sets = np.arange(REPLICATES) + REPLICATES * (date.indices[0] % REPLICATES)
+    key = fold(0, date.seed, Stream.SCENARIOS, Stream.NESTED, sets)[:, None]
     batches, half = math.ceil(inner_paths / _BATCH), inner_paths // 2
     size, modes = math.ceil(inner_paths / batches), min(length, _MODES)
     shapes = principal_modes(modes, length, *remaining(steps, date.time))

@@ -17,6 +17,7 @@ from .._arrays import Scalar, safe_divide, safe_sqrt
 from .._market.curves import RolledCurve
 from .._market.observation import Observation, Previous
 from .._market.smoothing import Smoothing
+from .._market.volatility import mean_volatility
 from .._models.pricing import ScenarioDynamics
 from .._regression.radial import Points
 from .._spec import replace
@@ -43,8 +44,8 @@ def _on_ray(position: Position, now: Observation, time: Scalar, score: Scalar) -
     years, quotes = time - now.time, []
     root, world = safe_sqrt(years), position.world
     for name, quote in zip(position.observables.underlyings, now._quotes, strict=True):
-        volatility = quote.volatility
-        if isinstance(position.pricing, ScenarioDynamics):
+        volatility = quote.volatility if quote.term is None else mean_volatility(quote.term, now.time, time)
+        if quote.term is None and isinstance(position.pricing, ScenarioDynamics):
             # A stochastic volatility does not stay at 0. Here it goes halfway back to today's in a year.
             usual = world.volatility(name, world.initial(), time)
             volatility = safe_sqrt((volatility**2 + years * usual**2) / (1 + years))

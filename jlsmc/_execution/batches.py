@@ -2,6 +2,7 @@
 
 import collections
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from .._arrays import flatten, is_traced, recomputing_map, take
-from .programs import under_trace
+from .programs import cores, in_this_context, is_dry, on_cpu, under_trace
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -70,6 +71,18 @@ def each(function: Callable[[Item], Output], items: Item, traced: bool = False) 
     if count > 1 and (traced or under_trace(items)):
         return recomputing_map(function, items)
     return stack([function(take(items, k)) for k in range(count)])
+
+
+def side_by_side(function: Callable[[Item], Output], items: Item, closed_over: PyTree) -> Output:
+    """`each`, for long stages of one task: on a CPU they share out the cores."""
+    if under_trace((items, closed_over)):
+        return jax.lax.map(function, items)
+    if is_dry() or not on_cpu():
+        return each(function, items)
+    with ThreadPoolExecutor(min(cores(), length(items))) as pool:
+        return stack(
+            list(pool.map(in_this_context(function), (take(items, k) for k in range(length(items)))))
+        )
 
 
 def on_host(tree: Item) -> Item:

@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple, ParamSpec, TypeAlias, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._arrays import Structure, flatten, is_traced
 from . import cache
@@ -64,7 +65,7 @@ def under_trace(tree: object) -> bool:
 
 def in_this_context(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """`function`, for another thread, with this thread's precision and device."""
-    settings = jax.enable_x64, jax.default_device, jax.default_matmul_precision
+    settings: tuple[PyTree, ...] = jax.enable_x64, jax.default_device, jax.default_matmul_precision
     values = [setting.value for setting in settings]
 
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Output:
@@ -84,6 +85,10 @@ def dry_run() -> Iterator[None]:
         yield
     finally:
         _dry.reset(token)
+
+
+def is_dry() -> bool:
+    return _dry.get()
 
 
 @functools.cache

@@ -44,22 +44,6 @@ def bias_signs(rank: int) -> Float[np.ndarray, " replicates"]:
     return np.append(row, -row) / np.sqrt(np.mean(row**2))
 
 
-def probes(errors: bool) -> Float[np.ndarray, "passes estimate"]:
-    """Cotangents of an estimate's derivative: its value, then eight sums whose squares give its variance.
-
-    A bias has no derivative, so the valuation deviations g and g + 8 are the same, and their sum over the
-    root of 2 loses nothing. The outer deviations' differences are independent, and have 16/15 of their
-    variance.
-    """
-    half = np.eye(REPLICATES // 2)
-    outer, valuation = (
-        np.hstack([half, -half]) * (1 - 1 / REPLICATES) ** 0.5,
-        np.hstack([half, half]) / 2**0.5,
-    )
-    sums = np.pad(np.hstack([outer, valuation]), ((0, 0), (1, 0)))
-    return np.vstack([np.eye(1, ESTIMATE), sums[: errors * len(half)]])
-
-
 def real(values: Rows, count: int) -> Rows:
     """Zero beyond the first `count` scenarios, which only fill the last block."""
     return values if values.shape[-1] == count else jnp.where(jnp.arange(values.shape[-1]) < count, values, 0)

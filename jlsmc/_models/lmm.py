@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._arrays import Scalar, safe_divide, safe_sqrt
 from .._market.curves import DiscountCurve
 from .._market.observation import Observation
+from .._market.volatility import Volatility, integrated_variance, volatility_at
 from .._spec import non_negative, replace
 from .._time import MINUTE
 from .dynamics import Dynamics
@@ -29,7 +30,7 @@ class LMM(PricingModel):
 
     type: ClassVar[str] = "lmm"
 
-    volatility: Scalar = volatility_key()
+    volatility: Scalar | Volatility = volatility_key(forms=(Volatility,))
     displacement: Scalar = non_negative(default=0.0)
     correlation_decay: Scalar = non_negative(default=0.0)
 
@@ -43,7 +44,7 @@ class LMM(PricingModel):
         return None
 
     def _variance(self, start: Scalar, end: Scalar) -> Scalar:
-        return self.volatility**2 * (end - start)
+        return integrated_variance(self.volatility, start, end)
 
     def _start_whole(
         self,
@@ -119,24 +120,20 @@ class _Forwards(Dynamics):
     def step(
         self, state: _State, start: Scalar, end: Scalar, payment: Scalar, normals: Scalars
     ) -> tuple[_State, Array]:
-        model, age, length = self.model, end - self.origin, payment - end
+        model, variance, length = self.model, self.model._variance(self.origin, end), payment - end
         kept = jnp.exp(-model.correlation_decay * (end - start))
-        shock = kept * state.shock + safe_sqrt(age - kept**2 * (start - self.origin)) * normals[0]
+        shock = (
+            kept * state.shock
+            + safe_sqrt(variance - kept**2 * model._variance(self.origin, start)) * normals[0]
+        )
         forward = _forward(self.curve, end, payment)
         # A forward at or below minus the displacement has no log-normal part, and stays where it is.
         shifted = jnp.maximum(forward + model.displacement, 0)
 
         def pull(growth: Scalar) -> Array:
-            return (
-                model.volatility**2
-                * age
-                * length
-                * shifted
-                * growth
-                / (1 + length * (forward + shifted * (growth - 1)))
-            )
+            return variance * length * shifted * growth / (1 + length * (forward + shifted * (growth - 1)))
 
-        known = model.volatility * (shock - model.volatility * age / 2) + kept * state.drift
+        known = shock - variance / 2 + kept * state.drift
         own = (pull(1.0) + pull(jnp.exp(known + pull(1.0)))) / 2
         rate = forward + shifted * (jnp.exp(known + own) - 1)
         # The bank account earns the last fixing to its period's end, and the first curve in any gap.
@@ -153,7 +150,7 @@ class _Forwards(Dynamics):
             _PeriodCurve(time, state),
             (),
             (),
-            self.model.volatility * jnp.maximum(state.rate + self.model.displacement, 0),
+            volatility_at(self.model.volatility, time) * jnp.maximum(state.rate + self.model.displacement, 0),
             self,
         )
 
@@ -162,4 +159,4 @@ class _Forwards(Dynamics):
         return replace(self.observe(state._replace(rate=year), time), _curve=self.curve)
 
     def period_law(self, time: Scalar, start: Scalar, end: Scalar) -> tuple[Scalar, Scalar]:
-        return 1 - self.model.displacement * (end - start), self.model.volatility**2 * (start - time)
+        return 1 - self.model.displacement * (end - start), self.model._variance(time, start)

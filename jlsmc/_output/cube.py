@@ -16,6 +16,7 @@ from .._result import Cube
 from .record import check_version
 
 VERSION = 1
+_BY_PART = ("netted", "deltas", "states")
 DAMAGED = (
     zipfile.BadZipFile,
     zlib.error,
@@ -35,8 +36,11 @@ def write(cube: Cube, path: Path) -> None:
     arrays: dict[str, Any] = {"version": VERSION, "times": cube.times, "numeraire": cube.numeraire}
     arrays |= {f"values/{_escaped(name)}": array for name, array in cube.values.items()}
     arrays |= {f"factors/{_escaped(name)}": array for name, array in cube.factors.items()}
-    for name, netted in cube.netted.items():
-        arrays |= {f"netted/{_escaped(name)}/{part}": array for part, array in netted.items()}
+    arrays |= {f"flows/{_escaped(name)}": array for name, array in cube.flows.items()}
+    for group in _BY_PART:
+        for name, parts in getattr(cube, group).items():
+            prefix = f"{group}/{_escaped(name)}"
+            arrays |= {f"{prefix}/{_escaped(part).replace('/', '%2F')}": x for part, x in parts.items()}
     np.savez(path, **arrays)
 
 
@@ -58,14 +62,14 @@ def read(path: Path) -> Cube:
         if name not in arrays or arrays[name].ndim != rank:
             raise JobError(f"{name}: is missing, or has the wrong shape")
     shape = (len(arrays["times"]), arrays["numeraire"].shape[1])
-    groups: dict[str, dict[str, Any]] = {"values": {}, "factors": {}, "netted": {}}
+    groups: dict[str, dict[str, Any]] = {name: {} for name in ("values", "factors", "flows", *_BY_PART)}
     for key, array in arrays.items():
         group, _, name = key.partition("/")
-        if group in ("values", "factors", "numeraire") and array.shape != shape:
+        if group in ("values", "factors", "flows", "deltas", "states", "numeraire") and array.shape != shape:
             raise JobError(f"{key}: expected the shape {shape}, not {array.shape}")
-        if group == "netted":
+        if group in _BY_PART:
             name, _, part = name.rpartition("/")
-            groups[group].setdefault(unquote(name), {})[part] = array
+            groups[group].setdefault(unquote(name), {})[unquote(part)] = array
         elif group in groups:
             groups[group][unquote(name)] = array
     return Cube(times=arrays["times"], numeraire=arrays["numeraire"], **groups)

@@ -18,6 +18,7 @@ import numpy as np
 from .. import _input, _limits
 from .._arrays import Sealed
 from .._errors import JobError
+from .._estimators.exercise import LastChance
 from .._estimators.fit import VERSION, Fit, Quality
 from .._input import files
 from .._job import Job
@@ -33,6 +34,7 @@ from .staging import publish, staging
 
 _PARTS: dict[str, type] = {
     "fit": Fit,
+    "last_chance": LastChance,
     "quality": Quality,
     "surface": Surface,
     "frame": Frame,

@@ -96,13 +96,14 @@ def _measures(record: Any, path: str, dates: int, listed: bool = False) -> Measu
             }
         elif name in _FIELDS[Measures]:
             fields[name] = _array(
-                value, at, () if name.removesuffix("_error") in SCALARS else (dates,), listed
+                value, at, () if name.removesuffix("_error") in (*SCALARS, "theta") else (dates,), listed
             )
     return Measures(**fields)
 
 
 def _diagnostics(record: Any, path: str, dates: int) -> Diagnostics:
     shapes: dict[str, tuple[int | None, ...]] = {"misfit": (dates,), "audit": (dates,), "times": (None,)}
+    shapes |= {"lower_bound": (), "upper_bound": ()}
     arrays = {
         name: _array(value, f"{path}.{name}", shapes.get(name, (None, None)))
         for name, value in mapping(record, path).items()

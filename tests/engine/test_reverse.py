@@ -1,70 +1,92 @@
-"""Reverse mode walks a run's steps backwards on the host. Forward mode, one program, is its reference."""
+"""Reverse mode on every route. Forward mode is its reference."""
 
-import equinox as eqx
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 from support import barrier, call, equity_job, gbm_paths
 
 import jlsmc
+from jlsmc._engine import sensitivities
+from jlsmc._engine.checks import prepare
+from jlsmc._engine.numbers import as_arrays
+from jlsmc._engine.reverse import cheaper_in_reverse
 
-PATHS = ["market.equities.A.spot", "pricing_models.bs.volatility", "trades.t.barrier", "trades.c.strike"]
-SETS = {
-    "default": jlsmc.NettingSet(jlsmc.Credit(0.02)),
-    "other": jlsmc.NettingSet(jlsmc.Credit(0.03)),
-}
+SPOT, VOLATILITY = "market.equities.A.spot", "pricing_models.bs.volatility"
+PATHS = [SPOT, VOLATILITY, "trades.t.barrier"]
+SETS = {"default": jlsmc.NettingSet(jlsmc.Credit(0.02)), "other": jlsmc.NettingSet(jlsmc.Credit(0.03))}
+
+
+@pytest.fixture(autouse=True)
+def always_in_reverse(monkeypatch):
+    monkeypatch.setattr(sensitivities, "cheaper_in_reverse", lambda *_: True)
+
+
+def job_of(*trades, **rest):
+    trades = trades or [barrier(observations=[0.5, 1])]
+    return equity_job(*trades, count=1024, dates=[0.25, 0.75], netting_sets=SETS, **rest)
 
 
 def book(**rest):
     """Two trades of one kind in different netting sets, and a closed form beside one of them."""
-    trades = (
-        barrier(observations=[0.5, 1]),
-        barrier(level=150, observations=[0.5, 1], id="u", netting_set="other", quantity=3),
-        call(id="c", quantity=-0.1),
-    )
-    return equity_job(*trades, count=1024, dates=[0.25, 0.75], netting_sets=SETS, **rest)
-
-
-def alone(count, **rest):
-    return equity_job(barrier(observations=[0.5, 1]), count=count, dates=[0.75], netting_sets=SETS, **rest)
+    other = barrier(level=150, observations=[0.5, 1], id="u", netting_set="other", quantity=3)
+    return job_of(barrier(observations=[0.5, 1]), other, call(id="c", quantity=-0.1), **rest)
 
 
 def external():
-    job, times = alone(1024, valuation=jlsmc.Plain()), [0, 0.5, 0.75]
+    job, times = job_of(valuation=jlsmc.Plain()), [0, 0.5, 0.75]
     # Shuffled, since the errors take a user's scenarios to be independent.
     spots = np.random.default_rng(0).permutation(gbm_paths(1024, times=times[1:]), axis=1)
-    given = jlsmc.ExternalScenarios(times, {"A": spots})
-    return eqx.tree_at(lambda job: job.scenarios, job, jlsmc.Scenarios(external=given))
+    return replace(job, scenarios=jlsmc.Scenarios(external=jlsmc.ExternalScenarios(times, {"A": spots})))
 
 
 def slopes(job, paths, **report):
-    asked = eqx.tree_at(lambda job: job.report, job, jlsmc.Report(sensitivities=paths, **report))
-    return {name: found.sensitivities for name, found in jlsmc.run(asked).netting_sets.items()}
+    found = jlsmc.run(replace(job, report=jlsmc.Report(sensitivities=paths, **report))).netting_sets
+    return {name: own.sensitivities for name, own in found.items()}
+
+
+def test_reverse_mode_gives_forward_modes_derivatives_and_errors():
+    forward = slopes(book(), PATHS)
+    reverse, bare = (
+        slopes(book(), PATHS, sensitivities_of=["cva", "eepe"], sensitivity_errors=x) for x in (True, False)
+    )
+    for name, path in [*(("default", path) for path in PATHS), ("other", SPOT), ("other", VOLATILITY)]:
+        ours, theirs, exact = reverse[name][path], forward[name][path], bare[name][path]
+        np.testing.assert_allclose([exact.cva, exact.eepe], [theirs.cva, theirs.eepe], 1e-5)
+        np.testing.assert_allclose(ours.eepe, theirs.eepe, atol=0.2 * theirs.eepe_error, rtol=1e-5)
+        # With seven degrees of freedom, each error is within a factor of three.
+        assert 1 / 3 < ours.cva_error / theirs.cva_error < 3 and exact.cva_error is None
+
+
+def bermudan(**rest):
+    return job_of(jlsmc.Bermudan("A", "put", 105, [0.5, 1], id="t", model="bs"), **rest)
 
 
 @pytest.mark.parametrize(
-    ("make", "paths"),
-    [(book, PATHS), (lambda: alone(9000, valuation=jlsmc.Nested(8)), PATHS[:3]), (external, PATHS[:3])],
-    ids=["lsmc", "nested in blocks", "plain on external scenarios"],
+    "make",
+    [
+        lambda: job_of(valuation=jlsmc.Nested(64)),
+        external,
+        lambda: bermudan(valuation=jlsmc.LSMC(basis=jlsmc.Polynomial(4))),
+    ],
+    ids=["nested", "plain on external scenarios", "forward with early exercise"],
 )
-def test_reverse_mode_gives_forward_modes_derivatives_and_errors(make, paths):
-    forward, reverse = slopes(make(), paths), slopes(make(), paths, sensitivities_of=["cva", "epe"])
-    ratios = []
-    for name in forward:
-        for path in paths:
-            ours, theirs = reverse[name][path], forward[name][path]
-            np.testing.assert_allclose([ours.cva, ours.epe], [theirs.cva, theirs.epe], 1e-5, 1e-12)
-            ratios += [ours.epe_error / theirs.epe_error] if theirs.epe_error > 0 else []
-    # Reverse mode's errors have eight degrees of freedom, so each is within a factor of three.
-    assert len(ratios) >= len(paths) and min(ratios) > 1 / 3 and max(ratios) < 3
-
-
-def test_derivatives_are_the_same_without_their_errors():
-    with_, without = (
-        slopes(book(), PATHS, sensitivities_of=["cva", "epe"], sensitivity_errors=errors)["default"][PATHS[0]]
-        for errors in (True, False)
+def test_reverse_mode_matches_a_bump_on_the_other_routes(make):
+    job = make()
+    found = slopes(job, [SPOT, VOLATILITY], sensitivities_of=["epe"])["default"][VOLATILITY]
+    up, down = (
+        jlsmc.run(replace(job, pricing_models={"bs": jlsmc.BlackScholes(x)})).netting_sets["default"].epe
+        for x in (0.27, 0.23)
     )
-    assert with_.cva == without.cva != 0 and with_.cva_error > 0 and without.cva_error is None
+    assert 0 < found.epe_error < 0.15 * abs(found.epe)
+    np.testing.assert_allclose(found.epe, (up - down) / 0.04, atol=4 * found.epe_error, rtol=0.01)
+
+
+def test_few_inputs_go_forward_and_many_in_reverse():
+    layout = prepare(as_arrays(book()))[1]
+    assert [cheaper_in_reverse(layout, inputs, 1, True) for inputs in (2, 4, 20)] == [False, False, True]
+    assert cheaper_in_reverse(layout, 4, 1, False)
 
 
 def test_results_without_errors_are_saved_shown_and_loaded(tmp_path):

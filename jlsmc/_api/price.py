@@ -1,0 +1,156 @@
+"""`price`: today's value of a trade, with no scenarios."""
+
+import collections
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import namespace
+from .._engine import today
+from .._engine.checks import prepare
+from .._engine.compute import one_blas_thread
+from .._engine.numbers import as_arrays
+from .._errors import JobError
+from .._estimators.today import PATHS
+from .._execution.executor import Executor, Progress
+from .._execution.programs import under_trace
+from .._job import Job
+from .._market.market import Market
+from .._methods import TodayOnly
+from .._models.gaussian import HullWhite, RateModel
+from .._models.lmm import LMM
+from .._models.pricing import HullWhiteBlackScholes, PricingModel
+from .._models.spot import GBM, SpotProcess
+from .._models.substitutes import AnyModel, is_of_rates
+from .._scenarios.spec import Correlation, Scenarios
+from .._spec import Key, checked_mapping, checked_part, converted, replace
+from .._trades.base import Trade
+
+_KINDS = (PricingModel, SpotProcess, RateModel)
+_Models: TypeAlias = dict[str, AnyModel]
+
+
+class Price(eqx.Module):
+    """Today's `value` in the market's currency, and its standard `error`; arrays for a list of trades.
+
+    `warnings` name inputs that are valid but implausible.
+    """
+
+    value: Float[Array, "*trades"]
+    error: Float[Array, "*trades"]
+    warnings: tuple[str, ...] = eqx.field(static=True, default=())
+
+
+def price(
+    trade: Trade | Sequence[Trade],
+    market: Market,
+    model: AnyModel | Mapping[str, AnyModel] | None = None,
+    *,
+    correlations: Sequence[Correlation | tuple[str, str, float]] = (),
+    key: PRNGKeyArray | int | None = None,
+    paths: int | None = None,
+    valuation_date: str | None = None,
+) -> Price:
+    """By a formula where there is one, and else by quasi-random `paths`, in the caller's precision.
+
+    One `model` serves every trade, and every underlying or currency that it suits. In a mapping, the name of
+    a share, a pair or a currency gives it that model, and any other name is one that a trade's `model` refers
+    to.
+    """
+    single = isinstance(trade, Trade)
+    listed = [trade] if single else checked_part("trade", trade, (Trade, list, tuple))
+    trades = _named([checked_part(f"trade.{k}", each, Trade) for k, each in enumerate(listed)])
+    trades, models, pricing = _models(trades, checked_part("market", market, Market), model)
+    job = Job(
+        market,
+        Scenarios(4096, [1 / 24], models, tuple(correlations), 1 if key is None else key),  # type: ignore[arg-type]
+        tuple(trades),
+        pricing_models=pricing,
+        valuation=TodayOnly(
+            0 if paths is None else converted("paths", Key("integer", minimum=16, maximum=2**30), paths)
+        ),
+        valuation_date=valuation_date,
+    )
+    job = as_arrays(job)
+    with one_blas_thread():
+        planned, layout, found = prepare(job)
+        rows = today.replicates(planned, layout, Executor.of(under_trace(job), PATHS, False, Progress()))
+    ordered = [rows[each.id] for each in trades]
+    value, error = today.summary(ordered[0] if single else namespace(ordered).stack(ordered))
+    if not under_trace(job) and (
+        bad := [t.id for t in trades if not namespace(rows).isfinite(rows[t.id]).all()]
+    ):
+        raise JobError(
+            f"trades.{bad[0]}: its value is not finite; a parameter is too large, or its payoff is undefined"
+        )
+    return Price(jnp.asarray(value), jnp.asarray(error), tuple(x for x in found if "scenario" not in x))
+
+
+def _named(trades: list[Trade]) -> list[Trade]:
+    """Trades in a list need no ids of their own."""
+    counts = collections.Counter(trade.id for trade in trades)
+    return [replace(t, id=f"{t.id}[{k}]") if counts[t.id] > 1 else t for k, t in enumerate(trades)]
+
+
+def _spots(trade: Trade, market: Market) -> list[str]:
+    """The shares and the market's own pairs that a trade's underlyings follow."""
+    members = [x for name in trade._underlyings for x in getattr(market.baskets.get(name), "weights", [name])]
+    legs = [leg for name in members for leg, _ in market._chain(name) or [(name, 1)]]
+    return [name for name in legs if name in market.equities or name in market.fx]
+
+
+def _currency(trade: Trade, market: Market) -> str:
+    """That of a trade's rates, or of its first underlying."""
+    first = next(iter(_spots(trade, market)), "")
+    pair = market._pair(first) if first in market.fx else None
+    given = getattr(trade, "currency", None) or getattr(market.equities.get(first), "currency", None)
+    return given or (pair[1] if pair else market.currency)
+
+
+def _models(
+    trades: list[Trade], market: Market, model: AnyModel | Mapping[str, AnyModel] | None
+) -> tuple[list[Trade], _Models, _Models]:
+    """The trades, with a job's scenario models and its pricing models."""
+    if model is None or isinstance(model, Mapping):
+        given = checked_mapping("model", model or {}, _KINDS)
+        own = {name: x for name, x in given.items() if name in market.equities | market.fx | market.curves}
+        pricing = {name: x for name, x in given.items() if name not in own}
+    elif isinstance(checked_part("model", model, _KINDS), PricingModel):
+        own, pricing, trades = {}, {"model": model}, [replace(trade, model="model") for trade in trades]
+    else:
+        names = [
+            x for t in trades for x in ([_currency(t, market)] if is_of_rates(model) else _spots(t, market))
+        ]
+        own, pricing = dict.fromkeys(names, model), {}
+        trades = [replace(trade, model=None) for trade in trades]
+    for trade in trades:
+        _add_stand_ins(own, trade, market, pricing.get(trade.model or ""))
+    return trades, own, pricing
+
+
+def _add_stand_ins(models: _Models, trade: Trade, market: Market, pricing: AnyModel | None) -> None:
+    """What a pricing model moves needs a scenario model too, on whose paths an exercise rule is fitted."""
+    for name in _spots(trade, market):
+        if name not in models:
+            follows = isinstance(getattr(pricing, "volatility", None), str)
+            if (pricing is None and not trade._keeps("_model_free")) or follows:
+                raise JobError(
+                    f"model: {name}, which trade {trade.id} depends on, needs a model of a spot, such as gbm"
+                )
+            models[name] = GBM(0.0)
+    if type(trade).exercise is Trade.exercise or pricing is None:
+        return
+    if isinstance(pricing, HullWhiteBlackScholes):
+        models.setdefault(
+            _currency(trade, market), HullWhite(pricing.mean_reversion, pricing.rate_volatility)
+        )
+    elif isinstance(pricing, LMM) or is_of_rates(pricing):
+        if isinstance(pricing, LMM):
+            # Its normal volatility at a rate of 4%.
+            (levels,) = jax.tree.leaves(pricing.volatility)
+            pricing = HullWhite(0.0, namespace(levels).max(levels) * (0.04 + pricing.displacement))
+        models.setdefault(_currency(trade, market), pricing)

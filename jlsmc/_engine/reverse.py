@@ -1,0 +1,148 @@
+"""A netting set's scalars differentiated to many inputs, with errors from the same pass.
+
+The scenarios form eight independent groups, and each group's values are pulled back to its own copy of the
+inputs and of the fits. The fits then pull all eight back together, each through its own share of the inner
+paths. That gives eight independent gradients: their mean is the estimate, and their spread its error.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import is_traced, take
+from .._estimators.base import Estimator, Regression, Sources
+from .._estimators.fit import Fit
+from .._execution.batches import Batch, length, on_host, stack
+from .._execution.derivatives import Differentiating
+from .._execution.executor import Executor, Totals
+from .._job import Job
+from .._market.smoothing import Smoothing
+from .._regression.solve import frozen
+from .._spec import replace
+from . import pipeline
+from .assemble import scalar_names, set_estimates
+from .blocks import Blocking
+from .compute import fits_by_group, value_and_net
+from .pipeline import Estimates, Options
+from .plan import Layout, Plan, plan
+
+GROUPS = 8
+_TERMS = ("counterparties", "own_credit", "funding")
+
+
+class Known(NamedTuple):
+    """From the plain run: the estimators, the fits by trade, and the netting sets' profiles."""
+
+    estimators: Mapping[str, Estimator]
+    fits: Mapping[str, Fit]
+    sets: Mapping[str, Estimates]
+    blocking: Blocking
+
+
+def _learned(fit: Fit | None) -> Fit | None:
+    """The parts of a fit on which values depend."""
+    if fit is None:
+        return None
+    return eqx.filter(replace(fit, quality=None, bias=None, audit=None, bounds=None), eqx.is_inexact_array)
+
+
+def gradients(
+    build: Callable[[Array], Job], point: Array, known: Known, executor: Executor, errors: bool
+) -> dict[str, Float[np.ndarray, "inputs estimate"]]:
+    """By scalar, for a job of one netting set: the gradient, and then the groups' deviations."""
+    job, parts = on_host(build(point)), []
+
+    def numbers(point: Array) -> PyTree:
+        planned, layout = plan(build(point), estimators=known.estimators)
+        moving, fixed = eqx.partition((planned, [getattr(layout, name) for name in _TERMS]), is_traced)
+        parts.append(fixed)
+        return moving
+
+    (moving, pull_plan), layout = jax.vjp(numbers, point), plan(job, estimators=known.estimators)[1]
+    moving, (name,), backwards = on_host(moving), layout.slots, Differentiating.like(executor, reverse=True)
+    planned = eqx.combine(moving, parts[0])[0]
+    reused = fits_by_group(planned, layout, known.fits)
+    fits = pipeline.fit(planned, executor, Smoothing.RAMP, pipeline.reusable(planned, reused))
+    count = min(GROUPS if errors else 1, planned.generator.count)
+    blocking = Blocking.of(planned, known.blocking.mesh is not None, planned.generator.count // count)
+    options = Options(blocking, (), Smoothing.RAMP, False)
+    keys = [key for key in job.report.sensitivities_of if key in scalar_names(job, name)]
+
+    def scalars(moving: PyTree, learned: PyTree, group: int) -> dict[str, Array]:
+        planned, terms = eqx.combine(moving, parts[0])
+        own = dataclasses.replace(layout, **dict(zip(_TERMS, terms, strict=True)))
+        scenarios = pipeline.simulate(planned, blocking, backwards, blocking.indices * count + group)
+        sets = value_and_net(
+            planned, own, eqx.combine(learned, fits), options, backwards, False, scenarios
+        ).sets
+        found = set_estimates(job, own, sets)[name]
+        if "eepe" in keys and name in known.sets:
+            # The running maximum follows the whole sample's profile, and not one group's.
+            ee = sets[name]["ee"] + (known.sets[name]["ee"] - frozen(sets[name]["ee"]))
+            found["eepe"] = set_estimates(job, own, {name: sets[name] | {"ee": ee}})[name]["eepe"]
+        return {key: found[key][0] for key in keys}
+
+    pulled: dict[str, list[PyTree]] = {key: [] for key in keys}
+    for group in range(count):
+        values, pull = jax.vjp(functools.partial(scalars, group=group), moving, tuple(map(_learned, fits)))
+        for key in keys:
+            pulled[key].append(on_host(pull({k: np.asarray(k == key, x.dtype) for k, x in values.items()})))
+    found = {}
+    for key, listed in pulled.items():
+        direct, of_fits = stack(listed)
+        through = _through_fits(planned, moving[0], of_fits, executor, count)
+        totals = [jax.tree.map(np.add, direct[0], through), direct[1]]
+        each = np.stack([pull_plan(tuple(take(totals, g)))[0] for g in range(count)], 1)
+        mean = each.mean(1, keepdims=True)
+        found[key] = np.hstack([mean, (each - mean) / max(count * (count - 1), 1) ** 0.5])
+    return found
+
+
+def _through_fits(planned: Plan, moving: Plan, cotangents: PyTree, executor: Executor, count: int) -> Plan:
+    """The cotangents of the plan's `moving` leaves. They, like the fits', have a leading axis of groups."""
+    found = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), moving)
+    wanted = [g for g, own in enumerate(cotangents) if jax.tree.leaves(own)]
+    if not wanted:
+        return found
+    backwards = Differentiating.like(executor, reverse=True)
+
+    def tables(generator: PyTree) -> PyTree:
+        whole = replace(planned, generator=eqx.combine(generator, planned.generator))
+        blocks = pipeline.sources_of(whole, [planned.groups[g] for g in wanted], backwards)
+        return eqx.partition(blocks, is_traced)
+
+    of_sources, pull, fixed = jax.vjp(tables, moving.generator, has_aux=True)
+    sources: Sources = eqx.combine(on_host(of_sources), fixed)
+    batches = []
+    for g in wanted:
+        group, own = planned.groups[g], jax.tree.map(lambda x: x.swapaxes(0, 1), cotangents[g])
+        marks = jax.tree.map(lambda _: True, (moving.groups[g].items.position, of_sources))
+        items = group.items.position, group.items.timeline, own
+        batches.append(Batch((group.estimator, marks), items, np.zeros((length(own), 1), int)))
+    totals, outputs = executor.map("differentiating", _pull_fit, sources, batches, 1)
+    for g, own in zip(wanted, outputs, strict=True):
+        for target, part in zip(jax.tree.leaves(found.groups[g].items.position), own, strict=True):
+            target += part.swapaxes(0, 1)
+    leaves, structure = jax.tree.flatten(of_sources)
+    if leaves:
+        summed = structure.unflatten([on_host(totals[str(k)])[0] for k in range(len(leaves))])  # type: ignore[attr-defined]
+        found = replace(found, generator=stack([on_host(pull(take(summed, g))[0]) for g in range(count)]))
+    return found
+
+
+def _pull_fit(sources: Sources, common: tuple[Estimator, PyTree], work: PyTree) -> tuple[Totals, list[Array]]:
+    (estimator, marks), (position, timeline, cotangents) = common, work
+    of_position, of_sources = estimator.pull(position, timeline, sources, marks, cotangents)
+    return {str(k): x[None] for k, x in enumerate(jax.tree.leaves(of_sources))}, jax.tree.leaves(of_position)
+
+
+def cheaper_in_reverse(layout: Layout, inputs: int, scalars: int, errors: bool) -> bool:
+    """A reverse pass costs about two forward ones, or six if a fit's paths cannot be shared out."""
+    shared = any(isinstance(x, Regression) and x.method != "forward" for x in layout.estimators.values())
+    return inputs > scalars * (6 if errors and shared else 2)

@@ -1,0 +1,139 @@
+"""Closed forms that need more of the model than a trade's `closed_form` sees. Each values many scenarios."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import Scalar, normal_cdf, safe_sqrt, take
+from .._market.observation import Observation
+from .._models.heston_formula import heston_calls
+from .._models.world import Factors
+from .._regression.solve import frozen
+from .._time import MINUTE
+from .._trades.base import sign
+from .._trades.hints import black
+from .position import Position, Start, State
+
+_NODES, _MASSES = np.polynomial.legendre.leggauss(8)
+
+
+def heston_european(
+    position: Position, starts: Start, time: Scalar, count: int
+) -> Float[Array, " scenarios"]:
+    trade, expiry = position.trade, position.events.times.max()
+    (asset,) = position.start(take(starts[0], 0), time)[0].world.assets.values()  # type: ignore[attr-defined]
+
+    def on_scenario(factors: Factors) -> tuple[Array, Array, Array]:
+        dynamics, state = position.start(factors, time)
+        market, ((_, variance),) = dynamics.first_view(state, time), state.values()
+        return market.discount(expiry), market.forward(expiry), variance
+
+    discounts, forwards, variances = jax.vmap(on_scenario, axis_size=count)(starts[0])
+    calls = heston_calls(asset.model, forwards, variances, trade.strike, expiry - time)  # type: ignore[attr-defined]
+    return discounts * (calls - (sign(trade.option) < 0) * (forwards - trade.strike))  # type: ignore[attr-defined]
+
+
+def _tail(exponent: Scalar, distance: Scalar) -> Array:
+    """exp(exponent) N(-distance), whose factors overflow and underflow together at a low volatility."""
+    far, safe = distance > 6, jnp.maximum(distance, 6)
+    mills = (1 - (1 - (3 - 15 / safe**2) / safe**2) / safe**2) / (safe * np.sqrt(2 * np.pi))
+    return jnp.exp(exponent - jnp.where(far, distance**2 / 2, 0)) * jnp.where(
+        far, mills, normal_cdf(-distance)
+    )
+
+
+def continuous_barrier(
+    position: Position, starts: Start, time: Scalar, count: int
+) -> Float[Array, " scenarios"]:
+    """By the reflection principle, at a constant rate, yield and volatility (Reiner and Rubinstein, 1991)."""
+    trade, expiry = position.trade, position.events.times.max()
+    side, option = trade._side, sign(trade.option)  # type: ignore[attr-defined]
+    strike, barrier, rebate = trade.strike, trade.barrier, trade.rebate  # type: ignore[attr-defined]
+
+    def on_scenario(factors: Factors, state: State) -> Array:
+        market = position.view(factors, time)
+        forward, discount = market.forward(expiry), market.discount(expiry)
+        variance = jnp.maximum(market.volatility**2 * (expiry - time), 1e-10)
+        # In x = side x log(spot / today's), the barrier is above, at `level`, and `drift` is x's mean.
+        level = jnp.maximum(side * jnp.log(barrier / market.spot), 0)
+        drift, kink = (
+            side * (jnp.log(forward / market.spot) - variance / 2),
+            jnp.maximum(strike, 1e-12 * forward),
+        )
+        edge = jnp.minimum(side * jnp.log(kink / market.spot), level)
+
+        def untouched(end: Scalar, drift: Scalar, share: Scalar = 1.0) -> Array:
+            """The chance of no touch, with x below `end`, after a share of the life."""
+            deviation = jnp.sqrt(variance * share)
+            mirrored = _tail(2 * drift * level / variance, (2 * level + drift * share - end) / deviation)
+            return normal_cdf((end - drift * share) / deviation) - mirrored
+
+        def in_the_money(drift: Scalar) -> Array:
+            short = untouched(edge, drift)
+            return jnp.where(option * side > 0, untouched(level, drift) - short, short)
+
+        out = (
+            discount
+            * option
+            * (forward * in_the_money(drift + side * variance) - strike * in_the_money(drift))
+        )
+        survives, roots = untouched(level, drift), (_NODES + 1) / 2
+        # By parts, a rebate at the touch is one at expiry, plus the interest on it from the touch.
+        hit = (1 - untouched(level, drift, root**2) for root in roots)
+        interest = sum(
+            m * root * discount ** (root**2) * x for m, root, x in zip(_MASSES, roots, hit, strict=True)
+        )
+        if_out = out + rebate * (discount * (1 - survives) - jnp.log(discount) * interest)
+        if not trade._remembers:  # type: ignore[attr-defined]
+            return if_out
+        european = discount * black(option, forward, strike, variance)
+        if_in = european + (1 - state) * (rebate * discount * survives - out)
+        return jnp.where(trade._knocks_in, if_in, if_out)  # type: ignore[attr-defined]
+
+    return jax.vmap(on_scenario, axis_size=count)(*starts)
+
+
+def european_swaption(
+    position: Position, starts: Start, time: Scalar, count: int
+) -> Float[Array, " scenarios"]:
+    """Under one Gaussian factor: Jamshidian's options on each bond, struck where the swap is worth 0."""
+    coupons, expiry, currency = (
+        position.events._coupons,
+        position.events.times.max(),
+        position.observables.currency,
+    )
+    assert coupons is not None
+    entered = coupons.starts >= expiry - MINUTE
+    amounts = jnp.concatenate([entered * x for x in coupons.amounts()])
+    maturities = jnp.maximum(jnp.concatenate([coupons.ends, coupons.starts]), expiry)
+    dynamics, _ = position.start(take(starts[0], 0), time)
+
+    def at_expiry(factor: Scalar) -> Observation:
+        return dynamics.observe({currency: (factor,)}, expiry)
+
+    def ahead(state: Factors, normal: Scalar) -> Array:
+        return dynamics.step(state, time, expiry, expiry, (normal,))[0][currency][0]
+
+    zero = jnp.zeros(())
+    logs, slopes = jax.jvp(lambda x: at_expiry(x)._curve.log_discount(maturities), (zero,), (zero + 1,))
+    deviation = (
+        safe_sqrt((ahead({currency: (zero,)}, zero + 1) - ahead({currency: (zero,)}, zero)) ** 2) + 1e-9
+    )
+    # The swap's value is 0 at the root, so the root needs no derivative.
+    worth, falls = frozen((amounts * jnp.exp(logs), slopes))
+    side = jnp.where(jnp.sum(worth * falls) >= 0, 1, -1)
+
+    def halve(root: Scalar, width: Scalar) -> tuple[Scalar, None]:
+        return root - side * width * jnp.sign(jnp.sum(worth * jnp.exp(falls * root))), None
+
+    root = jax.lax.scan(halve, zero, jnp.asarray(0.5 ** np.arange(1, 31), float))[0]
+
+    def on_scenario(factors: Factors) -> Array:
+        bonds, score = (
+            position.view(factors, time).discount(maturities),
+            (ahead(factors, zero) - root) / deviation,
+        )
+        return jnp.sum(amounts * bonds * normal_cdf(side * (score + slopes * deviation)))
+
+    return jax.vmap(on_scenario, axis_size=count)(starts[0])

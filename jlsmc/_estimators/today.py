@@ -1,0 +1,79 @@
+"""Today's value alone: Sobol paths to maturity, in as many independent replicates as there are scenarios."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import Scalar, take
+from .._market.smoothing import Smoothing, kernel_stretch
+from .._regression.solve import frozen
+from .._sampling.construction import principal_modes, with_modes
+from .._sampling.hashing import Stream, fold, normal
+from .._sampling.sobol import sobol
+from .base import Estimate, OnDate
+from .fit import Fit
+from .inner import payoffs, remaining
+from .nested import Nested
+from .position import Position
+
+# By default a price takes about `_NORMALS` normals, and from `PATHS` to `_MOST` paths. A monthly barrier's
+# error is then below 0.1%.
+PATHS, _MOST, _NORMALS = 2**16, 2**19, 2**24
+_BATCH = 4096
+_MODES = 8
+# A gradient keeps the steps of this many paths, and beyond it computes each batch again.
+_KEPT_STEPS = 2**22
+
+
+class Today(Nested):
+    """`inner_paths` are shared out among the replicates; 0 is the default. `errors` is only what their spread does not show."""
+
+    def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+        steps, starts, count = date.to_maturity, take(date.starts, slice(1)), len(date.indices)
+        assert steps is not None
+        length, width = len(steps.ends), len(position.mixing(starts[0]))
+        default = (
+            PATHS
+            if position.traits.exercisable
+            else np.clip(2 ** int(math.log2(_NORMALS / length / width)), PATHS, _MOST)
+        )
+        paths = self.inner_paths or int(default)
+        each = math.ceil(paths / count)
+        batches, modes = math.ceil(each / _BATCH), min(length, _MODES)
+        size, shapes = math.ceil(each / batches), principal_modes(modes, length, *remaining(steps, date.time))
+        # The kernel's bias, the fourth power of its width, falls with the paths as the noise does.
+        narrowing = min(_MOST / paths, 1) ** (1 / 6)
+
+        def on_batch(batch: Scalar) -> Array:
+            replicate, numbers = batch // batches, batch % batches * size + jnp.arange(size)
+            key = fold(0, date.seed, Stream.PRICE, replicate)[None]
+            leading = normal(sobol(key, numbers, modes * width, batches * size), jnp.float32)
+            labels = np.arange(length)[:, None, None], np.arange(width)[:, None]
+            rest = (
+                normal(fold(key, Stream.RESIDUAL, *labels, numbers), jnp.float32) if modes < length else None
+            )
+            normals = with_modes(shapes, leading.reshape(modes, width, size), rest)[:, :, None]
+            paid = functools.partial(
+                payoffs, position, steps, fit.rule, starts, date.time, normals, (1, size)
+            )
+            return paid(
+                position.smoothed(smoothing),
+                stretch=narrowing * kernel_stretch(replicate),
+                tilt_bits=fold(key, Stream.TILT, numbers)[None],
+                paths_last=True,
+            ).mean()
+
+        large = paths * length * width > _KEPT_STEPS
+        means = jax.lax.map(
+            jax.checkpoint(on_batch, prevent_cse=False) if large else on_batch, jnp.arange(count * batches)
+        )
+        values = means.reshape(count, batches).mean(1)
+        if fit.offsets is None or fit.bias is None:
+            return Estimate(values)
+        # The lower bound is the same price with less noise. The derivative stays that of the paths.
+        bound = fit.offsets[0] + (count - 1) ** 0.5 * fit.offsets[1 + date.indices % (len(fit.offsets) - 1)]
+        return Estimate(values + frozen(bound - values), jnp.full(count, frozen(fit.bias)))
