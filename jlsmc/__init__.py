@@ -6,6 +6,7 @@ The names in `__all__` are the whole public surface; every module but `variance`
 from . import variance
 from ._api.fitted import FittedValuation, fit
 from ._api.incremental import incremental
+from ._api.price import Price, price
 from ._api.result import Result, Validation
 from ._api.run import run
 from ._api.stages import InnerPayoffs, inner_payoffs, measure, net, simulate
@@ -104,6 +105,7 @@ __all__ = [
     "Paths",
     "Plain",
     "Polynomial",
+    "Price",
     "Projection",
     "Regressors",
     "Report",
@@ -129,6 +131,7 @@ __all__ = [
     "load",
     "measure",
     "net",
+    "price",
     "project",
     "read_curve",
     "read_surface",

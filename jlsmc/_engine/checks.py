@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._arrays import is_traced
-from .._errors import JobError, suggest
+from .._errors import JobError
 from .._job import Job
 from .._market.fx import redundant
 from .._models.lmm import LMM
@@ -23,6 +23,7 @@ from .memory import memory_problems
 from .numbers import as_arrays, find_leaves
 from .plan import Layout, Plan, plan
 from .sample_warnings import count_warnings
+from .sensitivities import report_problems
 from .tracing import check_model
 
 
@@ -39,14 +40,7 @@ def prepare(job: Job, cube: bool = False, **options: PyTree) -> tuple[Plan, Layo
         find_leaves(job, job.report.sensitivities)
     except JobError as error:
         problems = [*error.problems]
-    spots = [
-        f"market.{kind}.{name}.spot" for kind in ("equities", "fx") for name in getattr(job.market, kind)
-    ]
-    problems += [
-        f"report.gamma: {path!r} is not a spot; {suggest(path, spots)}"
-        for path in job.report.gamma
-        if path not in spots
-    ]
+    problems += report_problems(job)
     try:
         planned, layout = plan(job, **options)
     except JobError as error:

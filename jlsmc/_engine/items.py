@@ -66,7 +66,7 @@ class Nodes(NamedTuple):
         events, times = bound.events.times[bound.events.times > MINUTE], bound.valuations.distinct
         step = bound.pricing._max_step(world, bound.observables)
         changes = bound.pricing._stops(world, bound.observables)
-        changes = changes[(changes < bound.last_event) & (locate(changes, events) < 0)]
+        changes = changes[(changes < bound.last_event) & (locate(changes, events) < 0)]  # type: ignore[arg-type]
         stops = merge(0, events, times[times < bound.last_event], changes[locate(changes, times) < 0])
         backward = refine(stops, min(step, LONGEST_STEP))
         design = backward[:-1] if designed_to_maturity else stops[stops <= min(times[-1], stops[-1] - MINUTE)]

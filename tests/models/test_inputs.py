@@ -15,7 +15,11 @@ from jlsmc._engine.numbers import as_arrays, find_leaves
 from jlsmc._input import decode, encode
 from jlsmc._input.schema import schema
 
-SURFACE = {"expiries": ["6M", "1Y"], "strikes": [80, 100, 120], "implied": [[0.26, 0.2, 0.18], [0.25, 0.21, 0.19]]}
+SURFACE = {
+    "expiries": ["6M", "1Y"],
+    "strikes": [80, 100, 120],
+    "implied": [[0.26, 0.2, 0.18], [0.25, 0.21, 0.19]],
+}
 TERM = {"times": ["6M", "2Y"], "values": [0.012, 0.008]}
 JOB = {
     "market": {
@@ -33,7 +37,13 @@ JOB = {
         "dates": [0.5, 1],
         "models": {
             "A": {"type": "local_volatility", **SURFACE},
-            "B": {"type": "merton", "volatility": 0.2, "intensity": 1, "jump_mean": -0.1, "jump_volatility": 0.1},
+            "B": {
+                "type": "merton",
+                "volatility": 0.2,
+                "intensity": 1,
+                "jump_mean": -0.1,
+                "jump_volatility": 0.1,
+            },
             "EURUSD": {"type": "gbm", "volatility": {"times": [0.3, 1], "values": [0.1, 0.08]}},
             "USD": {"type": "hull_white", "mean_reversion": 0.03, "volatility": TERM},
         },
@@ -98,13 +108,26 @@ def test_every_new_number_has_a_path():
         "trades.note.call_level",
     }
     assert paths <= find_leaves(job, "all").keys()
-    assert len(set(find_leaves(job, ("pricing_models.bs.volatility", "pricing_models.bs.volatility.values")).values())) == 1
+    assert (
+        len(
+            set(
+                find_leaves(
+                    job, ("pricing_models.bs.volatility", "pricing_models.bs.volatility.values")
+                ).values()
+            )
+        )
+        == 1
+    )
 
 
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        ("scenarios.models.USD.volatility.values", [0.01], r"USD\.volatility\.values: there are 1 values for 2"),
+        (
+            "scenarios.models.USD.volatility.values",
+            [0.01],
+            r"USD\.volatility\.values: there are 1 values for 2",
+        ),
         ("scenarios.models.USD.volatility.values", [1.2, 0.8], r"USD\.volatility\.values: must be at most 1"),
         ("scenarios.models.USD.volatility.times", [2, 1], r"USD\.volatility\.times: times must increase"),
         ("scenarios.models.USD.volatility.vals", [1], "did you mean 'values'"),
@@ -113,9 +136,21 @@ def test_every_new_number_has_a_path():
         ("scenarios.models.A.strikes", [100, 80, 120], "strikes: give at least two, in increasing order"),
         ("scenarios.models.A.expiries", [1], r"A\.implied: there are 2 values for 1 times"),
         ("scenarios.models.A.implied", [[0.2, 0.2], [0.2, 0.2, 0.2]], "rows of numbers, all of one length"),
-        ("scenarios.models.A.implied", [[0.26, 0.5, 0.18], [0.4] * 3], "expiry 0.5 and the strike 100 .* butterfly"),
-        ("scenarios.models.A.implied", [[0.2, 0.2, 0.6], [0.6] * 3], "expiry 0.5 and the strike 120 .* call spread"),
-        ("scenarios.models.A.implied", [[0.3] * 3, [0.25, 0.2, 0.25]], "expiry 1 and the strike 100 .* calendar"),
+        (
+            "scenarios.models.A.implied",
+            [[0.26, 0.5, 0.18], [0.4] * 3],
+            "expiry 0.5 and the strike 100 .* butterfly",
+        ),
+        (
+            "scenarios.models.A.implied",
+            [[0.2, 0.2, 0.6], [0.6] * 3],
+            "expiry 0.5 and the strike 120 .* call spread",
+        ),
+        (
+            "scenarios.models.A.implied",
+            [[0.3] * 3, [0.25, 0.2, 0.25]],
+            "expiry 1 and the strike 100 .* calendar",
+        ),
         ("scenarios.models.W", {"type": "gbm", "volatility": 0.2}, "a basket has no model of its own"),
         ("market.baskets.W.weights", {"AA": 1}, r"weights\.AA: not an equity .* did you mean 'A'"),
         ("market.baskets.W.weights", {"A": -1}, r"weights\.A: must be above 0"),
@@ -138,7 +173,11 @@ def test_a_mistake_is_named(path, value, message):
     [
         ("scenarios.models.USD.volatility.values", [0.8, 0.9], "USD.volatility: 0.9 is read as 90%"),
         ("market.equities.B.dividend_yield", {"times": [1], "zero_rates": [2]}, "2 is read as 200%"),
-        ("scenarios.models.A", {"type": "local_volatility", "expiries": 1, "strikes": [0.8, 1.2], "implied": [[0.2, 0.2]]}, "far from A's spot"),
+        (
+            "scenarios.models.A",
+            {"type": "local_volatility", "expiries": 1, "strikes": [0.8, 1.2], "implied": [[0.2, 0.2]]},
+            "far from A's spot",
+        ),
         ("trades.0.strike", 1, "far from W's spot, 100"),
         ("trades.0.coupon", 2.5, "write the % sign"),
     ],
