@@ -17,8 +17,10 @@ from ._execution.cache import use_cache
 from ._input import load, read_curve, read_surface, read_trades
 from ._job import Job, Report
 from ._market.baskets import Basket
+from ._market.indices import Index
 from ._market.market import FX, Curve, Equity, Market
 from ._market.observation import Observation
+from ._market.quotes import Calibration, OptionVolatilities, SmileFit, SwaptionFit, SwaptionVolatilities
 from ._market.volatility import Volatility
 from ._measures.agreements import Collateral, Credit, Funding, HazardCurve, NettingSet
 from ._methods import LSMC, Nested, Plain
@@ -44,6 +46,7 @@ from ._trades.barrier import Barrier
 from ._trades.base import Events, Regressors, Step, Trade
 from ._trades.bermudan import Bermudan
 from ._trades.cap import Cap, Floor
+from ._trades.legs import Leg, Legs
 from ._trades.swap import Swap, Swaption
 from ._trades.tarf import TARF
 from ._trades.tarn import TARN
@@ -65,6 +68,7 @@ __all__ = [
     "Basket",
     "Bermudan",
     "BlackScholes",
+    "Calibration",
     "Cap",
     "Clock",
     "Collateral",
@@ -90,9 +94,12 @@ __all__ = [
     "HullWhite",
     "HullWhite2F",
     "HullWhiteBlackScholes",
+    "Index",
     "InnerPayoffs",
     "Job",
     "JobError",
+    "Leg",
+    "Legs",
     "LocalVolatility",
     "Market",
     "Measures",
@@ -102,6 +109,7 @@ __all__ = [
     "NettingSet",
     "Neural",
     "Observation",
+    "OptionVolatilities",
     "Paths",
     "Plain",
     "Polynomial",
@@ -113,12 +121,15 @@ __all__ = [
     "Sample",
     "Scenarios",
     "Slopes",
+    "SmileFit",
     "Spline",
     "SpotModel",
     "Step",
     "StrikeDummy",
     "Swap",
     "Swaption",
+    "SwaptionFit",
+    "SwaptionVolatilities",
     "Trade",
     "Validation",
     "Volatility",

@@ -42,7 +42,9 @@ _ALIASES = {"US": "UnitedStates", "UK": "UnitedKingdom", "ACT/365": "ACT/365F", 
 
 
 def canonical(kind: str, name: Any) -> str:
-    """The listed spelling of a calendar, convention or day count."""
+    """The listed spelling of a calendar, convention or day count. Calendars join with `+`."""
+    if kind == "calendar" and "+" in str(name):
+        return "+".join(sorted({canonical(kind, part) for part in str(name).split("+")}))
 
     def squeezed(text: str) -> str:
         return "".join(c for c in text.upper().replace("ACTUAL", "ACT") if c not in " _-()")
@@ -66,8 +68,18 @@ def _build(name: str, variant: str | None) -> Any:
     return kind() if variant is None else kind(getattr(kind, variant))
 
 
+@functools.lru_cache(maxsize=256)
 def _holidays(calendar: str | None) -> Any:
-    return _build(*_CALENDARS[calendar or "WeekendsOnly"])
+    import QuantLib
+
+    parts = [_build(*_CALENDARS[name]) for name in (calendar or "WeekendsOnly").split("+")]
+    return functools.reduce(QuantLib.JointCalendar, parts)
+
+
+def _convention(name: str | None) -> int:
+    import QuantLib
+
+    return int(getattr(QuantLib, _CONVENTIONS[name or "modified_following"]))
 
 
 @functools.lru_cache(maxsize=2**15)
@@ -110,30 +122,101 @@ def _month_end(date: str) -> str:
     return str(_date(date).endOfMonth(_date(date)).ISO())
 
 
-def roll(first: str, last: str, tenor: str, calendar: str | None = None) -> list[str]:
-    """The dates from `first` and before `last`. Whole months between two month ends fall on month ends."""
+def roll(
+    first: str,
+    last: str,
+    tenor: str,
+    calendar: str | None = None,
+    backward: bool = False,
+    end_of_month: bool | None = None,
+) -> list[str]:
+    """The unadjusted dates from `first` and before `last`, in steps from one of the two.
+
+    With `end_of_month`, steps from a month's last business day fall on month ends. By default they do
+    between two month ends.
+    """
+    import QuantLib
+
     step = _tenors.parse(tenor)
-    month_ends = not (step.days or step.business_days) and (first, last) == tuple(
-        map(_month_end, (first, last))
+    if step.business_days or (step.months and step.days):
+        return _stepped(first, last, tenor, calendar, backward)
+    if first >= last:
+        return []
+    seed = last if backward else first
+    if end_of_month is None:
+        end_of_month = (first, last) == (_month_end(first), _month_end(last))
+    dates = QuantLib.Schedule(
+        _date(first),
+        _date(last),
+        QuantLib.Period(step.months or step.days, QuantLib.Months if step.months else QuantLib.Days),
+        QuantLib.NullCalendar(),
+        QuantLib.Unadjusted,
+        QuantLib.Unadjusted,
+        QuantLib.DateGeneration.Backward if backward else QuantLib.DateGeneration.Forward,
+        end_of_month and seed == _month_end(seed),
     )
-    days, day = [], first
-    while day < last:
-        days.append(day)
-        # Months count from `first`, so that a 30th survives February.
-        day = advance(day, tenor, calendar) if step.business_days else advance(first, tenor, count=len(days))
-        day = _month_end(day) if month_ends else day
-    return days
+    inner = [str(date.ISO()) for date in dates.dates()[1:-1]]
+    if end_of_month and step.months and is_month_end(seed, calendar):
+        inner = [day for day in map(_month_end, inner) if day < last]
+    return [first, *inner]
+
+
+def _stepped(first: str, last: str, tenor: str, calendar: str | None, backward: bool) -> list[str]:
+    """`roll` for business days, and for sums such as 1M15D, which are no period of QuantLib's."""
+    seed, side, inner = (last, -1, []) if backward else (first, 1, list[str]())
+    day = advance(seed, tenor, calendar, side)
+    while first < day < last:
+        inner.append(day)
+        # Months count from the seed, so that a 30th survives February.
+        since, count = (day, 1) if _tenors.parse(tenor).business_days else (seed, len(inner) + 1)
+        day = advance(since, tenor, calendar, side * count)
+    return [first, *inner[::side]]
+
+
+@functools.lru_cache(maxsize=2**15)
+def business_day(date: str, calendar: str | None, convention: str | None = None) -> str:
+    return str(_holidays(calendar).adjust(_date(date), _convention(convention)).ISO())
+
+
+def is_month_end(date: str, calendar: str | None) -> bool:
+    """Whether no business day of its month comes after `date`."""
+    return advance(date, "1BD", calendar)[:7] != date[:7]
+
+
+def later(date: str, tenor: str, calendar: str | None, end_of_month: bool) -> str:
+    """The unadjusted date a tenor later. With `end_of_month`, whole months keep a month's end."""
+    step, day = _tenors.parse(tenor), advance(date, tenor, calendar)
+    keeps = end_of_month and not (step.days or step.business_days) and is_month_end(date, calendar)
+    return _month_end(day) if keeps else day
+
+
+def business_days_later(date: str, count: int, calendar: str | None) -> str:
+    return advance(date, f"{count}BD", calendar) if count else date
+
+
+def credit_dates(today: str, tenor: str) -> list[str]:
+    """A standard credit default swap's quarterly dates, from the last one that is not after `today`."""
+    import QuantLib
+
+    rule, months = QuantLib.DateGeneration.CDS2015, _tenors.parse(tenor).months
+    dates = QuantLib.Schedule(
+        _date(today),
+        QuantLib.cdsMaturity(_date(today), QuantLib.Period(months, QuantLib.Months), rule),
+        QuantLib.Period(3, QuantLib.Months),
+        _holidays(None),
+        QuantLib.Following,
+        QuantLib.Unadjusted,
+        rule,
+        False,
+    )
+    return [str(date.ISO()) for date in dates.dates()]
 
 
 def adjust(dates: list[str], calendar: str | None, convention: str | None) -> list[str]:
     """Move a start and its dates to business days. Dates that land on the same day become one."""
-    import QuantLib
-
     if calendar is None and convention is None:
         return dates
-    holidays = _holidays(calendar)
-    rule = getattr(QuantLib, _CONVENTIONS[convention or "modified_following"])
-    start, *moved = (str(holidays.adjust(_date(date), rule).ISO()) for date in dates)
+    start, *moved = (business_day(date, calendar, convention) for date in dates)
     if dates[1:] != sorted(set(dates[1:])):
         return dates  # Out of order as written: the caller reports it.
     distinct = list(dict.fromkeys(moved))

@@ -94,4 +94,4 @@ class Job(Spec):
 
     @property
     def _clock(self) -> Clock:
-        return Clock(self.valuation_date, self.day_count)
+        return Clock(self.valuation_date, self.day_count, _indices=self.market._declared)

@@ -14,7 +14,9 @@ import numpy as np
 from ._errors import folded
 from ._job import Job
 from ._market.baskets import Level
+from ._market.indices import known_indices
 from ._market.market import Curve, Equity
+from ._market.quotes import OptionVolatilities, SmileFit, SwaptionVolatilities
 from ._market.volatility import Volatility
 from ._measures.agreements import Collateral, Credit, Funding, HazardCurve
 from ._models.gaussian import HullWhite, HullWhite2F
@@ -26,6 +28,8 @@ from ._models.spot import SpotProcess
 from ._spec import Spec
 from ._time import Clock, Schedule, calendar_caveat
 from ._trades.cap import Cap, Floor
+from ._trades.legs import Leg, Legs
+from ._trades.rates import RateTrade
 from ._trades.swap import SwapTerms
 from ._trades.tarn import TARN
 
@@ -49,7 +53,11 @@ _LIMITS: dict[type, dict[str, float]] = {
     Cap: {"strike": _RATE},
     Floor: {"strike": _RATE},
     TARN: {"fixed_rate": _RATE, "trigger_rate": _RATE},
-    Credit: {"hazard_rate": 0.5},
+    Leg: {"rate": _RATE, "spread": 0.1, "cap": _RATE, "floor": _RATE},
+    SwaptionVolatilities: {"swaptions": _RATE_VOLATILITY / 2},
+    OptionVolatilities: {"options": 2},
+    SmileFit: {"options": 2},
+    Credit: {"hazard_rate": 0.5, "cds": 0.3},
     HazardCurve: {"hazard_rates": 0.5},
     Funding: {"borrow_spread": 0.1, "lend_spread": 0.1},
 }
@@ -98,6 +106,9 @@ def _parts(job: Job) -> Iterator[tuple[str, Spec]]:
     for name in ("market", "scenarios", "pricing_models", "netting_sets", "own_credit", "funding"):
         yield from within(name, getattr(job, name))
     yield from ((f"trades.{trade.id}", trade) for trade in job.trades)
+    for trade in job.trades:
+        if isinstance(trade, Legs):
+            yield from ((f"trades.{trade.id}.legs.{k}", leg) for k, leg in enumerate(trade.legs))
 
 
 @functools.cache
@@ -149,8 +160,12 @@ def _implausible_rate(rates: Any, currency: str) -> float | None:
 
 
 def _curves(job: Job) -> Iterator[_Doubt]:
-    for currency, curve in job.market.curves.items():
-        path = f"market.curves.{currency}"
+    indices = {name: index.currency for name, index in known_indices(job.market._declared).items()}
+    for name, curve in job.market.curves.items():
+        path, currency = f"market.curves.{name}", indices.get(name, name)
+        for key in Curve._quoted:
+            if (rate := _implausible_rate(getattr(curve, key, None), currency)) is not None:
+                yield _Doubt(f"{path}.{key}", _as_percent(rate))
         if isinstance(curve, Curve) and isinstance(curve.discount_factors, np.ndarray):
             times = job._clock.times(curve.times)
             implied = -np.log(curve.discount_factors[times > 0]) / times[times > 0]
@@ -160,11 +175,13 @@ def _curves(job: Job) -> Iterator[_Doubt]:
         rates = curve.zero_rates if isinstance(curve, Curve) else curve
         if (rate := _implausible_rate(rates, currency)) is not None:
             yield _Doubt(path, _as_percent(rate) + _or_discount_factors(np.atleast_1d(np.asarray(rates))))
-        fixings = [
-            value for value in job.market.fixings.get(currency, {}).values() if isinstance(value, float)
-        ]
-        if fixings and (rate := _implausible_rate(np.array(fixings), currency)) is not None:
-            yield _Doubt(f"market.fixings.{currency}", _as_percent(rate))
+    for name, history in job.market.fixings.items():
+        fixings = [value for value in history.values() if isinstance(value, float)]
+        is_rate = (
+            fixings and (name in job.market.curves or name in indices) and name not in job.market.equities
+        )
+        if is_rate and (rate := _implausible_rate(np.array(fixings), indices.get(name, name))) is not None:
+            yield _Doubt(f"market.fixings.{name}", _as_percent(rate))
     for currency, table in getattr(job.scenarios.external, "zero_rates", {}).items():
         if isinstance(table, np.ndarray) and (rate := _implausible_rate(table[0], currency)) is not None:
             text = f"today's {rate:g} is read as {100 * rate:,.6g}%; give fractions, not percentages"
@@ -190,7 +207,7 @@ def _times(path: str, kind: type, keys: dict[str, Any], clock: Clock) -> Iterato
         if kind is Collateral:
             doubtful = isinstance(last, float) and last > _MARGIN_PERIOD
         elif kind in (Curve, HazardCurve, Volatility, LocalVolatility):
-            doubtful = _days_or_months(written.times or ())
+            doubtful = written is not None and _days_or_months(written.times or ())
         else:
             doubtful = isinstance(last, float) and last > _BARE_TIME
         if doubtful:
@@ -237,22 +254,38 @@ def _unused_curves(job: Job) -> Iterator[_Doubt]:
     used = {market.currency, *(equity.currency for equity in market.equities.values())}
     used |= {currency for name in market.fx for currency in market._pair(name) or ()}
     used |= {basket.currency for basket in market.baskets.values()}
+    clock = job._clock
+    used |= {currency for trade in job.trades for currency in _rate_currencies(trade, clock)}
     used |= {vars(trade).get("currency") for trade in job.trades}
-    for name in market.curves:
+    for name in market._currencies:
         if name not in used:
             text = "is not used, since no trade, equity or FX pair is in a currency of that name"
             yield _Doubt(f"market.curves.{name}", text)
+    indices = {vars(part).get("index") for _, part in _parts(job)} if market._index_curves else set()
+    for name in sorted(market._index_curves.keys() - indices - used):
+        yield _Doubt(f"market.curves.{name}", "is not used, since no trade or calibration names that index")
+
+
+def _rate_currencies(trade: Spec, clock: Clock) -> list[str]:
+    """Those of a built-in trade on rates."""
+    if isinstance(trade, Legs):
+        return sorted({leg.currency for leg in trade.legs})
+    if isinstance(trade, RateTrade):
+        return [trade._currency(clock)]
+    return [trade.currency] if isinstance(trade, TARN) else []
 
 
 def _unmodelled_rates(job: Job) -> Iterator[_Doubt]:
     modelled = {*job.scenarios.models, *getattr(job.scenarios.external, "zero_rates", ())}
+    clock = job._clock
     for trade in job.trades:
-        if isinstance(trade, SwapTerms | Cap | Floor | TARN) and trade.currency not in modelled:
-            text = (
-                f"{trade.currency} has no scenario model, so its rates never leave today's forwards and the "
-                f"exposure has no rate risk; add one under scenarios.models.{trade.currency}"
-            )
-            yield _Doubt(f"trades.{trade.id}", text, f"no model of {trade.currency}")
+        for currency in _rate_currencies(trade, clock):
+            if currency not in modelled:
+                text = (
+                    f"{currency} has no scenario model, so its rates never leave today's forwards and the "
+                    f"exposure has no rate risk; add one under scenarios.models.{currency}"
+                )
+                yield _Doubt(f"trades.{trade.id}", text, f"no model of {currency}")
 
 
 def _split_sets(job: Job) -> Iterator[_Doubt]:

@@ -10,6 +10,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from ._job import Job
+from ._market.quotes import Calibration
 from ._scenarios.spec import ExternalScenarios
 
 Profile: TypeAlias = Float[Array, " dates"]
@@ -124,6 +125,8 @@ class ResultData(eqx.Module):
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
     cube: Cube | None = None
     job: Job | None = None
+    # By the path of each list of quotes.
+    calibration: dict[str, Calibration] = eqx.field(default_factory=dict, kw_only=True)
     _origin: Origin | None = eqx.field(default=None, kw_only=True, repr=False)
 
 

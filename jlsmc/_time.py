@@ -7,7 +7,7 @@ import itertools
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,6 +18,9 @@ from ._arrays import is_traced
 from ._errors import JobError, suggest
 
 MINUTE = 1 / (365 * 24 * 60)
+ROLLS = ("forward", "backward")
+# In business days.
+LONGEST_LAG = 260
 
 # A number of years, a tenor such as "3M", or an ISO date.
 Time: TypeAlias = float | str
@@ -68,6 +71,9 @@ class Schedule:
     calendar: str | None = None
     convention: str | None = None
     day_count: str | None = None
+    roll: str | None = None
+    end_of_month: bool | None = None
+    payment_lag: int | None = None
 
 
 def as_schedule(value: Any) -> Schedule:
@@ -92,6 +98,8 @@ def as_schedule(value: Any) -> Schedule:
         {"end", "every"},
     ):
         raise ValueError("a schedule is a list of times, or has an end with either count or every")
+    if "every" not in given and (rolling := sorted(given.keys() & {"roll", "end_of_month"})):
+        raise JobError(f"{rolling[0]}: applies only to a schedule with every")
     return Schedule(**given)
 
 
@@ -109,12 +117,19 @@ def _schedule_entry(name: str, entry: Any) -> Any:
         return _listed(entry)
     if name in _calendars.NAMES:
         return _calendars.canonical(name, entry)
-    if name == "count":
-        if not _is_number(entry) or not 1 <= entry <= _limits.SCHEDULE_TIMES or entry % 1:
-            raise ValueError(
-                f"must be a whole number from 1 to {_limits.SCHEDULE_TIMES:,}, not {entry!r:.60}"
-            )
+    if name in ("count", "payment_lag"):
+        least, most = (1, _limits.SCHEDULE_TIMES) if name == "count" else (0, LONGEST_LAG)
+        if not _is_number(entry) or not least <= entry <= most or entry % 1:
+            raise ValueError(f"must be a whole number from {least} to {most:,}, not {entry!r:.60}")
         return int(float(entry))
+    if name == "roll":
+        if (word := str(entry).strip().lower()) not in ROLLS:
+            raise ValueError(f"{entry!r:.60} is not an option; {suggest(word, ROLLS)}")
+        return word
+    if name == "end_of_month":
+        if not isinstance(entry, bool | np.bool_):
+            raise ValueError(f"expected true or false, not {entry!r:.60}")
+        return bool(entry)
     time = as_time(entry)
     if name == "every" and (is_date(time) or Clock().time(time) < MINUTE):
         raise ValueError(f"must be a positive tenor or number of years, not {entry!r}")
@@ -151,6 +166,16 @@ class Periods(NamedTuple):
     accruals: Times
 
 
+class Accrual(NamedTuple):
+    """Periods with the times of their payments. `days` are their edges, if they fall on dates."""
+
+    starts: Times
+    ends: Times
+    accruals: Times
+    payments: Times
+    days: tuple[str, ...] | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Clock:
     """Turns times and schedules into years from the valuation date."""
@@ -159,6 +184,8 @@ class Clock:
     day_count: str = "ACT/365F"
     # Every time at which the trade is valued: a continuous barrier must be watched at each.
     _valued: tuple[float, ...] = ()
+    # The conventions of the indices that the market declares.
+    _indices: tuple[Any, ...] = ()
 
     def time(self, time: Any) -> float:
         """A number of years, a tenor or a date, in years."""
@@ -175,16 +202,23 @@ class Clock:
 
     def times(self, schedule: Any) -> Times:
         """A schedule's times in years."""
-        return _resolve(self._bare(), as_schedule(schedule))[0].ends
+        return _resolve(self._bare(), _without_lag(schedule)).ends
 
     def periods(self, schedule: Any) -> Periods:
         """The `starts`, `ends` and `accruals` of the periods that end on a schedule's times."""
-        periods, ordered = _resolve(self._bare(), as_schedule(schedule))
-        if not ordered:
+        return Periods(*self._accrual(_without_lag(schedule))[:3])
+
+    def _accrual(self, schedule: Any) -> Accrual:
+        periods = _resolve(self._bare(), as_schedule(schedule))
+        if periods.ends[0] - periods.starts[0] < MINUTE:
             raise ValueError(
                 f"the first period ends at {self._label(periods.ends[0])}, so it needs an earlier start"
             )
         return periods
+
+    def _on(self, days: Iterable[str]) -> Times:
+        """Dates in years."""
+        return np.array([_years(self.valuation_date, self.day_count, day) for day in days])
 
     def _bare(self) -> "Clock":
         return Clock(self.valuation_date, self.day_count)
@@ -210,13 +244,26 @@ class Clock:
         return time if is_date(time) else _calendars.advance(self.valuation_date, time, calendar)
 
 
+@functools.lru_cache(maxsize=2**15)
+def _years(valuation_date: str, day_count: str, day: str) -> float:
+    return Clock(valuation_date, day_count).time(day)
+
+
+def _without_lag(value: Any) -> Schedule:
+    if (schedule := as_schedule(value)).payment_lag:
+        raise ValueError("payment_lag applies only to the periods of coupons")
+    return schedule
+
+
 @functools.lru_cache(maxsize=8192)
-def _resolve(clock: Clock, schedule: Schedule) -> tuple[Periods, bool]:
-    """A schedule's periods, and whether its start comes before its first time."""
+def _resolve(clock: Clock, schedule: Schedule) -> Accrual:
+    """The first period may end before it starts."""
     start = 0.0 if schedule.start is None else schedule.start
     adjusted = schedule.calendar or schedule.convention or schedule.day_count
     if adjusted and clock.valuation_date is None:
         raise ValueError("calendar, convention and day_count need the job's valuation_date")
+    if (schedule.end_of_month or schedule.payment_lag) and clock.valuation_date is None:
+        raise ValueError("end_of_month and payment_lag need the job's valuation_date")
     if schedule.end is not None:
         span = clock.time(schedule.end) - clock.time(start)
         if span < MINUTE:
@@ -225,9 +272,10 @@ def _resolve(clock: Clock, schedule: Schedule) -> tuple[Periods, bool]:
             raise ValueError(f"a schedule may have at most {_limits.SCHEDULE_TIMES:,} times")
     rolls = clock.valuation_date is not None and isinstance(schedule.every, str)
     in_years = isinstance(schedule.end, float) or (isinstance(start, float) and start != 0)
-    if adjusted or (rolls and not in_years):
-        days = _calendars.adjust(_days(clock, schedule, start), schedule.calendar, schedule.convention)
-        edges = np.array([clock.time(day) for day in days])
+    days = None
+    if adjusted or schedule.end_of_month or schedule.payment_lag or (rolls and not in_years):
+        days = tuple(_calendars.adjust(_days(clock, schedule, start), schedule.calendar, schedule.convention))
+        edges = clock._on(days)
         count = schedule.day_count or clock.day_count
         accruals = np.array([_calendars.year_fraction(count, a, b) for a, b in itertools.pairwise(days)])
     else:
@@ -237,18 +285,22 @@ def _resolve(clock: Clock, schedule: Schedule) -> tuple[Periods, bool]:
     if (early := np.flatnonzero(np.diff(edges[1:]) < MINUTE)).size:
         before, after = map(clock._label, edges[early[0] + 1 : early[0] + 3])
         raise ValueError(f"times must increase, but {after} follows {before}")
-    edges.flags.writeable = accruals.flags.writeable = False
-    return Periods(edges[:-1], edges[1:], accruals), bool(edges[1] - edges[0] >= MINUTE)
+    payments = edges[1:]
+    if days is not None and (lag := schedule.payment_lag):
+        payments = clock._on(_calendars.business_days_later(day, lag, schedule.calendar) for day in days[1:])
+    edges.flags.writeable = accruals.flags.writeable = payments.flags.writeable = False
+    return Accrual(edges[:-1], edges[1:], accruals, payments, days)
 
 
 @functools.lru_cache(maxsize=8192)
 def calendar_caveat(clock: Clock, schedule: Schedule) -> str | None:
     """Why a valid schedule's calendar may give other dates than the user expects."""
-    if schedule.calendar not in _calendars.WITH_CAVEATS or schedule.convention == "unadjusted":
+    doubtful = sorted(_calendars.WITH_CAVEATS.intersection((schedule.calendar or "").split("+")))
+    if not doubtful or schedule.convention == "unadjusted":
         return None
     days = _days(clock, schedule, 0.0 if schedule.start is None else schedule.start)
     days = _calendars.adjust(days, schedule.calendar, schedule.convention)
-    return _calendars.caveat(schedule.calendar, days[1:])
+    return next(filter(None, (_calendars.caveat(name, days[1:]) for name in doubtful)), None)
 
 
 def _edges(clock: Clock, schedule: Schedule, start: float) -> Times:
@@ -258,7 +310,10 @@ def _edges(clock: Clock, schedule: Schedule, start: float) -> Times:
     if schedule.count is not None:
         return start + (end - start) * np.arange(schedule.count + 1) / schedule.count
     step = clock.time(schedule.every)
-    return np.append(start + step * np.arange(math.ceil((end - start - MINUTE) / step)), end)
+    steps = step * np.arange(math.ceil((end - start - MINUTE) / step))
+    return (
+        np.append(start, end - steps[::-1]) if schedule.roll == "backward" else np.append(start + steps, end)
+    )
 
 
 def _rolled(clock: Clock, schedule: Schedule, start: Time) -> Times:
@@ -268,11 +323,12 @@ def _rolled(clock: Clock, schedule: Schedule, start: Time) -> Times:
         clock._nearest_day(time) if isinstance(time, float) else clock._day(time)
         for time in (start, schedule.end)
     )
-    inner = np.array([clock.time(day) for day in _calendars.roll(first, last, schedule.every)[1:]])
-    end = clock.time(schedule.end)
+    backward = schedule.roll == "backward"
+    inner = clock._on(_calendars.roll(first, last, schedule.every, None, backward, schedule.end_of_month)[1:])
+    begin, end = clock.time(start), clock.time(schedule.end)
     # Six months are up to three days short of 0.5, which is no reason for one more period.
     slack = min(4 / 365, Clock().time(schedule.every) / 2)
-    return np.array([clock.time(start), *inner[inner < end - slack], end])
+    return np.array([begin, *inner[inner > begin + slack if backward else inner < end - slack], end])
 
 
 def _days(clock: Clock, schedule: Schedule, start: Time) -> list[str]:
@@ -290,4 +346,12 @@ def _days(clock: Clock, schedule: Schedule, start: Time) -> list[str]:
         ]
     if not isinstance(schedule.every, str):
         raise ValueError("with a calendar or day count, every must be a tenor such as 3M")
-    return [*_calendars.roll(first, last, schedule.every, schedule.calendar), last]
+    rule = schedule.every, schedule.calendar, schedule.roll == "backward", schedule.end_of_month
+    _, *inner = _calendars.roll(first, last, *rule) or [first]
+    if inner and schedule.roll == "backward" and (schedule.calendar or schedule.convention):
+        # A first period of a day or two vanishes if the start moves on to its end.
+        moved = (
+            _calendars.business_day(day, schedule.calendar, schedule.convention) for day in (first, inner[0])
+        )
+        inner = inner[len(set(moved)) == 1 :]
+    return [first, *inner, last]

@@ -45,7 +45,7 @@ def test_quick_run_prints_every_section_with_small_errors():
     assert re.search(r"CPU: .+; \d+ threads", done.stdout) and f"jlsmc {jlsmc.__version__}" in done.stdout
     parts = re.split(r"^## (\w+)$", done.stdout, flags=re.MULTILINE)
     tables = dict(zip(parts[1::2], map(rows, parts[2::2]), strict=True))
-    assert list(tables) == ["Equity", "Rates", "Book", "Gradient", "Scale"] and all(tables.values())
+    assert list(tables) == ["Equity", "Rates", "Book", "Desk", "Gradient", "Scale"] and all(tables.values())
 
     *methods, repeated = tables["Equity"]
     limits = {"`lsmc`": 1e-4, "`nested`": 0.5, "NumPy": 4}
@@ -57,6 +57,7 @@ def test_quick_run_prints_every_section_with_small_errors():
 
     assert [row["Engine"] for row in tables["Rates"]] == ["jlsmc", "ORE"][: 1 + bool(page.version(page.PEER))]
     assert all(float(row["Discounted EE error, %"]) < 2 for row in tables["Rates"])
+    assert [row["Next day's compilations"] for row in tables["Desk"]] == ["0", "0"]
     assert float(re.search(r"to within (\S+)%", done.stdout.replace("\n", " "))[1]) < 3
 
 

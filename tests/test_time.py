@@ -197,3 +197,31 @@ def test_a_calendar_has_a_last_year_exactly_if_quantlibs_holidays_thin_out(name)
 def test_germany_is_the_frankfurt_exchange_and_france_is_settlement():
     assert _calendars._holidays("Germany") == ql.Germany(ql.Germany.FrankfurtStockExchange)
     assert _calendars._holidays("France") == ql.France(ql.France.Settlement)
+
+
+@pytest.mark.parametrize("roll", ["forward", "backward"])
+@pytest.mark.parametrize("end_of_month", [False, True])
+def test_rolls_month_ends_lags_and_joint_calendars_are_quantlibs(roll, end_of_month):
+    calendar, usual = ql.JointCalendar(ql.TARGET(), ql.Japan()), ql.ModifiedFollowing
+    rule = {"calendar": "target + Japan", "roll": roll, "end_of_month": end_of_month, "payment_lag": 3}
+    for start, end, every in itertools.product(
+        ["2026-02-27", "2026-04-30", "2026-11-28"],
+        ["2028-02-29", "2029-05-31", "2028-11-29"],
+        ["3M", "1Y", "5W"],
+    ):
+        span = *map(ql.DateParser.parseISO, (start, end)), ql.Period(every)
+        dates = ql.Schedule(
+            *span, calendar, usual, usual, getattr(ql.DateGeneration, roll.title()), end_of_month
+        )
+        found = CLOCK._accrual({"start": start, "end": end, "every": every, **rule})
+        assert list(found.days) == [day.ISO() for day in dates]
+        paid = [calendar.advance(day, 3, ql.Days) - TODAY for day in dates.dates()[1:]]
+        np.testing.assert_allclose(365 * found.payments, paid)
+
+
+def test_a_backward_roll_needs_no_dates_and_a_lag_needs_coupons():
+    np.testing.assert_allclose(
+        Clock().times({"end": 1.2, "every": "6M", "roll": "backward"}), [0.2, 0.7, 1.2]
+    )
+    with pytest.raises(ValueError, match="payment_lag applies only"):
+        CLOCK.times({"end": "1Y", "every": "6M", "payment_lag": 2})

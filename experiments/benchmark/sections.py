@@ -11,6 +11,7 @@ import jlsmc
 from ..common import profiles_of, worst
 from . import cases, exact_equity, exact_rates, jobs, page, recipe
 from .cases import attempt, measure
+from .desk import desk
 from .engine import RELATIVE_BUMP
 from .page import COSTS, costs, row, table, text
 
@@ -183,4 +184,4 @@ def scale(sizes):
         row(name, f"{count:,}", *costs(measure(name, runner, jobs.example(sizes, count), sizes)))
 
 
-ALL = {section.__name__: section for section in (equity, rates, book, gradient, scale)}
+ALL = {section.__name__: section for section in (equity, rates, book, desk, gradient, scale)}

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._arrays import Scalar, is_traced, namespace, take
+from .._calibration.job import calibrated
 from .._engine.assemble import OUTSIDE, audit_warnings, check_finite, cube_of, diagnostics, result_of
 from .._engine.blocks import Blocking
 from .._engine.by_scenario import factor_names
@@ -202,7 +203,7 @@ class FittedValuation(eqx.Module):
 
     def _check_scenarios(self, new: World, layout: Layout) -> None:
         """That new scenarios give the fit the same regressors, and the same pricing model."""
-        job = as_arrays(self.job)
+        job = calibrated(as_arrays(self.job)).job
         fitted = Generator.of(job.market, job.scenarios, job._clock)
         dates, worlds = np.asarray(fitted.grid)[fitted.exposed], (fitted.world, new)
         if dates.shape != layout.times.shape or not np.allclose(dates, layout.times, rtol=0, atol=2e-6):

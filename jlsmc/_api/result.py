@@ -43,8 +43,10 @@ class Result(ResultData):
 
         return extended(cls, files.load(folder, tuple(types)))
 
-    def to_frame(self, table: Literal["profiles", "scalars", "sensitivities"] = "profiles") -> "DataFrame":
-        """A tidy table of the netting sets and trades, which the columns `id` and `level` name."""
+    def to_frame(
+        self, table: Literal["profiles", "scalars", "sensitivities", "calibration"] = "profiles"
+    ) -> "DataFrame":
+        """A tidy table of the netting sets and trades, named by `id` and `level`; or of the quotes."""
         from .._output import frames
 
         return frames.of_result(self, table)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._arrays import namespace, take
+from .._calibration.job import calibrated
 from .._engine import pipeline
 from .._engine.assemble import as_measures, set_estimates, totals_of
 from .._engine.blocks import Blocking
@@ -54,7 +55,7 @@ class InnerPayoffs(NamedTuple):
 
 def simulate(job: Job) -> Paths:
     """The job's outer scenarios: the same ones that `run` values."""
-    job = as_arrays(checked_part("job", job, Job))
+    job = calibrated(as_arrays(checked_part("job", job, Job))).job
     generator = Generator.of(job.market, job.scenarios, job._clock)
     return Paths(generator, jax.tree.map(jnp.asarray, generator(np.arange(generator.count))))  # type: ignore[arg-type]
 

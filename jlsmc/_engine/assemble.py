@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arrays import is_traced, namespace, safe_divide, take
+from .._calibration.job import fit_warnings
 from .._errors import JobError
 from .._estimators.fit import Fit
 from .._execution.batches import on_host
@@ -245,6 +246,7 @@ def result_of(
         tuple(warnings),
         _with_extras(cube_of(layout, computed, planned.generator.count), job, outcome),
         job,
+        calibration=layout.calibration,
     )
     if is_traced((computed, sets, fits)):
         return result
@@ -257,4 +259,4 @@ def result_of(
     late = tail_warnings(result, first_payments(layout.trades.values())) + date_warnings(
         result, planned, layout
     )
-    return replace(result, warnings=(*warnings, *late))
+    return replace(result, warnings=(*warnings, *fit_warnings(layout.calibration), *late))

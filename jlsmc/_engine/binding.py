@@ -1,6 +1,7 @@
 """Checks one trade against its job, and finds its market, its pricing model and its events."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,10 @@ from .._spec import checked_part, replace
 from .._time import MINUTE, Clock, Times, locate, merge
 from .._trades.base import Events, Members, Trade
 from .._trades.coupons import Coupons, Leg
+from .._trades.legs import Legs
+from .._trades.rates import RateTrade
 from .fixings import Fixings
+from .legs import BoundLegs, Projection, bind_legs, projection_of
 
 _SCENARIO_DYNAMICS = ScenarioDynamics()
 
@@ -58,7 +62,9 @@ class Bound(NamedTuple):
     events: Events
     valuations: Valuations
     history: History
-    coupon_history: History | None
+    legs: BoundLegs | None
+    # Of a cap or a floor on a term index.
+    projection: Projection | None = None
 
     @property
     def exercisable(self) -> bool:
@@ -116,17 +122,20 @@ def bind(
         times = _snapped(events.times, anchors)  # type: ignore[arg-type]
         anchors = merge(anchors, times)
         events = replace(events, times=times, payments=_snapped(events.payments, anchors))  # type: ignore[arg-type]
-    live, coupon_history = last_payment(events) > MINUTE, None
+    live, bound_legs, projection = last_payment(events) > MINUTE, None, None
     if coupons is not None:
-        coupons = replace(
-            coupons,
-            starts=_snapped(coupons.starts, anchors),  # type: ignore[arg-type]
-            ends=_snapped(coupons.ends, anchors),  # type: ignore[arg-type]
-        )
-        index = next((leg.rate_index for leg in legs if leg.rate_index), observables.currency)
+        _check_options(legs, world)
+        foreign = (world.underlying(name).foreign or "" for name in observables.underlyings)
+        currencies, snap = (observables.currency, *foreign), functools.partial(_snapped, anchors=anchors)
+        coupons, bound_legs = bind_legs(legs, coupons, currencies, world.curves, fixings, live, snap)
         events = replace(events, _coupons=coupons)
-        coupon_history = fixings.history((index,), coupons.starts, live & (coupons.floats > 0))
-    history = fixings.history(observables.underlyings or (observables.currency,), events.times, live)  # type: ignore[arg-type]
+    names, wanted = observables.underlyings or (observables.currency,), live
+    if isinstance(trade, RateTrade) and trade.index is not None:
+        # A swaption's exercise reads no fixing.
+        names, wanted = (trade.index,), live and not legs
+        if not legs and "basis" in (events.terms or ()):
+            projection = projection_of(world.curves, trade.index, observables.currency)
+    history = fixings.history(names, events.times, wanted)  # type: ignore[arg-type]
     return Bound(
         trade,
         observables,
@@ -134,11 +143,41 @@ def bind(
         events,
         valuations,
         history,
-        coupon_history,
+        bound_legs,
+        projection,
     )
 
 
+def _check_options(legs: tuple[Leg, ...], world: World) -> None:
+    for currency in {leg.currency for leg in legs if leg.cap is not None or leg.floor is not None}:
+        if world.dimension(currency) and currency not in world.gaussian:
+            raise JobError(
+                f"cap: on a leg or an overnight index, a cap or a floor needs a Hull-White model under "
+                f"scenarios.models.{currency}"
+            )
+
+
+def _legs_observables(trade: Legs, world: World) -> Observables:
+    """Legs in other currencies than the first are converted by a pair each."""
+    for k, leg in enumerate(trade.legs):
+        if leg.currency not in world.curves:
+            raise JobError(
+                f"legs.{k}.currency: {leg.currency!r} has no curve; {suggest(leg.currency, world.curves)}"
+            )
+        if world.chain(leg.currency, world.currency) is None:
+            raise JobError(
+                f"legs.{k}.currency: market.fx has no pair, such as {leg.currency}{world.currency}, that "
+                f"converts {leg.currency} into {world.currency}"
+            )
+    own, *others = sorted(
+        {leg.currency for leg in trade.legs}, key=lambda name: (name == world.currency, name)
+    )
+    return Observables(tuple(other + own for other in others), own)
+
+
 def observables_of(trade: Trade, job: Job, world: World) -> Observables:
+    if isinstance(trade, Legs):
+        return _legs_observables(trade, world)
     names, baskets = trade._underlyings, job.market.baskets
     basket = next((name for name in names if name in baskets), None)
     if basket is not None and len(names) > 1:
@@ -160,7 +199,8 @@ def observables_of(trade: Trade, job: Job, world: World) -> Observables:
     if basket is not None:
         shared = all(world.underlying(name).currency == currency for name in names)
         currency = baskets[basket].currency or (currency if shared else world.currency)
-    currency = getattr(trade, "currency", None) or currency
+    own = trade._currency(job._clock) if isinstance(trade, RateTrade) else getattr(trade, "currency", None)
+    currency = own or currency
     if currency is None:
         raise JobError("underlying: a trade needs a field `underlying` or a field `currency`")
     if currency not in world.curves:

@@ -93,9 +93,9 @@ def _flows(valuing: Valuing, observed: Observed) -> ByTrade:
     """What is owed if flows count from the date before, less what is owed now."""
     holding, times = valuing.holding, valuing.rows.times
     events = 0 if valuing.position is None else len(valuing.position.real)
-    coupons = 0 if holding.legs is None else holding.legs.coupons.ends.shape[1]
+    legs = holding.legs and replace(holding.legs, most=(holding.legs.books[0].coupons.ends.shape[1],) * 2)
     valuing = valuing._replace(
-        estimator=valuing.estimator and _Past(), holding=replace(holding, owed=(events, coupons))
+        estimator=valuing.estimator and _Past(), holding=replace(holding, owed=events, legs=legs)
     )
 
     def owed(cutoffs: Array) -> Array:

@@ -19,8 +19,8 @@ from .._models.world import World
 from .._result import ResultData
 from .._time import MINUTE, Times, locate, merge
 from .._trades.base import Trade
-from .._trades.coupons import Coupons
 from .._trades.swap import Swap
+from .binding import Bound
 from .payments import payment_times
 from .plan import Layout, Plan
 
@@ -46,14 +46,17 @@ def _log_prices(world: World, currency: str) -> Float[np.ndarray, " tenors"]:
     )
 
 
-def _coupon_means(trade: Swap, coupons: Coupons, times: Amounts, curves: _Curves) -> Amounts:
+def _coupon_means(bound: Bound, times: Amounts, curves: _Curves) -> Amounts:
     """Today's value of what a swap pays at each of `times`. A rate that has fixed is taken from the curve."""
-    log_prices, (at_end, at_start) = curves[trade.currency], coupons.amounts()
-    starts, ends = (np.interp(edges, _TENORS, log_prices) for edges in (coupons.starts, coupons.ends))
+    coupons, log_prices = bound.coupons, curves[bound.observables.currency]
+    index = bound.legs and bound.legs.projections[-1]
+    projecting = np.asarray(_log_discounts(index.projecting), float) if index else log_prices
+    starts, ends = (np.interp(edges, _TENORS, projecting) for edges in (coupons.starts, coupons.ends))
     growth = (
         (starts - ends) * (coupons.ends - coupons.starts) / (coupons.ends - np.maximum(coupons.starts, 0))
     )
-    values = trade.quantity * np.exp(ends) * (at_end + at_start * np.exp(growth))
+    bonds, (at_end, at_start) = np.exp(np.interp(coupons.ends, _TENORS, log_prices)), coupons.amounts()
+    values = bound.trade.quantity * bonds * (at_end + at_start * np.exp(growth))
     return np.bincount(np.maximum(locate(coupons.ends, times), 0), values, len(times))
 
 
@@ -64,8 +67,10 @@ def _payments(trade: Trade, result: ResultData, layout: Layout, curves: _Curves)
         return None
     ee, ene = np.asarray(measures.discounted_ee, float), np.asarray(measures.discounted_ene, float)
     if isinstance(trade, Swap) and events._coupons is not None and not len(events.times):
-        means = _coupon_means(trade, events._coupons, times, curves)
-        found = matched(times, dates, ee, ene, f"rate {trade.currency}", means)
+        bound = layout.trades[trade.id]
+        found = matched(
+            times, dates, ee, ene, f"rate {bound.observables.currency}", _coupon_means(bound, times, curves)
+        )
         side = np.sign(trade.quantity * (events._coupons.sides @ events._coupons.floats))
         return found._replace(volatilities=side * found.volatilities)
     if events._coupons is None and not (events.payments > events.times + MINUTE)[:-1].any():
@@ -160,7 +165,9 @@ def date_warnings(result: ResultData, planned: Plan, layout: Layout) -> list[str
                 f"any XVA miss all of their exposure; add scenarios.dates before {maturity:.4g}"
             )
         elif maturity and _weights(result, layout, name):
-            currencies = {trade.currency for trade in members[name] if isinstance(trade, Swap)}
+            currencies = {
+                layout.trades[t.id].observables.currency for t in members[name] if isinstance(t, Swap)
+            }
             curves |= {key: _log_prices(planned.generator.world, key) for key in currencies - curves.keys()}
             trades = [own for trade in members[name] if (own := _payments(trade, result, layout, curves))]
             if advice := _advice(result, layout, name, trades):

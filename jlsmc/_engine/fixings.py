@@ -1,11 +1,12 @@
 """`market.fixings` in model time."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool
 
-from .._arrays import namespace
+from .._arrays import Scalar, namespace
 from .._errors import JobError
 from .._estimators.position import History
 from .._job import Job
@@ -14,9 +15,15 @@ from .._market.market import fixing_time
 from .._time import MINUTE, Times, locate, merge
 
 
+def _lacking(name: str, missing: Sequence[str]) -> JobError:
+    more = f" and {len(missing) - 5} more" if len(missing) > 5 else ""
+    return JobError(f"fixings: market.fixings.{name} lacks {', '.join(missing[:5])}{more}")
+
+
 class Fixings:
     def __init__(self, job: Job) -> None:
-        self.clock, self.tables = job._clock, {}
+        self.clock, self.market, self.tables = job._clock, job.market, {}
+        self._by_day: dict[str, dict[str, Scalar]] = {}
         for name, history in job.market.fixings.items():
             try:
                 times = np.array([self.clock.time(fixing_time(time)) for time in history])
@@ -25,13 +32,28 @@ class Fixings:
             order, values = np.argsort(times), list(history.values())
             self.tables[name] = times[order], [values[k] for k in order]
         members = {name for basket in job.market.baskets.values() for name in basket.weights}
+        self._derived: set[str] = set()
         for name in members | {name for trade in job.trades for name in trade._underlyings}:
-            if (
-                name not in job.market.fx
-                and name not in job.market.equities
-                and (legs := job.market._chain(name))
-            ):
-                self._derive(name, legs)
+            self.pair(name)
+
+    def pair(self, *parts: str) -> str:
+        """The name of a spot, whose fixings then include those that other FX pairs give."""
+        name, market = "".join(parts), self.market
+        given = name in market.fx or name in market.equities or name in self._derived
+        if not given and (legs := market._chain(name)):
+            self._derived.add(name)
+            self._derive(name, legs)
+        return name
+
+    def on(self, index: str, days: Sequence[str]) -> list[Scalar]:
+        """An index's fixings on increasing days up to today. Today's is left out if it is not given."""
+        if index not in self._by_day:
+            history = self.market.fixings.get(index, {})
+            self._by_day[index] = {self.clock._day(fixing_time(time)): rate for time, rate in history.items()}
+        known = self._by_day[index]
+        if missing := [day for day in days if day not in known and day != self.clock.valuation_date]:
+            raise _lacking(index, missing)
+        return [known[day] for day in days if day in known]
 
     def _derive(self, name: str, legs: Chain) -> None:
         """Adds to a cross's or an inverse's own fixings those that its legs' give."""
@@ -58,11 +80,7 @@ class Fixings:
             dates, fixed = self.tables.get(name, (np.zeros(0), []))
             places = locate(times[due], dates) if len(dates) else np.full(len(due), -1)
             if (missing := times[due][(places < 0) & (times[due] < 0)]).size:
-                more = f" and {len(missing) - 5} more" if len(missing) > 5 else ""
-                raise JobError(
-                    f"fixings: market.fixings.{name} lacks "
-                    f"{', '.join(map(self.clock._label, missing[:5]))}{more}"
-                )
+                raise _lacking(name, [*map(self.clock._label, missing[:5]), *missing[5:]])
             known[due] = (places >= 0) & (known[due] if column else True)
             for event, place in zip(due[places >= 0], places[places >= 0], strict=True):
                 rows[event][column] = fixed[place]

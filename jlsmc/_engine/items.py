@@ -6,8 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import namespace
-from .._estimators.coupons import Legs
+from .._arrays import namespace, take
 from .._estimators.position import History, Position, Timeline, Traits
 from .._estimators.values import Holding, Rows
 from .._execution.batches import bucket, stack
@@ -19,17 +18,14 @@ from .._scenarios.submarket import Submarket
 from .._spec import replace
 from .._time import MINUTE, Times, locate, merge, refine
 from .._trades.base import Events
-from .._trades.coupons import Coupons
 from .binding import Bound, last_payment
+from .legs import LONG_AGO, Bundle, account_nodes, fixing_times, legs_of, maturities
 from .tracing import Payoff
-
-# The time of a padded event or coupon.
-_LONG_AGO = -1000.0
 
 
 class Item(NamedTuple):
     """`rows` and `lookup` have a leading axis of the kinds of row. `lookup` has the rows' times, then the
-    events' and then the legs' maturities; `fit_rows` are the rows' places among the fit's times."""
+    events' and then the legs'; `fit_rows` are the rows' places among the fit's times."""
 
     market: Submarket | None
     position: Position | None
@@ -41,7 +37,8 @@ class Item(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The lengths of an item's arrays. The last two count the flows and coupons that are owed at once."""
+    """The lengths of an item's arrays; the most flows and coupons that are owed at once; the most coupons
+    that are valued apart; and the nodes of the bank accounts."""
 
     events: int = 0
     to_maturity: int = 0
@@ -52,6 +49,8 @@ class Sizes(NamedTuple):
     bonds: int = 0
     owed_flows: int = 0
     owed_coupons: int = 0
+    apart: int = 0
+    nodes: int = 0
 
 
 class Nodes(NamedTuple):
@@ -84,27 +83,27 @@ def _overlap(starts: Times, ends: Times, bound: Bound) -> int:
     return int((fixed - np.sort(ends).searchsorted(cutoffs, "right")).max())
 
 
-def _maturities(bounds: list[Bound]) -> Times:
-    return merge(
-        0,
-        *(np.maximum(edges, 0) for b in bounds for edges in (b.coupons.starts, b.coupons.ends)),
-    )
+def _bundles(bounds: list[Bound]) -> list[Bundle]:
+    return [(bound.coupons, bound.legs) for bound in bounds if bound.legs is not None]
 
 
-def leg_sizes(bounds: list[Bound]) -> Sizes:
-    if bounds[0].events._coupons is None:
+def leg_sizes(bounds: list[Bound], grid: Times) -> Sizes:
+    if not (bundles := _bundles(bounds)):
         return Sizes()
-    coupons = [(b, b.events._coupons) for b in bounds if b.events._coupons is not None]
+    compounds, valued = any(own.compounds.any() for own, _ in bundles), bounds[0].valuations.distinct
+    started = max(_overlap(own.fixes, own.ends, bounds[0]) for own, _ in bundles)  # type: ignore[arg-type]
     return Sizes(
-        coupons=bucket(max(len(own.ends) for _, own in coupons), 64, 4),
-        bonds=bucket(len(_maturities(bounds)), 64, 4),
-        owed_coupons=bucket(max(_overlap(own.starts, own.ends, b) for b, own in coupons), 4),  # type: ignore[arg-type]
+        coupons=bucket(max(len(own.ends) for own, _ in bundles), 64, 4),
+        bonds=bucket(max(len(maturities(bundles)), len(fixing_times(bundles))), 64, 4),
+        owed_coupons=bucket(started, 4),
+        apart=bucket(max(int(legs.apart.sum()) for _, legs in bundles), 64, 4),
+        nodes=bucket(len(account_nodes(grid, valued)), 64) if compounds else 0,
     )
 
 
-def trade_sizes(bound: Bound, payoff: Payoff, nodes: Nodes | None, deferred: bool) -> Sizes:
+def trade_sizes(bound: Bound, payoff: Payoff, nodes: Nodes | None, deferred: bool, grid: Times) -> Sizes:
     events, count = bound.events, len(bound.events.times)
-    sizes = leg_sizes([bound])._replace(
+    sizes = leg_sizes([bound], grid)._replace(
         events=bucket(count, 16) if payoff.paddable and count > 1 else count,
         owed_flows=bucket(_overlap(events.times, events.payments, bound), 4) if deferred else 0,  # type: ignore[arg-type]
     )
@@ -133,28 +132,6 @@ def _in_front(tree: PyTree, size: int, fill: float | None = None) -> PyTree:
     return jax.tree.map(pad, tree)
 
 
-def _padded_coupons(coupons: Coupons, size: int) -> Coupons:
-    timing = {name: _in_front(getattr(coupons, name), size, _LONG_AGO) for name in ("starts", "ends")}
-    rest = {
-        name: _in_front(getattr(coupons, name), size, 0) for name in ("accruals", "sides", "floats", "legs")
-    }
-    return replace(coupons, **timing, **rest)
-
-
-def _legs(bounds: list[Bound], sizes: Sizes, grid: Times, until: float) -> tuple[Legs, Lookup]:
-    """Also where the scenarios have the maturities on which a floating rate fixes."""
-    table = _maturities(bounds)
-    coupons = stack([_padded_coupons(b.coupons, sizes.coupons) for b in bounds])
-    known, rates = stack([History(*_in_front(b.coupon_history, sizes.coupons, 0)) for b in bounds])
-    starts, ends = (locate(np.maximum(edges, 0), table) for edges in (coupons.starts, coupons.ends))
-    maturities, needed = np.pad(table, (0, sizes.bonds - len(table)), "edge"), np.zeros(sizes.bonds, bool)
-    needed[starts[(coupons.floats > 0) & (coupons.starts <= until + MINUTE)]] = True
-    real = np.arange(sizes.bonds) < len(table)
-    return Legs(coupons, maturities, real, starts, ends, known, rates[..., 0]), Lookup.of(  # type: ignore[arg-type]
-        maturities, grid, needed
-    )
-
-
 def _item(
     bounds: list[Bound],
     sizes: Sizes,
@@ -165,8 +142,9 @@ def _item(
     (times, cutoffs, distinct, _), grid = bounds[0].valuations, np.asarray(generator.grid)
     legs, lookups = None, [Lookup.of(events, grid, events <= times.max() + MINUTE)]
     if sizes.coupons:
-        legs, fixings = _legs(bounds, sizes, grid, times.max())
-        lookups.append(fixings)
+        lengths, most = (sizes.coupons, sizes.bonds, sizes.nodes), (sizes.owed_coupons, sizes.apart)
+        legs, fixings = legs_of(_bundles(bounds), lengths, most, grid, distinct)
+        lookups += fixings
     lookup = Lookup(
         *(  # type: ignore[arg-type]
             np.concatenate([own, *(np.broadcast_to(x, (len(times), len(x))) for x in shared)], 1)
@@ -174,7 +152,7 @@ def _item(
         )
     )
     quantity, delivers = stack([b.trade.quantity for b in bounds]), float(bounds[0].trade._delivers)
-    holding = Holding(quantity, signs, legs, delivers, (sizes.owed_flows, sizes.owed_coupons))  # type: ignore[arg-type]
+    holding = Holding(quantity, signs, legs, delivers, sizes.owed_flows)  # type: ignore[arg-type]
     return Item(None, None, None, holding, Rows(times, cutoffs), locate(times, distinct), lookup)  # type: ignore[arg-type]
 
 
@@ -193,13 +171,17 @@ def trade_item(
     signs: Float[np.ndarray, " replicates"],
 ) -> Item:
     own, size = bound.events, sizes.events
+    times, terms = _in_front(own.times, size, LONG_AGO), _in_front(own.terms, size)
+    item = _item([bound], sizes, generator, signs, times)
+    if bound.projection is not None:
+        terms = terms | {"basis": bound.projection.basis(terms["start"], terms["end"])}
     events: Events = replace(
         own,
-        times=_in_front(own.times, size, _LONG_AGO),
-        payments=_in_front(own.payments, size, _LONG_AGO),
+        times=times,
+        payments=_in_front(own.payments, size, LONG_AGO),
         exercisable=_in_front(own.exercisable, size, False),
-        terms=_in_front(own.terms, size),
-        _coupons=own._coupons and _padded_coupons(own._coupons, sizes.coupons),
+        terms=terms,
+        _coupons=item.holding.legs and take(item.holding.legs.books[0].coupons, 0),
     )
     real = _in_front(np.full(len(own.times), last_payment(own) > MINUTE), size, False)
     history = History(_in_front(bound.history.known, size, False), _in_front(bound.history.values, size))
@@ -216,9 +198,7 @@ def trade_item(
         traits,
     )
     timeline = None if nodes is None else _timeline(bound, events.times, nodes, sizes, generator)  # type: ignore[arg-type]
-    return _item([bound], sizes, generator, signs, events.times)._replace(  # type: ignore[arg-type]
-        position=position, timeline=timeline
-    )
+    return item._replace(position=position, timeline=timeline)
 
 
 def _timeline(bound: Bound, events: Times, nodes: Nodes, sizes: Sizes, generator: Generator) -> Timeline:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._arrays import Module, flatten, is_traced
+from .._calibration.job import calibrated
 from .._errors import JobError
 from .._estimators.backward import Backward
 from .._estimators.base import Estimator
@@ -21,6 +22,7 @@ from .._estimators.nested import Nested
 from .._estimators.position import Traits
 from .._execution.batches import stack, structure_of
 from .._job import Job
+from .._market.quotes import Calibration
 from .._market.volatility import pillars
 from .._measures.agreements import Collateral, Credit, Funding, HazardCurve, NettingSet
 from .._measures.exposure import bias_signs
@@ -79,6 +81,7 @@ class Layout:
     funding: Funding | None
     # Each netting set's last payment.
     maturities: dict[str, float]
+    calibration: dict[str, Calibration]
 
     @property
     def slot_count(self) -> int:
@@ -138,9 +141,10 @@ def plan(
     `estimators` overrule the choice for some trades, and those in `fits` are grouped by their fits' shapes.
     `beside` are the trades that the job's will be netted with, and `generator` replaces the job's own.
     """
-    clock, fits = job._clock, fits or {}
+    (job, calibration), clock, fits = calibrated(job), job._clock, fits or {}
     generator, fixings = generator or Generator.of(job.market, job.scenarios, clock), Fixings(job)
-    world, dates = generator.world, np.asarray(generator.grid)[generator.exposed]
+    world, grid = generator.world, np.asarray(generator.grid)
+    dates = grid[generator.exposed]
     sets = sorted({trade.netting_set for trade in job.trades})
     margins = {name: _margin(name, job.netting_sets.get(name), clock) for name in sets}
     valuations = {margin: Valuations.of(dates, margin, clock) for margin in margins.values()}
@@ -158,7 +162,7 @@ def plan(
             if not len(bound.events.times):
                 continue
             estimator = (estimators or {}).get(trade.id) or estimator_of(bound, world, job.valuation, level)
-            draft, chosen[trade.id] = _draft(job, bound, estimator, market_of, fits.get(trade.id))
+            draft, chosen[trade.id] = _draft(job, bound, estimator, market_of, fits.get(trade.id), grid)
         except JobError as error:
             problems += [
                 x if x.startswith(_WHOLE_PATHS) else f"trades.{trade.id}.{x}" for x in error.problems
@@ -173,7 +177,7 @@ def plan(
         ids.append([[draft.bound.trade.id] for draft in drafts])
         groups.append(_group(chosen[ids[-1][0][0]], items, [draft.bound for draft in drafts]))
     swaps = [bound for name, bound in trades.items() if name not in chosen]
-    for blocks, width, sizes in _swap_blocks(swaps, market_of, generator.count):
+    for blocks, width, sizes in _swap_blocks(swaps, market_of, generator):
         filled = [[*block, *[_idle(block[-1])] * (width - len(block))] for block in blocks]
         items = [
             legs_item(block, market_of(block[0].observables, True), sizes, generator) for block in filled
@@ -195,6 +199,7 @@ def plan(
         default_of("own_credit", job.own_credit, clock),
         job.funding,
         set_maturities((bound.trade, bound.events) for bound in trades.values()),
+        calibration,
     )
     agreements = {
         name: margins[name] and replace(job.netting_sets[name].collateral, margin_period=None, flows=None)
@@ -209,6 +214,7 @@ def _draft(
     estimator: Estimator,
     market_of: Callable[[Observables, bool], Submarket],
     fit: Fit | None,
+    grid: Times,
 ) -> tuple[_Draft, Estimator]:
     trade, events, version = bound.trade, bound.events, VERSION if fit is None else fit.version
     closed, market = isinstance(estimator, ClosedForm), market_of(bound.observables, True)
@@ -233,7 +239,7 @@ def _draft(
         None if closed else Nodes.of(bound._replace(observables=market.observables), market.world, backwards)
     )
     return _Draft(
-        bound, payoff, traits, market, nodes, trade_sizes(bound, payoff, nodes, deferred)
+        bound, payoff, traits, market, nodes, trade_sizes(bound, payoff, nodes, deferred, grid)
     ), estimator
 
 
@@ -265,22 +271,24 @@ def _by_size(drafts: list[_Draft]) -> list[tuple[Sizes, list[_Draft]]]:
 
 
 def _swap_blocks(
-    swaps: list[Bound], market_of: Callable[[Observables, bool], Submarket], scenarios: int
+    swaps: list[Bound], market_of: Callable[[Observables, bool], Submarket], generator: Generator
 ) -> list[tuple[list[list[Bound]], int, Sizes]]:
-    """Groups of blocks, with their width. A block has one currency and one margin period."""
+    """Groups of blocks, with their width. A block has one set of currencies and one margin period."""
     alike = collections.defaultdict(list)
-    kinds: dict[tuple[Hashable, int, int, int], list[list[Bound]]] = collections.defaultdict(list)
+    kinds: dict[tuple[Hashable, int, Hashable, int], list[list[Bound]]] = collections.defaultdict(list)
     # Swaps that mature together share their bonds, and drop out of the work together.
     for bound in sorted(swaps, key=lambda bound: (np.max(bound.coupons.ends, initial=0), bound.trade.id)):
-        alike[bound.observables.currency, id(bound.valuations), len(bound.coupons.notionals)].append(bound)
+        assert bound.legs is not None
+        shape = len(bound.coupons.notionals), bound.legs.options is None, bound.legs.resets is None
+        alike[bound.legs.currencies, id(bound.valuations), shape].append(bound)
     for (*_, legs), listed in alike.items():
         times = listed[0].valuations.times
-        width = int(np.clip(_SWAP_VALUES // (times.shape[1] * scenarios), 1, _SWAPS))
+        width = int(np.clip(_SWAP_VALUES // (times.shape[1] * generator.count), 1, _SWAPS))
         kind = structure_of(market_of(listed[0].observables, True)), len(times), legs, width
         kinds[kind] += [listed[k : k + width] for k in range(0, len(listed), width)]
-    sizes = {kind: Sizes(*map(max, Sizes(), *map(leg_sizes, blocks))) for kind, blocks in kinds.items()}
+    sizes = [leg_sizes(block, np.asarray(generator.grid)) for blocks in kinds.values() for block in blocks]
     # Groups that differ only in their margin terms then share a program.
-    largest = Sizes(*map(max, Sizes(), Sizes(), *sizes.values()))
+    largest = Sizes(*map(max, Sizes(), Sizes(), *sizes))
     return [(blocks, kind[-1], largest) for kind, blocks in kinds.items()]
 
 

@@ -104,7 +104,7 @@ def european_swaption(
         position.observables.currency,
     )
     assert coupons is not None
-    entered = coupons.starts >= expiry - MINUTE
+    entered = coupons.fixes >= expiry - MINUTE
     amounts = jnp.concatenate([entered * x for x in coupons.amounts()])
     maturities = jnp.maximum(jnp.concatenate([coupons.ends, coupons.starts]), expiry)
     dynamics, _ = position.start(take(starts[0], 0), time)

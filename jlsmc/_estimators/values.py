@@ -17,7 +17,7 @@ from .._scenarios.submarket import Submarket
 from .._spec import replace
 from .._time import MINUTE
 from .base import Estimator, OnDate
-from .coupons import Legs, coupon_values, sum_over
+from .coupons import Legs, Record, coupon_values, recorded, sum_over
 from .fit import Fit
 from .history import Past, replay, touches_of
 from .position import Position
@@ -32,8 +32,8 @@ class Holding(Module):
     legs: Legs | None
     # 1 if exercise turns the trade into its legs, and 0 if it pays their value at once.
     delivers: Scalar
-    # The most flows, and the most coupons, that are fixed and still count on any one row.
-    owed: tuple[int, int] = eqx.field(static=True)
+    # The most flows that are fixed and still count on any one row.
+    owed: int = eqx.field(static=True)
 
 
 class Rows(NamedTuple):
@@ -44,7 +44,7 @@ class Rows(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """Some scenarios' factors on the rows, from today; at the events; and at the legs' maturities."""
+    """Some scenarios' factors on the rows, from today; at the events; and at the legs' own times."""
 
     rows: Factors
     events: Factors
@@ -52,10 +52,25 @@ class Observed(NamedTuple):
     indices: Int[Array, " scenarios"]
 
 
+def legs_record(market: Submarket, holding: Holding, observed: Observed) -> Record | None:
+    legs, count = holding.legs, len(observed.indices)
+    return (
+        None if legs is None else recorded(market.world, market.observables, legs, observed.maturities, count)
+    )
+
+
 def owed_value(
-    position: Position, holding: Holding, past: Past, at_maturities: Factors, factors: Factors, row: Rows
+    position: Position,
+    holding: Holding,
+    past: Past,
+    record: Record | Factors | None,
+    factors: Factors,
+    row: Rows,
 ) -> Float[Array, " scenarios"]:
-    """The value of the flows that are fixed by the row's time and paid after its cutoff."""
+    """The value of the flows that are fixed by the row's time and paid after its cutoff.
+
+    `record` is `legs_record`'s, which serves every row, or else `Observed.maturities`.
+    """
     events, world, currency, (time, cutoff) = (
         position.events,
         position.world,
@@ -73,10 +88,12 @@ def owed_value(
             return (take(past.deferred, event[0] + 1) * bonds(factors))[None]
 
         unpaid = position.real & ~events.after(time) & (events.payments > cutoff + MINUTE)
-        total += sum_over(unpaid[None], holding.owed[0], count, discounted)[0]
-    if holding.legs is None:
+        total += sum_over(unpaid[None], holding.owed, count, discounted)[0]
+    if holding.legs is None or record is None:
         return total
-    arguments = world, currency, holding.legs, at_maturities, factors, row, (holding.owed[1], count)
+    if not isinstance(record, Record):
+        record = recorded(world, position.observables, holding.legs, record, count)
+    arguments = world, position.observables, holding.legs, record, factors, row, count
     if not position.traits.exercisable:
         return total + coupon_values(*arguments)[0]
     delivered = unless_skipped(
@@ -105,6 +122,7 @@ def trade_values(
     rule = None if fit.rule is None else fit.rule._with_fixed_basis()
     touches = touches_of(position, seed, indices)
     past = replay(position, take(observed.rows, 0), observed.events, touches, rows.times[-1], smoothing, rule)
+    record = legs_record(position.market, holding, observed)
 
     def on_row(work: tuple[Rows, Factors, Fit]) -> PyTree:
         row, factors, own = work
@@ -125,7 +143,7 @@ def trade_values(
             0.0 if flag is None else jnp.sum((alive > 0) & flag, dtype=float) for flag in (outside, stuck)
         ]
         size = holding.quantity[:, None] * world.conversion(observables.currency, factors)
-        owed = owed_value(position, holding, past, observed.maturities, factors, row)
+        owed = owed_value(position, holding, past, record, factors, row)
         survival = None
         if smoothing is Smoothing.RAMP:
             # Where all of the value depends on survival, a quantile may count that as a probability.
@@ -140,16 +158,17 @@ def trade_values(
 def leg_values(market: Submarket, holding: Holding, rows: Rows, observed: Observed) -> Values:
     """The values, in the reporting currency, of a block of trades that are nothing but their legs."""
     world, currency, legs = market.world, market.observables.currency, holding.legs
-    assert legs is not None
+    record = legs_record(market, holding, observed)
+    assert legs is not None and record is not None
+    last = jnp.max(jnp.array([book.maturities[-1] for book in legs.books]))
 
     def on_row(row: Rows, factors: Factors) -> Array:
-        sizes = holding.owed[1], len(observed.indices)
-        values = coupon_values(world, currency, legs, observed.maturities, factors, row, sizes)
+        values = coupon_values(world, market.observables, legs, record, factors, row, len(observed.indices))
         return holding.quantity[:, None] * world.conversion(currency, factors) * values
 
     return Values(
         recomputing_map(
-            lambda work: unless_skipped(legs.maturities[-1] > work[0].cutoffs + MINUTE, on_row, *work),
+            lambda work: unless_skipped(last > work[0].cutoffs + MINUTE, on_row, *work),
             (rows, observed.rows),
         ),
         None,

@@ -195,6 +195,8 @@ class Builder:
             raw, rule, where = entries.get(name), field.metadata.get("key"), join(path, name)
             if raw is FAILED:
                 given[name] = FAILED
+            elif name in getattr(kind, "_quoted", ()) and isinstance(raw, Mapping):
+                given[name] = self._mapping(str, Any, raw, where)
             elif raw is not None and rule is not None:
                 given[name] = self.keyed(rule, raw, where)
             elif rule is None and name in entries and not _is_declared(kind, name):
@@ -264,7 +266,9 @@ class Builder:
             return [self.style.time(entry) for entry in self.style.listed(raw)]
         if name in ("start", "end", "every"):
             return as_time(self.style.time(raw))
-        return self.style.number(raw) if name == "count" else raw
+        if name == "end_of_month":
+            return spelling.flag(raw)
+        return self.style.number(raw) if name in ("count", "payment_lag") else raw
 
     def _own(self, annotation: Any, field: dataclasses.Field[Any], raw: Any, path: str) -> Any:
         """A field of a user's class, of which only the annotation is known."""

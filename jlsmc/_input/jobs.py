@@ -1,6 +1,8 @@
 """Whole jobs, from a file or a mapping, with the tables and scenarios that they name."""
 
+import functools
 import os
+import re
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -10,14 +12,17 @@ from .. import _limits
 from .._engine.checks import check
 from .._errors import JobError, folded
 from .._job import VERSION, Job
+from .._market.indices import known_indices
 from .._market.market import Curve
 from .._models.local import LocalVolatility
 from .._scenarios.spec import ExternalScenarios
 from .._spec import Key, replace
+from .._time import is_date
 from .._trades.base import Trade
 from . import parts, spelling
 from .builder import FAILED, Builder, Row, TooManyProblemsError, issue, join, match
 from .documents import check_extent, read_document
+from .quotes import fixings_by_date, quotes_by_tenor
 from .scenarios import read_scenarios
 from .spelling import Style, is_list
 from .surfaces import SURFACE_KEYS, surface_keys
@@ -90,6 +95,7 @@ class _JobBuilder(Builder):
         super().__init__(types)
         self.folder, self.external = folder, external
         self.currencies: list[str] = []
+        self.today: str | None = None
         self.rows: dict[str, Row] = {}
 
     def job(self, document: Any, name: str) -> Any:
@@ -102,6 +108,9 @@ class _JobBuilder(Builder):
         _check_version(document)
         entries = self.entries(document, (*parts.fields(Job), *spelling.OPTIONS, "$schema"), "")
         self.style = Style(**self._options(entries, spelling.OPTIONS, ""))
+        # Its mistakes are reported with the other keys'.
+        today = Builder(style=self.style).keyed(Key("time"), entries.get("valuation_date"), "")
+        self.today = today if is_date(today) else None
         given = self.fields(Job, entries, "")
         failed = {name for name, value in given.items() if value is FAILED}
         if failed & {"market", "scenarios", "trades", "valuation_date", "day_count"}:
@@ -119,6 +128,9 @@ class _JobBuilder(Builder):
             return self._trades(raw, path)
         if ExternalScenarios in options:
             return self._scenarios(raw, path)
+        if path.startswith("market.fixings.") and typing.get_origin(annotation) is dict and _names_table(raw):
+            name = path.removeprefix("market.fixings.")
+            return self._table(raw, path, lambda table: fixings_by_date(table, name))
         if Curve in options:
             name = path.removeprefix("market.curves.")
             if name == path:
@@ -126,7 +138,7 @@ class _JobBuilder(Builder):
             else:
                 self.currencies.append(name)
             if _names_table(raw):
-                return self._table(raw, path, lambda table: table.curve(name))
+                return self._table(raw, path, lambda table: table.curve(name, self.today))
         return super().value(annotation, raw, path)
 
     def is_form(self, raw: Any) -> bool:
@@ -139,6 +151,11 @@ class _JobBuilder(Builder):
                 self.fail(join(path, name), "comes from the table under `implied`, so leave it out")
             found = self._table(entries["implied"], where, surface_keys)
             entries = {**entries, **(dict.fromkeys(SURFACE_KEYS, FAILED) if found is FAILED else found)}
+        for key in getattr(kind, "_quoted", ()):
+            if _names_table(entries.get(key)):
+                names = _owners(path, entries.get("index"))
+                read = functools.partial(quotes_by_tenor, key=key, names=names)
+                entries = {**entries, key: self._table(entries[key], join(path, key), read)}
         return super().fields(kind, entries, path)
 
     def by_row(self, problem: str) -> str:
@@ -229,6 +246,16 @@ def _names_table(raw: Any) -> bool:
     return isinstance(raw, os.PathLike) or hasattr(raw, "itertuples")
 
 
+def _owners(path: str, index: Any) -> list[str]:
+    """The names under which a table of several lists may hold the quotes of the part at `path`."""
+    own = re.sub(
+        r"^(market\.curves|scenarios\.models|netting_sets)\.|\.(volatility|calibration|counterparty)$",
+        "",
+        path,
+    )
+    return [own, *([str(index)] if isinstance(index, str) else [])]
+
+
 def _label(trade: Any, position: int) -> Any:
     """A trade's id, or failing that its position."""
     entries = trade.items() if isinstance(trade, Mapping) else ()
@@ -242,6 +269,7 @@ def _with_defined_names(given: dict[str, Any]) -> list[Trade]:
     defined = {
         "underlying": [*market.equities, *market.fx, *market.baskets],
         "currency": list(market.curves),
+        "index": list(known_indices(market._declared)),
         "model": list(given.get("pricing_models", ())),
         "netting_set": list(given.get("netting_sets", ())),
     }

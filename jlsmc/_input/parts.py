@@ -50,6 +50,8 @@ def fields(kind: type) -> dict[str, dataclasses.Field[Any]]:
 
 
 def is_required(field: dataclasses.Field[Any]) -> bool:
+    if field.metadata.get("required"):
+        return True
     return field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
 
 

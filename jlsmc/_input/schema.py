@@ -8,12 +8,15 @@ from typing import Any
 
 from .. import _calendars, _limits, _tenors
 from .._job import VERSION, Job
-from .._market.market import Curve
+from .._market.market import CURVE_FORMS, Curve, Market
+from .._measures.agreements import Credit
 from .._methods import LSMC
 from .._models.local import LocalVolatility
 from .._scenarios.spec import Correlation, ExternalScenarios
 from .._spec import Key
+from .._time import LONGEST_LAG, ROLLS
 from .._trades.base import Trade
+from .._trades.rates import RateTrade
 from . import parts
 from .spelling import OPTIONS
 from .tables import TABLE_KEYS
@@ -57,7 +60,13 @@ def _shared() -> Schema:
         "count": _keyed(Key("integer", minimum=1, maximum=_limits.SCHEDULE_TIMES)),
         **{name: {"enum": list(options)} for name, options in _calendars.NAMES.items()},
     }
-    rule["calendar"]["description"] = "Germany is the Frankfurt stock exchange, and France French settlement."
+    names = "|".join(_calendars.NAMES["calendar"])
+    rule["calendar"] = {
+        "description": "Germany is the Frankfurt stock exchange, and France French settlement.",
+        "anyOf": [rule["calendar"], {"type": "string", "pattern": rf"^({names})( ?\+ ?({names}))+$"}],
+    }
+    rule |= {"roll": {"enum": list(ROLLS)}, "end_of_month": {"type": "boolean"}}
+    rule["payment_lag"] = _keyed(Key("integer", minimum=0, maximum=LONGEST_LAG))
     forms = [{"required": keys} for keys in (["times"], ["end", "count"], ["end", "every"])]
     return {
         "time": {
@@ -110,6 +119,10 @@ def _part(kind: type, definitions: Schema) -> Schema:
         properties[name] = _nested(field.type, definitions) if rule is None else _keyed(rule)
         if rule is not None and rule.forms:
             properties[name] = _either(properties[name], *(_nested(form, definitions) for form in rule.forms))
+        if rule is not None and name in getattr(kind, "_quoted", ()):
+            number = _keyed(dataclasses.replace(rule, kind="number"))
+            by_tenor = {"type": "object", "additionalProperties": number, "minProperties": 1}
+            properties[name] = _either(by_tenor, properties[name], _ref("table"))
         if field.default is not dataclasses.MISSING and field.default is not None:
             properties[name]["default"] = (
                 list(field.default) if type(field.default) is tuple else field.default
@@ -119,7 +132,15 @@ def _part(kind: type, definitions: Schema) -> Schema:
         # A table under `implied` gives them.
         described["required"] = [name for name in required if name not in ("expiries", "strikes")]
     if kind is Curve:
-        described["oneOf"] = [{"required": [name]} for name in ("zero_rates", "discount_factors")]
+        described["oneOf"] = [{"required": [name]} for name in CURVE_FORMS]
+        described["dependentRequired"] = {name: ["times"] for name in CURVE_FORMS[:2]}
+    if kind is Market:
+        history = properties["fixings"]["additionalProperties"]
+        properties["fixings"]["additionalProperties"] = _either(history, _ref("table"))
+    if kind is Credit:
+        described["oneOf"] = [{"required": [name]} for name in ("hazard_rate", "cds")]
+    if issubclass(kind, RateTrade):
+        described["anyOf"] = [{"required": ["index"]}, {"required": ["currency", *kind._schedules]}]
     return described
 
 

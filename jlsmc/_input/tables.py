@@ -12,14 +12,17 @@ from .._market.market import DISCOUNT_FACTOR, RATE, Curve
 from .._spec import Key
 from .._time import Clock, Schedule, is_date
 from .._trades.base import Trade
+from .._trades.legs import Leg, Legs
 from . import parts, spelling
 from .builder import FAILED, Builder, Row, join, match
 from .documents import parse_yaml
 from .grids import TRUNCATED, UNCALCULATED, WORKBOOK_CELL, Grid, lost_text, misalignment, read_grid
+from .published import is_published, published_curve
 from .spelling import Cell, Style, Unquoted, squeeze
 
 # What a job may say beside a table's `file`.
 TABLE_KEYS = {"file": Key("text"), "sheet": Key("text"), "ignore_columns": Key("texts"), **spelling.OPTIONS}
+TABLE_KEYS |= {"date": Key("time"), "series": Key("text")}
 _TIME_COLUMNS = ("times", "time", "tenor", "tenors", "date", "dates", "maturity", "pillar", "term", "years")
 _RATE_COLUMNS = ("zero_rates", "zero_rate", "zero", "rate", "rates")
 _FACTOR_COLUMNS = ("discount_factors", "discount_factor", "discount", "df")
@@ -64,23 +67,29 @@ def read_curve(
     ignore_columns: Sequence[str] = (),
     date_order: str | None = None,
     decimal_mark: str | None = None,
+    date: str | None = None,
+    series: str | None = None,
 ) -> Curve:
     """The curve in a table of times and continuously compounded zero rates, or discount factors.
 
     In a table of several curves, `currency` picks the column of that name, or the rows that have it
     under `currency`. The other options are those of `read_trades`.
+
+    It also reads the US Treasury's daily par yields and the ECB's spot rates as they are published: those of
+    `date`, or else the last. `series` chooses between the ECB's curves, `G_N_A` and `G_N_C`.
     """
     builder = Builder()
-    curve = _opened(builder, source, sheet, ignore_columns, date_order, decimal_mark).curve(currency)
+    options = sheet, ignore_columns, date_order, decimal_mark, date, series
+    curve = _opened(builder, source, *options).curve(currency)
     builder.finish()
     return curve
 
 
 def _opened(builder: Builder, source: Any, *values: Any) -> "Table":
-    names = ("sheet", "ignore_columns", "date_order", "decimal_mark")
+    names = ("sheet", "ignore_columns", "date_order", "decimal_mark", "date", "series")
     options = {
         name: builder.keyed(TABLE_KEYS[name], value, name)
-        for name, value in zip(names, values, strict=True)
+        for name, value in zip(names, values, strict=False)
         if value is not None
     }
     if builder.problems:
@@ -103,13 +112,16 @@ class Table:
     ignore_columns: tuple[str, ...] = ()
     date_order: str | None = None
     decimal_mark: str | None = None
+    # Of a published curve.
+    date: str | None = None
+    series: str | None = None
 
     def trades(self) -> list[tuple[Row, Trade]]:
         """Each row's path and trade, for the rows that make one."""
         kinds = self.builder.family(Trade)
         rules = {
             name: field.metadata.get("key")
-            for kind in kinds.values()
+            for kind in (Leg, *kinds.values())
             for name, field in parts.fields(kind).items()
         }
         known = {"type": "type", "trade_id": "id", "trade_type": "type"}
@@ -133,14 +145,25 @@ class Table:
         names = {"type", *(name for name, rule in rules.items() if rule and rule.kind == "text")}
         amounts = {name for name, rule in rules.items() if rule is None or rule.kind == "number"}
         builder = self._builder(grid, columns, amounts, set(columns.values()) - names)
-        built = []
+        listed: list[tuple[Row, dict[str, Any]]] = []
+        with_legs: dict[str, dict[str, Any]] = {}
         for row, cells in self._records(grid, columns, "type"):
             kind = kinds.get(match(cells.get("type"), kinds) or "")
-            entries = _nested(builder, row, cells, parts.fields(kind), names) if kind else cells
-            built.append((row, builder.part((Trade,), entries, row)))
+            if kind is Legs and "legs" not in cells:
+                entries = _nested(builder, row, cells, (*parts.fields(Legs), *parts.fields(Leg)), names)
+                whole = with_legs.setdefault(str(spelling.text(cells.get("id", row))), {"legs": []})
+                listed += [(row, whole)] * (not whole["legs"])
+                _add_leg(builder, row, entries, whole)
+            else:
+                listed.append(
+                    (row, _nested(builder, row, cells, parts.fields(kind), names) if kind else cells)
+                )
+        for whole in with_legs.values():
+            whole["legs"] = FAILED if any(leg is FAILED for leg in whole["legs"]) else whole["legs"]
+        built = [(row, builder.part((Trade,), entries, row)) for row, entries in listed]
         return [(row, trade) for row, trade in built if trade is not FAILED]
 
-    def curve(self, currency: str | None) -> Any:
+    def curve(self, currency: str | None, today: str | None = None) -> Any:
         known = dict.fromkeys(_TIME_COLUMNS, "times") | dict.fromkeys(_RATE_COLUMNS, "zero_rates")
         known |= {"currency": "currency", "ccy": "currency"} | ({currency: "zero_rates"} if currency else {})
         factors = dict.fromkeys(_FACTOR_COLUMNS, "discount_factors")
@@ -151,12 +174,18 @@ class Table:
 
         grid = self._grid(
             lambda titles: (
-                "times" in keys(titles) and bool(keys(titles) & {"zero_rates", "discount_factors"})
+                is_published(titles)
+                or ("times" in keys(titles) and bool(keys(titles) & {"zero_rates", "discount_factors"}))
             ),
             "a column time, tenor or date and a column zero_rate or discount_factor"
             + (f" or {currency}" if currency else ""),
         )
-        has_rates = "zero_rates" in keys([_title(cell) for cell in grid.rows[0][1] if cell is not None])
+        titles = [_title(cell) for cell in grid.rows[0][1] if cell is not None]
+        if is_published(titles):
+            return published_curve(self, grid, today)
+        if self.date is not None or self.series is not None:
+            raise JobError(f"{grid.name}: date and series apply only to the Treasury's and the ECB's files")
+        has_rates = "zero_rates" in keys(titles)
         quoted, rule = ("zero_rates", RATE) if has_rates else ("discount_factors", DISCOUNT_FACTOR)
         before = len(self.builder.problems)
         columns = self._columns(grid, known if has_rates else either, others=True)
@@ -328,6 +357,15 @@ def _nested(
             whole[inner] = value
             entries[name] = whole
     return entries
+
+
+def _add_leg(builder: Builder, row: Row, entries: dict[str, Any], trade: dict[str, Any]) -> None:
+    """The rows of one `legs` trade share an id. Its own keys may be on any of them."""
+    own = {name: value for name, value in entries.items() if name in parts.fields(Leg)}
+    trade["legs"].append(builder.part((Leg,), own, row))
+    for name in entries.keys() - own.keys():
+        if trade.setdefault(name, entries[name]) != entries[name] and name != "type":
+            builder.fail(join(row, name), f"differs from {trade[name]!r:.60} on the trade's earlier row")
 
 
 def _required(builder: Builder, row: Row, cells: dict[str, Any], name: str, rule: Key) -> Any:

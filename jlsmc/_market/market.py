@@ -12,27 +12,55 @@ from .._spec import Key, Spec, checked_mapping, converted, key, positive
 from .._time import Schedule
 from .baskets import Basket
 from .fx import Chain, shortest_chain, split
+from .indices import Conventions, Index, known_indices
+from .quotes import Quoted, forward_label, quotes_key, tenor_label, tenors_key
 
 RATE = Key("number", minimum=-1, maximum=10)
 DISCOUNT_FACTOR = Key("number", minimum=0, exclusive=True, maximum=10)
+CURVE_FORMS = ("zero_rates", "discount_factors", "quotes", "par_yields")
 
 
-class Curve(Spec):
-    """Continuously compounded `zero_rates`, or `discount_factors`; the factors are log-linear in time."""
+class Curve(Quoted):
+    """Continuously compounded `zero_rates` or `discount_factors` at `times`, log-linear in the factors.
 
-    times: Schedule = key("schedule")
+    Or it is bootstrapped, by tenor, from the `par_yields` of bonds with half-yearly coupons, or from `quotes`
+    of deposits, FRAs and swaps on `index`. An index's own curve needs no `index`.
+    """
+
+    _quoted = ("quotes", "par_yields")
+
+    times: Schedule = key("schedule", default=None)
     zero_rates: Float[Array, " pillars"] | None = key(
         "numbers", default=None, minimum=RATE.minimum, maximum=RATE.maximum
     )
     discount_factors: Float[Array, " pillars"] | None = key(
         "numbers", default=None, kw_only=True, minimum=0, exclusive=True, maximum=DISCOUNT_FACTOR.maximum
     )
+    index: str | None = key("text", default=None, kw_only=True)
+    quotes: Float[Array, " quotes"] | None = quotes_key(minimum=RATE.minimum, maximum=RATE.maximum)
+    par_yields: Float[Array, " quotes"] | None = quotes_key(minimum=RATE.minimum, maximum=RATE.maximum)
+    tenors: tuple[str, ...] = tenors_key()
 
     def _finish(self) -> None:
-        if self.zero_rates is None and self.discount_factors is None:
-            raise JobError("zero_rates: is required, or discount_factors in its place")
-        if self.zero_rates is not None and self.discount_factors is not None:
-            raise JobError("discount_factors: give these or zero_rates, not both")
+        given = [name for name in CURVE_FORMS if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise JobError(f"{given[1]}: give these or {given[0]}, not both")
+        if self.index is not None and self.quotes is None:
+            raise JobError("index: says what the quotes are on, so it goes with quotes")
+        if given and given[0] in self._quoted:
+            if self.times is not None:
+                raise JobError(f"times: the tenors of the {given[0]} give them, so leave it out")
+            return
+        problems = ["times: is required"] * (self.times is None)
+        problems += ["zero_rates: is required, or discount_factors in its place, or quotes"] * (not given)
+        if problems:
+            raise JobError(*problems)
+
+    def _label(self, written: str) -> str | None:
+        if self.quotes is None:
+            return tenor_label(written)
+        word = written.strip().upper().replace("/", "")
+        return word if word in ("ON", "TN") else tenor_label(written) or forward_label(written)
 
 
 class Equity(Spec):
@@ -45,6 +73,10 @@ class Equity(Spec):
     dividend_yield: Scalar | Curve = key("number", default=0.0, forms=(Curve,))
     currency: str | None = key("text", default=None)
 
+    def _finish(self) -> None:
+        if getattr(self.dividend_yield, "tenors", None) is not None:
+            raise JobError("dividend_yield: is not bootstrapped; give times and zero_rates")
+
 
 class FX(Spec):
     """An exchange rate. Under the name `EURUSD`, `spot` is the price of one EUR in USD.
@@ -56,7 +88,10 @@ class FX(Spec):
 
 
 class Market(Spec):
-    """The reporting currency, a curve (or one flat rate) for each currency, spots and past fixings."""
+    """The reporting currency, a curve (or one flat rate) for each currency, spots and past fixings.
+
+    An index may have a curve and fixings under its own name. `indices` declares those that are not built in.
+    """
 
     currency: str = key("text")
     curves: dict[str, Curve | Scalar] = eqx.field(default_factory=dict)
@@ -64,8 +99,10 @@ class Market(Spec):
     fx: dict[str, FX] = eqx.field(default_factory=dict)
     fixings: dict[str, dict[Any, Scalar]] = eqx.field(default_factory=dict)
     baskets: dict[str, Basket] = eqx.field(default_factory=dict, kw_only=True)
+    indices: dict[str, Index] = eqx.field(default_factory=dict, kw_only=True)
 
     def _finish(self) -> None:
+        self.indices = checked_mapping("indices", self.indices, Index)
         self.curves = {
             name: curve if isinstance(curve, Curve) else converted(f"curves.{name}", RATE, curve)
             for name, curve in checked_mapping("curves", self.curves, object).items()
@@ -92,16 +129,19 @@ class Market(Spec):
             for name, item in getattr(self, part).items()
             if item.currency
         }
+        wanted |= {f"indices.{name}.currency": index.currency for name, index in self.indices.items()}
+        currencies, indices = self._currencies, known_indices(self._declared)
         problems = [
-            f"{path}: {name!r} has no curve; {suggest(name, self.curves)}"
+            f"{path}: {name!r} has no curve; {suggest(name, currencies)}"
             for path, name in wanted.items()
-            if name not in self.curves
+            if name not in currencies
         ]
+        problems += self._curve_problems(indices)
         for name in self.fx:
             if self._pair(name) is None:
                 problems.append(
                     f"fx.{name}: a pair's name joins two currencies that have curves, as in EURUSD; there "
-                    f"are curves for {', '.join(self.curves)}"
+                    f"are curves for {', '.join(currencies)}"
                 )
         names = [*self.curves, *self.equities, *self.fx]
         problems += [
@@ -110,8 +150,16 @@ class Market(Spec):
             if names.count(name) > 1
         ]
         spots = [*self.equities, *self.fx]
+        problems += [
+            f"indices.{name}: the name is also a currency's, an equity's or an FX pair's"
+            for name in self.indices
+            if name in spots or name in wanted.values()
+        ]
+        names += [
+            name for name, index in indices.items() if index.currency in currencies and name not in names
+        ]
         for name, basket in self.baskets.items():
-            if name in names or self._chain(name):
+            if name in (*self.curves, *spots) or self._chain(name):
                 problems.append(f"baskets.{name}: the name is also a currency's, an equity's or an FX pair's")
             problems += [
                 f"baskets.{name}.weights.{member}: not an equity or an FX pair of the market; "
@@ -124,13 +172,51 @@ class Market(Spec):
                 problems.append(f"fixings.{name}: a basket's past follows from its members', so give theirs")
             elif name not in names and not self._chain(name):
                 problems.append(f"fixings.{name}: not in the market; {suggest(name, names)}")
-            elif name not in self.curves:
+            elif name in spots or self._chain(name):
                 problems += [
                     f"fixings.{name}.{time}: a spot must be above 0, not {value:g}"
                     for time, value in history.items()
                     if isinstance(value, float) and value <= 0
                 ]
         return problems
+
+    def _curve_problems(self, indices: dict[str, Conventions]) -> list[str]:
+        problems = []
+        for name, curve in self.curves.items():
+            index = getattr(curve, "index", None)
+            if name in self._index_curves:
+                if index not in (None, name):
+                    problems.append(f"curves.{name}.index: the curve is {name}'s own, so leave it out")
+            elif getattr(curve, "quotes", None) is not None and index is None:
+                if name in indices:
+                    problems.append(
+                        f"curves.{name}: its currency, {indices[name].currency}, needs a curve too"
+                    )
+                else:
+                    own = [each for each, known in indices.items() if known.currency == name]
+                    problems.append(
+                        f"curves.{name}.index: is required, to say what the quotes are on; "
+                        + (f"choose from {', '.join(own)}" if own else "declare one under market.indices")
+                    )
+        return problems
+
+    @property
+    def _declared(self) -> tuple[Conventions, ...]:
+        return tuple(index._conventions(name) for name, index in sorted(self.indices.items()))
+
+    @property
+    def _index_curves(self) -> dict[str, str]:
+        """The currency of each index that has a curve of its own."""
+        return {
+            name: index.currency
+            for name, index in known_indices(self._declared).items()
+            if name in self.curves and index.currency in self.curves and name != self.currency
+        }
+
+    @property
+    def _currencies(self) -> list[str]:
+        indices = self._index_curves
+        return [name for name in self.curves if name not in indices]
 
     def _pair(self, name: str) -> tuple[str, str] | None:
         """The foreign and the domestic currency of an FX pair."""

@@ -3,7 +3,9 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar
+from .._arrays import Scalar, is_traced
+from .._errors import JobError
+from .._market.quotes import Quoted, quotes_key, tenors_key
 from .._spec import Key, Spec, checked_part, choice, converted, key, non_negative
 from .._time import Schedule, Time
 
@@ -17,14 +19,26 @@ class HazardCurve(Spec):
     hazard_rates: Float[Array, " pillars"] = key("numbers", minimum=0)
 
 
-class Credit(Spec):
-    """A party's default: one flat hazard rate or a `HazardCurve`, and the share recovered."""
+class Credit(Quoted):
+    """A party's default: one flat hazard rate, a `HazardCurve`, or the par spreads of standard `cds` by
+    tenor; and the share recovered."""
 
-    hazard_rate: HazardCurve | Scalar = eqx.field()
+    _quoted = ("cds",)
+
+    hazard_rate: HazardCurve | Scalar = eqx.field(default=None)
     recovery: Scalar = non_negative(maximum=1, default=0.4)
+    cds: Float[Array, " quotes"] | None = quotes_key(minimum=0, maximum=10)
+    tenors: tuple[str, ...] = tenors_key()
 
     def _finish(self) -> None:
-        if not isinstance(self.hazard_rate, HazardCurve):
+        if self.cds is not None:
+            if self.hazard_rate is not None:
+                raise JobError("cds: give these or hazard_rate, not both")
+            if not is_traced(self.recovery) and self.recovery == 1:
+                raise JobError("recovery: must be below 1, or the spreads say nothing of default")
+        elif self.hazard_rate is None:
+            raise JobError("hazard_rate: is required, or cds in its place")
+        elif not isinstance(self.hazard_rate, HazardCurve):
             self.hazard_rate = converted("hazard_rate", HAZARD_RATE, self.hazard_rate)
 
 

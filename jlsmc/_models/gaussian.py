@@ -7,6 +7,7 @@ bonds need no integral of the drift, and today's curve is repriced by constructi
 import abc
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +15,9 @@ from jaxtyping import Array, Float
 
 from .._arrays import Module, Scalar, materialised, namespace, safe_divide, safe_sqrt
 from .._market.curves import DiscountCurve
+from .._market.quotes import SwaptionFit, SwaptionVolatilities
 from .._market.volatility import Piecewise, Term, Volatility, mean_volatility
-from .._spec import Spec, correlation, key, non_negative, replace
+from .._spec import Spec, checked_part, correlation, key, non_negative, replace
 from .spot import Scalars
 
 _NODES, _MASSES = np.polynomial.legendre.leggauss(24)
@@ -76,7 +78,7 @@ class HullWhite(RateModel):
     type: ClassVar[str] = "hull_white"
 
     mean_reversion: Scalar = reversion_key()
-    volatility: Scalar | Volatility = rate_volatility_key()
+    volatility: Scalar | Volatility | SwaptionVolatilities = rate_volatility_key(SwaptionVolatilities)
 
     def _factors(self) -> "GaussianRates":
         return GaussianRates.of((self.mean_reversion,), (self.volatility,), 0.0, self.risk_premium)
@@ -93,6 +95,11 @@ class HullWhite2F(RateModel):
     b: Scalar = reversion_key()
     eta: Scalar | Volatility = rate_volatility_key()
     rho: Scalar = correlation()
+    calibration: SwaptionFit | None = eqx.field(default=None, kw_only=True)
+
+    def _finish(self) -> None:
+        if self.calibration is not None:
+            checked_part("calibration", self.calibration, SwaptionFit)
 
     def _factors(self) -> "GaussianRates":
         return GaussianRates.of((self.a, self.b), (self.sigma, self.eta), self.rho, self.risk_premium)

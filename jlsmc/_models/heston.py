@@ -2,10 +2,12 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from .._arrays import Scalar, normal_cdf, safe_divide, safe_sqrt
-from .._spec import correlation, non_negative
+from .._market.quotes import SmileFit
+from .._spec import checked_part, correlation, non_negative
 from .gaussian import decay
 from .spot import Scalars, SpotModel
 
@@ -28,6 +30,11 @@ class Heston(SpotModel):
     theta: Scalar = non_negative(maximum=100)
     xi: Scalar = non_negative()
     rho: Scalar = correlation()
+    calibration: SmileFit | None = eqx.field(default=None, kw_only=True)
+
+    def _finish(self) -> None:
+        if self.calibration is not None:
+            checked_part("calibration", self.calibration, SmileFit)
 
     def initial_factors(self) -> Scalars:
         return (self.v0,)

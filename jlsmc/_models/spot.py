@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from .._arrays import Scalar
 from .._market.curves import DiscountCurve
+from .._market.quotes import OptionVolatilities
 from .._market.volatility import Piecewise, Term, Volatility, mean_volatility, on_clock, volatility_at
 from .._spec import Spec, is_built_in, key, replace, still_holds
 from .._time import Clock
@@ -117,7 +118,9 @@ class GBM(SpotModel):
 
     type: ClassVar[str] = "gbm"
 
-    volatility: Scalar | Volatility = volatility_key(forms=(Volatility,))
+    volatility: Scalar | Volatility | OptionVolatilities = volatility_key(
+        forms=(Volatility, OptionVolatilities)
+    )
 
     def spot_volatility(self, spot: Scalar, factors: Scalars) -> Scalar:
         return self.volatility

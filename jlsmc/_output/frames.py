@@ -7,7 +7,7 @@ from .._errors import JobError, suggest
 from .._result import ResultData, ValidationData
 from . import rows, walk
 
-TABLES = ("profiles", "scalars", "sensitivities")
+TABLES = ("profiles", "scalars", "sensitivities", "calibration")
 
 
 def of_result(result: ResultData, table: str) -> pd.DataFrame:
@@ -16,6 +16,8 @@ def of_result(result: ResultData, table: str) -> pd.DataFrame:
     walk.require_plain(result)
     if table == "sensitivities":
         return _sensitivities(result)
+    if table == "calibration":
+        return _calibration(result)
     return _stacked(rows.profile_blocks(result) if table == "profiles" else rows.scalar_blocks(result))
 
 
@@ -34,15 +36,39 @@ def _stacked(blocks: list[rows.Block]) -> pd.DataFrame:
     return labels.join(pd.DataFrame(np.concatenate(matrices), columns=names))
 
 
+def _calibration(result: ResultData) -> pd.DataFrame:
+    frames = [
+        pd.DataFrame(
+            {"path": path, "tenor": table.tenors}
+            | {
+                name: walk.floats(column)
+                for name, column in {
+                    "time": table.times,
+                    "quote": table.quotes,
+                    "model": table.model,
+                    **table.parameters,
+                }.items()
+            }
+        )
+        for path, table in result.calibration.items()
+    ]
+    return (
+        pd.concat(frames, ignore_index=True)
+        if frames
+        else pd.DataFrame(columns=["path", "tenor", "time", "quote", "model"])
+    )
+
+
 def _sensitivities(result: ResultData) -> pd.DataFrame:
     times, no_time = walk.floats(result.times), np.full(1, np.nan)
     labels, numbers = [], []
     for name, level, measures in walk.parts(result):
-        for path, entry, order, (measure, value, error) in walk.derivatives(measures):
-            labels.append((name, level, path, entry, order, measure))
+        for path, entry, order, (measure, value, error), tenor in walk.derivatives(result, measures):
+            labels.append((name, level, path, entry, tenor, order, measure))
             when = times if walk.is_profile(measure) else no_time
             numbers.append(np.column_stack([when, value, when * np.nan if error is None else error]))
-    frame = pd.DataFrame(labels, columns=["id", "level", "path", "entry", "order", "measure"])
+    frame = pd.DataFrame(labels, columns=["id", "level", "path", "entry", "tenor", "order", "measure"])
+    frame = frame if result.calibration else frame.drop(columns="tenor")
     frame = frame.astype({"entry": "Int64", "order": "int64"})
     frame = frame.loc[frame.index.repeat([len(block) for block in numbers])].reset_index(drop=True)
     frame[["time", "value", "error"]] = np.concatenate([np.empty((0, 3)), *numbers])

@@ -64,7 +64,7 @@ def sensitivities(
 ) -> Figure:
     (part,) = _chosen(result, trade, netting_set, 1)
     by_measure: dict[str, list[Derivative]] = {}
-    for derivative in walk.derivatives(part.measures):
+    for derivative in walk.derivatives(result, part.measures):
         by_measure.setdefault(derivative.estimate.name, []).append(derivative)
     if not by_measure:
         raise JobError(f"report.sensitivities: {part.name!r} has none; name their paths in the job")
@@ -92,7 +92,7 @@ def _over_time(times: Numbers, derivatives: list[Derivative], heading: str) -> F
         for k, derivative in enumerate(entries):
             shade = matplotlib.colormaps["viridis"](0.9 * k / max(len(entries) - 1, 1))
             # Of a long list, the legend names a few, and the order of the colours gives the rest.
-            label = f"[{k}]" if k % -(-len(entries) // 8) == 0 else None
+            label = (derivative.tenor or f"[{k}]") if k % -(-len(entries) // 8) == 0 else None
             _band(panel, times, derivative.estimate, shade if len(entries) > 1 else svg.COLOURS["ee"], label)
         _label(panel, visible(path, 48), "Years", "")
         if len(entries) > 1:

@@ -7,12 +7,15 @@ import numpy as np
 
 from .._errors import JobError
 from .._job import SCALARS
+from .._market.quotes import Calibration
 from .._result import Diagnostics, Measures, ResultData
 from . import walk
 from .walk import Numbers
 
 VERSION = 1
-_FIELDS = {kind: [field.name for field in dataclasses.fields(kind)] for kind in (Measures, Diagnostics)}
+_FIELDS = {
+    kind: [field.name for field in dataclasses.fields(kind)] for kind in (Measures, Diagnostics, Calibration)
+}
 _NESTED = ("outer_error", "valuation_error", "allocation")
 _BY_PATH = ("sensitivities", "gamma")
 
@@ -35,7 +38,7 @@ def encode(result: ResultData) -> dict[str, Any]:
         "trades": _encoded({name: part for name, _, part in walk.trades(result)}, "trades"),
         "netting_sets": _encoded({name: part for name, _, part in walk.netting_sets(result)}, "netting_sets"),
         "warnings": list(result.warnings),
-    }
+    } | ({"calibration": _encoded(result.calibration, "calibration")} if result.calibration else {})
 
 
 def _encoded(value: Any, path: str) -> Any:
@@ -43,7 +46,7 @@ def _encoded(value: Any, path: str) -> Any:
         value = {name: getattr(value, name) for name in _FIELDS[type(value)]}
     if isinstance(value, dict):
         return {name: _encoded(part, f"{path}.{name}") for name, part in value.items() if part is not None}
-    if isinstance(value, str):
+    if isinstance(value, str | tuple):
         return value
     array = walk.floats(value)
     if not np.isfinite(array).all():
@@ -75,6 +78,25 @@ def decode(record: Any) -> ResultData:
         trades=trades,
         netting_sets=netting_sets,
         warnings=tuple(_text(warning, "warnings") for warning in warnings),
+        calibration={
+            path: _calibration(table, f"calibration.{path}")
+            for path, table in mapping(record.get("calibration", {}), "calibration").items()
+        },
+    )
+
+
+def _calibration(record: Any, path: str) -> Calibration:
+    if not isinstance(tenors := mapping(record, path).get("tenors"), list):
+        raise JobError(f"{path}.tenors: expected a list, not {tenors!r:.40}")
+    times, quotes, model = (
+        _array(record.get(name), f"{path}.{name}", (len(tenors),)) for name in ("times", "quotes", "model")
+    )
+    parameters = {
+        name: _array(value, f"{path}.parameters.{name}", (len(tenors),) if isinstance(value, list) else ())
+        for name, value in mapping(record.get("parameters"), f"{path}.parameters").items()
+    }
+    return Calibration(
+        tuple(_text(tenor, f"{path}.tenors") for tenor in tenors), times, quotes, model, parameters
     )
 
 

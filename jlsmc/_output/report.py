@@ -56,6 +56,7 @@ def page(result: ResultData, version: str) -> str:
             facts=_facts(result, version),
             warnings=[visible(warning) for warning in result.warnings],
             xva=tables.xva("", sets, ROWS),
+            calibration=tables.calibration(result),
             set_table=tables.overview("", sets, ROWS),
             set_cards=[_card(result, part) for part in walk.largest(sets, CARDS)],
             trade_table=_with_methods(tables.overview("", trades, ROWS, 200), listed),
@@ -114,8 +115,9 @@ def _with_methods(table: Table, trades: list[Part]) -> Table:
 
 def _card(result: ResultData, part: Part) -> Card:
     details = [
+        _bounds(part),
         _allocation(result, part),
-        tables.sensitivities(part, PATHS, SCALARS, peaks=True)._replace(title="Sensitivities"),
+        tables.sensitivities(result, part, PATHS, SCALARS, peaks=True)._replace(title="Sensitivities"),
     ]
     fits = walk.fits(part.measures)
     charts = _slopes(result, part) + [
@@ -142,7 +144,9 @@ def _profile(result: ResultData, part: Part, heading: str) -> svg.Chart | None:
 
 def _slopes(result: ResultData, part: Part) -> list[svg.Chart]:
     """EE's derivatives over time. Those to a curve's pillars are too many, and stay in the table."""
-    found = [d for d in walk.derivatives(part.measures) if d.estimate.name == "ee" and d.entry is None]
+    found = [
+        d for d in walk.derivatives(result, part.measures) if d.estimate.name == "ee" and d.entry is None
+    ]
     return [
         svg.profiles(
             f"Sensitivity of EE: {visible(d.label, 80)}", walk.floats(result.times), [d.estimate], 340, 210
@@ -167,6 +171,15 @@ def _error_split(part: Part) -> Table:
         cells = ["" if array is None else number(float(array[at]), scale) for array in arrays]
         body.append([("Peak " if at else "") + walk.title(name), *cells])
     return Table("Measures and their errors", ["Measure", "Value", "Error", *splits], body)
+
+
+def _bounds(part: Part) -> Table:
+    found = part.measures.diagnostics
+    if found is None or found.lower_bound is None or found.upper_bound is None:
+        return Table("", [], [])
+    bounds = float(found.lower_bound), float(found.upper_bound)
+    cells = [number(bound, max(map(abs, bounds))) for bound in bounds]
+    return Table("Early exercise", ["", "Lower bound", "Upper bound"], [["Today's value", *cells]])
 
 
 def _allocation(result: ResultData, part: Part) -> Table:

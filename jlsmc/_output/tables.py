@@ -84,10 +84,12 @@ def xva(title: str, sets: list[Part], most: int) -> Table:
     return table._replace(note=_largest(shown, found, walk.title(first)))
 
 
-def sensitivities(part: Part, most: int, names: tuple[str, ...] = SCALARS, peaks: bool = False) -> Table:
+def sensitivities(
+    result: ResultData, part: Part, most: int, names: tuple[str, ...] = SCALARS, peaks: bool = False
+) -> Table:
     """The derivatives of the scalars in `names`, and with `peaks` that of EE on the date where EE peaks."""
     by_label: dict[str, list[tuple[str, Estimate]]] = {}
-    for derivative in walk.derivatives(part.measures):
+    for derivative in walk.derivatives(result, part.measures):
         estimate = derivative.estimate
         if estimate.name in names:
             by_label.setdefault(derivative.label, []).append((walk.title(estimate.name), estimate))
@@ -100,6 +102,32 @@ def sensitivities(part: Part, most: int, names: tuple[str, ...] = SCALARS, peaks
     return table._replace(note=f"the first {most:,} of {len(by_label):,}" if len(by_label) > most else "")
 
 
+def calibration(result: ResultData) -> list[Table]:
+    """For each list of quotes, the model beside them and the parameters that were found."""
+    found = []
+    for path, table in result.calibration.items():
+        quotes, model = walk.floats(table.quotes), walk.floats(table.model)
+        listed = {name: walk.floats(own) for name, own in table.parameters.items() if np.ndim(own)}
+        body = [
+            [
+                visible(tenor),
+                f"{float(table.times[k]):.3f}",
+                *(f"{column[k]:z.4%}" for column in (quotes, model)),
+                f"{1e4 * (model[k] - quotes[k]):z.2f}",
+                *(f"{column[k]:z.4%}" for column in listed.values()),
+            ]
+            for k, tenor in enumerate(table.tenors)
+        ]
+        names = [name.removesuffix("s").replace("_", " ").capitalize() for name in listed]
+        note = ", ".join(
+            f"{name} {float(own):.4g}" for name, own in table.parameters.items() if name not in listed
+        )
+        found.append(
+            Table(visible(path), ["Tenor", "Years", "Quote", "Model", "Miss, bp", *names], body, 1, note)
+        )
+    return found
+
+
 def summary(result: ResultData) -> list[Table]:
     """What a terminal and a notebook show. Its length is bounded whatever the size of the job."""
     sets, trades = walk.netting_sets(result), walk.trades(result)
@@ -110,8 +138,8 @@ def summary(result: ResultData) -> list[Table]:
     tables.append(overview("Trades", trades, 8))
     tables.append(xva("XVA", sets, 8))
     for part in walk.largest(sets or trades, 1):
-        table = sensitivities(part, 8, ("npv", "cva"))
-        tables.append(table if table.rows else sensitivities(part, 8))
+        table = sensitivities(result, part, 8, ("npv", "cva"))
+        tables.append(table if table.rows else sensitivities(result, part, 8))
     return [table for table in tables if table.rows]
 
 

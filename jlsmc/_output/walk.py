@@ -32,16 +32,18 @@ class Estimate(NamedTuple):
 
 
 class Derivative(NamedTuple):
-    """One measure's derivative to one number; `entry` is its place in the list that `path` names."""
+    """One measure's derivative to one number; `entry` is its place in the list that `path` names, and
+    `tenor` its label if it is a quote."""
 
     path: str
     entry: int | None
     order: int
     estimate: Estimate
+    tenor: str | None = None
 
     @property
     def label(self) -> str:
-        entry = "" if self.entry is None else f"[{self.entry}]"
+        entry = "" if self.entry is None else f"[{self.tenor or self.entry}]"
         return self.path + entry + (" (gamma)" if self.order == 2 else "")
 
 
@@ -53,7 +55,7 @@ def title(measure: str) -> str:
     """A measure's name as a heading."""
     if measure.startswith("pfe_"):
         return f"PFE {percent(measure[4:])}"
-    return measure.upper().replace("DISCOUNTED_", "Discounted ")
+    return measure.upper().replace("DISCOUNTED_", "Discounted ").replace("THETA", "Theta")
 
 
 def is_plain(result: Any) -> bool:
@@ -107,7 +109,7 @@ def largest(among: list[Part], count: int, measure: str = "ee") -> list[Part]:
 
 
 def scalars(measures: Measures) -> list[Estimate]:
-    return _estimates(measures, SCALARS)
+    return _estimates(measures, (*SCALARS, "theta"))
 
 
 def profiles(measures: Measures) -> list[Estimate]:
@@ -124,12 +126,13 @@ def headline(measures: Measures) -> list[Estimate]:
 
 
 def is_profile(measure: str) -> bool:
-    return measure not in SCALARS
+    return measure not in (*SCALARS, "theta")
 
 
-def derivatives(measures: Measures) -> Iterator[Derivative]:
+def derivatives(result: ResultData, measures: Measures) -> Iterator[Derivative]:
     for order, by_path in ((1, measures.sensitivities), (2, measures.gamma)):
         for path, slopes in (by_path or {}).items():
+            tenors = result.calibration[path].tenors if path in result.calibration else ()
             for estimate in scalars(slopes) + profiles(slopes):
                 name, value, error = estimate
                 if value.ndim == is_profile(name):
@@ -137,7 +140,7 @@ def derivatives(measures: Measures) -> Iterator[Derivative]:
                     continue
                 for k in range(value.shape[-1]):
                     entry = Estimate(name, value[..., k], None if error is None else error[..., k])
-                    yield Derivative(path, k, order, entry)
+                    yield Derivative(path, k, order, entry, tenors[k] if k < len(tenors) else None)
 
 
 def _estimates(measures: Measures, names: tuple[str, ...]) -> list[Estimate]:

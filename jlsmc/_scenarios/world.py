@@ -21,7 +21,7 @@ from .spec import ExternalScenarios, Scenarios
 _STILL = GBM(0.0)
 
 
-def _curve(clock: Clock, path: str, curve: Any) -> DiscountCurve:
+def todays_curve(clock: Clock, path: str, curve: Any) -> DiscountCurve:
     if not isinstance(curve, Curve):
         return FlatCurve(curve)
     try:
@@ -53,7 +53,7 @@ def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
             model = replace(_STILL, volatility=_root(namespace(returns).mean(returns[name] ** 2)))
         pair = market._pair(name) if name in market.fx else None
         foreign, currency = pair or (None, getattr(item, "currency", None) or market.currency)
-        dividends = _curve(
+        dividends = todays_curve(
             clock, f"market.equities.{name}.dividend_yield", getattr(item, "dividend_yield", 0.0)
         )
         assets[name] = Asset(Sealed.of(model), item.spot, dividends, currency, foreign)
@@ -67,7 +67,7 @@ def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
     world = World(
         market.currency,
         0.0,
-        {name: _curve(clock, f"market.curves.{name}", curve) for name, curve in market.curves.items()},
+        {name: todays_curve(clock, f"market.curves.{name}", curve) for name, curve in market.curves.items()},
         {},
         assets,
         tuple(labels),
@@ -116,6 +116,11 @@ def _check_models(market: Market, scenarios: Scenarios) -> None:
             problems.append(
                 f"scenarios.models.{name}: the pair follows from {' and '.join(leg for leg, _ in chain)}, "
                 "and has no model of its own; give the models of the pairs under market.fx"
+            )
+        elif name in market._index_curves:
+            problems.append(
+                f"scenarios.models.{name}: an index moves with its currency, and has no model of its own; "
+                f"give one for {market._index_curves[name]}"
             )
         elif name in market.baskets:
             problems.append(f"scenarios.models.{name}: a basket has no model of its own; give its members'")

@@ -3,54 +3,96 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import Scalar
+from .._errors import JobError
 from .._market.observation import Observation
 from .._spec import key, positive
 from .._time import MINUTE, Clock, Schedule
-from .base import Events, Step, Trade, schedule_key
+from .base import Events, Step, schedule_key
+from .coupons import Leg, fixing_times
 from .hints import black
+from .rates import RateTrade, required
 
 
-class _RateOption(Trade):
+class _RateOption(RateTrade):
+    """On a term index the terms also hold each period's `start`, its accrual as the index `quoted` it, and
+    its `basis`, which the engine fills in. An overnight rate has no one event, so there the trade is a
+    leg."""
+
     _sign: ClassVar[int]
     _linear_in_jumps = True
+    _schedules = ("periods",)
 
-    currency: str = key("text")
-    notional: Scalar = positive()
-    strike: Scalar = key("number")
-    periods: Schedule = schedule_key()
+    notional: Scalar = required(positive())
+    strike: Scalar = required(key("number"))
+    periods: Schedule | None = schedule_key(default=None)
 
     def events(self, clock: Clock) -> Events:
-        starts, ends, accruals = self._periods(clock, "periods")
-        unpaid = (ends > MINUTE) | (ends == ends[-1])
-        return Events(
-            starts[unpaid], {"end": ends[unpaid], "accrual": accruals[unpaid]}, payments=ends[unpaid]
-        )
+        index, periods = self._index(clock), self._accrual(clock, "periods")
+        if index is not None and index.overnight:
+            return Events([])
+        starts, ends, accruals, payments, days = periods
+        unpaid, terms = (payments > MINUTE) | (ends == ends[-1]), {"end": ends, "accrual": accruals}
+        if index is not None and days is not None:
+            terms |= {"start": starts, "quoted": index.accruals(days), "basis": np.zeros(len(ends))}
+        times = fixing_times(clock, periods, index)[unpaid]
+        return Events(times, {name: own[unpaid] for name, own in terms.items()}, payments=payments[unpaid])
+
+    def _legs(self, clock: Clock) -> tuple[Leg, ...]:
+        if (index := self._index(clock)) is None or not index.overnight:
+            return ()
+        if self.model is not None:
+            raise JobError(
+                f"model: an option on {index.name} is valued under the scenario model; leave it out"
+            )
+        bound = {"cap" if self._sign > 0 else "floor": self.strike}
+        periods, rate = self._accrual(clock, "periods"), np.float64(0)
+        leg = Leg(index.currency, periods, -self._sign, self.notional, rate, index, only_option=True, **bound)
+        return (leg.unpaid(),)
 
     def step(self, state: Any, terms: Any, market: Observation) -> Step:
-        rate = market.rate(terms["end"], terms["accrual"])
+        rate = (
+            self._index_rate(terms, market)
+            if "start" in terms
+            else market.rate(terms["end"], terms["accrual"])
+        )
         return Step(flow=self.notional * terms["accrual"] * jnp.maximum(self._sign * (rate - self.strike), 0))
 
+    def _index_rate(self, terms: Any, market: Observation) -> Scalar:
+        start, end = (market._curve.log_discount(jnp.maximum(terms[edge], 0)) for edge in ("start", "end"))
+        rate = jnp.expm1(terms["basis"] + start - end) / terms["quoted"]
+        return rate if market._fixing is None else jnp.where(market._fixing[1], market._fixing[0], rate)
+
     def closed_form(self, state: Any, events: Events, market: Observation) -> Scalar:
-        # One plus the period's interest is a shifted log-normal under the measure of its payment date.
-        starts, ends = (jnp.maximum(times, market.time) for times in (events.times, events.payments))
-        shift, variance = market._law.period_law(market.time, starts, ends)
-        bonds = market.discount(ends)
-        growth, strike = market.discount(starts) / bonds, 1 + self.strike * events.terms["accrual"]
-        options = bonds * black(self._sign, growth - shift, strike - shift, variance)
-        return self.notional * jnp.sum(events.after(market.time) * options)
+        # One plus the period's interest is a shifted log-normal under the measure of its end.
+        terms, law = events.terms, market._law.period_law
+        fixes, starts, ends, payments = (
+            jnp.maximum(times, market.time)
+            for times in (events.times, terms.get("start", events.times), terms["end"], events.payments)
+        )
+        shift, variance = law(market.time, starts, ends)
+        basis, quoted = jnp.exp(terms.get("basis", 0.0)), terms.get("quoted", terms["accrual"])
+        if "start" in terms:
+            variance -= law(fixes, starts, ends)[1]
+        growth, strike = market.discount(starts) / market.discount(ends), 1 + self.strike * quoted
+        options = black(self._sign, basis * (growth - shift), strike - basis * shift, variance)
+        sizes = terms["accrual"] / quoted if "start" in terms else 1
+        return self.notional * jnp.sum(
+            events.after(market.time) * sizes * market.discount(payments) * options
+        )
 
 
 class Cap(_RateOption):
-    """Pays the excess of each period's simple rate over `strike`, at the period's end."""
+    """Pays the excess of each period's rate over `strike`, at the period's end."""
 
     type: ClassVar[str] = "cap"
     _sign = 1
 
 
 class Floor(_RateOption):
-    """Pays the shortfall of each period's simple rate below `strike`, at the period's end."""
+    """Pays the shortfall of each period's rate below `strike`, at the period's end."""
 
     type: ClassVar[str] = "floor"
     _sign = -1

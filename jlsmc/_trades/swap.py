@@ -4,54 +4,52 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
 
 from .._arrays import Scalar, safe_divide, safe_sqrt
 from .._errors import JobError
 from .._market.observation import Observation
 from .._spec import choice, key, positive
-from .._time import MINUTE, Clock, Periods, Schedule, Times
-from .base import Events, Regressors, Step, Trade, schedule_key, sign
-from .coupons import Leg
+from .._time import MINUTE, Clock, Schedule, Times
+from .base import Events, Regressors, Step, schedule_key, sign
+from .coupons import Leg, fixing_times
 from .hints import next_event
+from .rates import RateTrade, required
 
 # Holidays move a date by up to a week. The half day covers every day count.
 _ROLL = 7.5 / 365
 
 
-class SwapTerms(Trade):
+class SwapTerms(RateTrade):
     """The keys and coupons that a swap and a swaption share."""
 
     _linear_in_jumps = True
+    _schedules = ("fixed", "floating")
 
-    currency: str = key("text")
-    side: str = choice("payer", "receiver", events_only=True)
-    notional: Scalar = positive()
-    fixed_rate: Scalar = key("number")
-    fixed: Schedule = schedule_key()
-    floating: Schedule = schedule_key()
+    side: str = required(choice("payer", "receiver", events_only=True))
+    notional: Scalar = required(positive())
+    fixed_rate: Scalar = required(key("number"))
+    fixed: Schedule | None = schedule_key(default=None)
+    floating: Schedule | None = schedule_key(default=None)
     spread: Scalar = key("number", default=0.0, kw_only=True)
 
     def step(self, state: Any, terms: Any, market: Observation) -> Step:
         return Step()
 
     def _legs(self, clock: Clock) -> tuple[Leg, ...]:
-        side, currency = sign(self.side), self.currency
-        fixed, floating = (
-            _only(p := self._periods(clock, leg), p.ends > MINUTE) for leg in ("fixed", "floating")
-        )
+        side, currency, index = sign(self.side), self._currency(clock), self._index(clock)
+        fixed, floating = (self._accrual(clock, name) for name in self._schedules)
+        fixes = fixing_times(clock, floating, index)
         return (
-            Leg(currency, fixed, -side, self.notional, self.fixed_rate),
-            Leg(currency, floating, side, self.notional, self.spread, rate_index=currency),
+            Leg(currency, fixed, -side, self.notional, self.fixed_rate).unpaid(),
+            Leg(currency, floating, side, self.notional, self.spread, index or currency, fixes).unpaid(),
         )
-
-
-def _only(periods: Periods, kept: Bool[np.ndarray, " periods"]) -> Periods:
-    return Periods(*(column[kept] for column in periods))
 
 
 class Swap(SwapTerms):
-    """A payer pays `fixed_rate` and receives each floating period's simple rate plus `spread`."""
+    """A payer pays `fixed_rate` and receives each floating period's rate plus `spread`.
+
+    That rate is `index`'s, or without one the simple rate of the currency's curve.
+    """
 
     type: ClassVar[str] = "swap"
 
@@ -63,18 +61,19 @@ class Swaption(SwapTerms):
     """The right to enter the swap's periods that start on or after the exercise time.
 
     A holiday may roll a period's start back past its exercise date. That exercise then moves to the start.
+    A rate that would fix before the exercise that enters it fixes at that exercise.
     """
 
     type: ClassVar[str] = "swaption"
 
-    exercises: Schedule = schedule_key()
+    exercises: Schedule = required(schedule_key())
     settlement: str = choice("physical", "cash", default="physical", events_only=True)
 
     def events(self, clock: Clock) -> Events:
         written, starts = self._exercises(clock)
         # An exercise that is still to come must not lapse, so there `_legs` moves the start instead.
         times = np.where((starts < 0) & (written >= 0), written, starts)
-        last = max(self._periods(clock, leg).starts[-1] for leg in ("fixed", "floating"))
+        last = max(self._accrual(clock, leg).starts[-1] for leg in self._schedules)
         if starts[-1] > last + MINUTE:
             raise JobError(
                 f"exercises: {clock._label(times[-1])} comes after the start of the last period, "
@@ -83,17 +82,15 @@ class Swaption(SwapTerms):
         return Events(times[times >= min(times[-1], 0)], exercisable=True)
 
     def _legs(self, clock: Clock) -> tuple[Leg, ...]:
-        (written, starts), first = self._exercises(clock), self.events(clock).times[0]
-        since = starts[written > first - MINUTE][0] - MINUTE
-        return tuple(
-            leg._replace(
-                periods=_only(
-                    leg.periods._replace(starts=np.maximum(leg.periods.starts, first)),
-                    leg.periods.starts > since,
-                )
-            )
-            for leg in super()._legs(clock)
-        )
+        (written, starts), times = self._exercises(clock), self.events(clock).times
+        since, legs = starts[written > times[0] - MINUTE][0] - MINUTE, []
+        for leg in super()._legs(clock):
+            leg = leg.since(int(np.sum(leg.periods.starts <= since)))
+            moved = np.maximum(leg.periods.starts, times[0])
+            latest = times[times.searchsorted(moved + MINUTE) - 1]
+            fixes = np.where(leg.fixing_times < latest - MINUTE, latest, leg.fixing_times)
+            legs.append(leg._replace(periods=leg.periods._replace(starts=moved), fixes=fixes))
+        return tuple(legs)
 
     def _exercises(self, clock: Clock) -> tuple[Times, Times]:
         """The exercise times as written, and the time from which each one enters the periods.
@@ -102,8 +99,8 @@ class Swaption(SwapTerms):
         """
         written = self._times(clock, "exercises")
         entered, previous = written, np.append(-np.inf, written[:-1])
-        for leg in ("fixed", "floating"):
-            starts = self._periods(clock, leg).starts
+        for leg in self._schedules:
+            starts = self._accrual(clock, leg).starts
             nearest = starts[np.searchsorted((starts[1:] + starts[:-1]) / 2, written)]
             rolled = (nearest < written - MINUTE) & (nearest > written - _ROLL) & (previous < nearest - _ROLL)
             entered = np.where(rolled, np.minimum(entered, nearest), entered)
@@ -120,17 +117,19 @@ class Swaption(SwapTerms):
         ends, starts = (
             market.discount(jnp.maximum(times, market.time)) for times in (coupons.ends, coupons.starts)
         )
-        return jnp.sum((coupons.starts >= market.time - MINUTE) * (at_end * ends + at_start * starts))
+        return jnp.sum((coupons.fixes >= market.time - MINUTE) * (at_end * ends + at_start * starts))
 
     def regressors(self, state: Any, events: Events, market: Observation) -> Regressors:
         # The forward zero rate over the swap stands in for the swap rate, at a fraction of the cost.
-        assert events._coupons is not None
-        start, end = next_event(events, market), events._coupons.ends.max()
+        coupons = events._coupons
+        assert coupons is not None
+        start, end = next_event(events, market), coupons.ends.max()
+        basis = safe_divide(coupons.basis.sum(), jnp.sum(coupons.floats * (coupons.ends - coupons.starts)))
         near, far = market._curve.log_discount(start), market._curve.log_discount(end)
         width = market.volatility * safe_sqrt(start - market.time)
         return Regressors(
             safe_divide(near - far, end - start),
             scale=jnp.exp(near),
-            levels=((self.fixed_rate - self.spread, width),),
+            levels=((self.fixed_rate - self.spread - basis, width),),
             floor=0.0,
         )

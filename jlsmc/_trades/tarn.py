@@ -29,8 +29,8 @@ class TARN(Trade):
     accrual: bool = key("flag", default=True, codes=(0, 1))
 
     def events(self, clock: Clock) -> Events:
-        starts, ends, accruals = self._periods(clock, "periods")
-        return Events(starts, {"end": ends, "accrual": accruals}, payments=ends)
+        starts, ends, accruals, payments, _ = self._resolved(clock._accrual, "periods")
+        return Events(starts, {"end": ends, "accrual": accruals}, payments=payments)
 
     def initial_state(self) -> tuple[Scalar, Scalar]:
         """The sum of the rates, and whether it has ever reached the target: rates can be negative."""
@@ -48,7 +48,7 @@ class TARN(Trade):
         total, triggered = state
         coming, accruals = events.after(market.time), events.terms["accrual"]
         starts, ends = (
-            market.discount(jnp.maximum(times, market.time)) for times in (events.times, events.payments)
+            market.discount(jnp.maximum(times, market.time)) for times in (events.times, events.terms["end"])
         )
         forwards = coming * safe_divide(starts / ends - 1, accruals)
         left = coming * (events.times - market.time)

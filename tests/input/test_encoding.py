@@ -132,7 +132,7 @@ def test_the_schema_accepts_the_examples_and_what_is_encoded():
 
     jsonschema.Draft202012Validator.check_schema(schema())
     validator = jsonschema.Draft202012Validator(schema())
-    written = [YAML(typ="safe").load(path) for path in examples().values()]
+    written = [json.loads(json.dumps(YAML(typ="safe").load(x), default=str)) for x in examples().values()]
     for job in (*written, through_json(decode(RICH)), written[0] | {"trades": {"file": "book.xlsx"}}):
         validator.validate(job)
 

@@ -95,9 +95,9 @@ def test_swaptions_match_quantlib_and_a_bermudan_is_worth_each_european(rate):
     model = ql.HullWhite(curve, 0.05, 0.012)
     for t in dates:
         european = ql.Swaption(their_swap(curve, t, 6, rate), ql.EuropeanExercise(month(t)))
-        agrees(
-            found[str(t)].npv, found[str(t)].npv_error, priced(european, ql.JamshidianSwaptionEngine(model))
-        )
+        # QuantLib finds the exercise boundary to 1e-8.
+        exact = priced(european, ql.JamshidianSwaptionEngine(model))
+        np.testing.assert_allclose(found[str(t)].npv, exact, rtol=1e-6)
         assert found["t"].npv > found[str(t)].npv
     bermudan = ql.Swaption(their_swap(curve, 2, 6, rate), ql.BermudanExercise([month(t) for t in dates]))
     coarse, fine = (priced(bermudan, ql.FdHullWhiteSwaptionEngine(model, size, size)) for size in (300, 600))
@@ -105,12 +105,12 @@ def test_swaptions_match_quantlib_and_a_bermudan_is_worth_each_european(rate):
 
 
 def test_a_swaptions_error_bar_covers_its_exact_price_over_many_seeds():
-    curve, job = flat(0.03), rates_job(swaption([2]))
+    curve, job = flat(0.03), rates_job(swaption([2]), model=G2)
     european = ql.Swaption(their_swap(curve, 2, 6), ql.EuropeanExercise(month(2)))
-    exact = priced(european, ql.JamshidianSwaptionEngine(ql.HullWhite(curve, 0.05, 0.012)))
-    runs = [value(eqx.tree_at(lambda job: job.scenarios.seed, job, seed)) for seed in range(40)]
-    # At a true rate of 95%, fewer than 34 of 40 happen once in 300 times.
-    assert sum(abs(found.npv - exact) < 2 * found.npv_error for found in runs) >= 34
+    exact = priced(european, ql.G2SwaptionEngine(ql.G2(curve, 0.5, 0.012, 0.05, 0.009, -0.6), 8, 200))
+    runs = [value(eqx.tree_at(lambda job: job.scenarios.seed, job, seed)) for seed in range(20)]
+    # At a true rate of 95%, fewer than 16 of 20 happen once in 400 times.
+    assert sum(abs(found.npv - exact) < 2 * found.npv_error for found in runs) >= 16
 
 
 def test_a_two_factor_swaption_matches_quantlib():

@@ -1,0 +1,114 @@
+"""Hazard rates from the par spreads of standard credit default swaps.
+
+A contract pays its spread quarterly on ACT/360, up to 20 June or 20 December, and on default the part that
+has accrued. Its first coupon is a full one, of which the past is refunded. Default falls in the middle of its
+period, as in QuantLib's midpoint engine. The hazard rate is constant between two maturities.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import _calendars, _tenors
+from .._arrays import Scalar, take
+from .._errors import JobError
+from .._execution.programs import compiled
+from .._market.curves import PillarCurve
+from .._market.quotes import Calibration
+from .._time import Clock
+from .instruments import Flows, stacked
+from .solve import Vector, by_time, first_unmet, in_turn, overlaps, padded, solved
+
+
+class _Contract(NamedTuple):
+    """`coupons` are paid on survival to their payments. `defaults` are paid on default between their starts
+    and ends, with the accruals up to then."""
+
+    coupons: Flows
+    defaults: Flows
+
+
+def _contract(clock: Clock, tenor: str) -> _Contract:
+    months, *days = _tenors.parse(tenor)
+    if any(days) or months % 3:
+        raise ValueError("a standard contract's tenor is a multiple of 3M")
+    if (today := clock.valuation_date) is None:
+        edges = np.arange(months // 3 + 1) / 4
+        starts, ends, accruals = edges[:-1], edges[1:], np.diff(edges) * 365 / 360
+        return _Contract(Flows(ends, ends, ends, accruals), Flows(starts, ends, ends - 1 / 8, accruals / 2))  # type: ignore[arg-type]
+    dates = _calendars.credit_dates(today, tenor)
+
+    def between(start: str, end: str) -> int:
+        return round(360 * _calendars.year_fraction("ACT/360", start, end))
+
+    periods = list(itertools.pairwise(dates))
+    middles = [_calendars.advance(max(a, today), f"{between(max(a, today), b) // 2}D") for a, b in periods]
+    paid = clock._on(_calendars.business_day(day, None, "following") for day in dates[1:])
+    # The last period includes its last day, and the refund includes today. It settles in three days.
+    last = np.arange(len(periods)) == len(periods) - 1
+    accruals = np.append([between(*period) for period in periods] + last, -between(dates[0], today) - 1) / 360
+    survived, paid = np.append(paid, 0), np.append(paid, clock.time("3BD"))
+    accrued = ([between(start, middle) for start, middle in zip(dates, middles, strict=False)] + last) / 360
+    edges = np.maximum(clock._on(dates), 0)
+    return _Contract(
+        Flows(survived, survived, paid, accruals),  # type: ignore[arg-type]
+        Flows(edges[:-1], edges[1:], clock._on(middles), accrued),  # type: ignore[arg-type]
+    )
+
+
+@compiled
+def hazard_rates(
+    contracts: _Contract, spreads: Vector, real: Bool[Array, " quotes"], recovery: Scalar, curve: PillarCurve
+) -> tuple[Vector, Vector]:
+    """The rates, NaN from the first that is negative or does not exist, and the spreads given back."""
+    pillars = contracts.coupons.ends.max(1)
+    bonds = [curve.discount(flows.payments) for flows in contracts]
+
+    def par_spread(k: Scalar, rates: Vector) -> Scalar:
+        def hazard(starts: Array, ends: Array) -> Float[Array, " flows"]:
+            return jnp.sum(overlaps(pillars, starts, ends) * rates, -1)
+
+        (coupons, defaults), (on_coupons, on_defaults) = take((contracts, bonds), k)
+        alive = jnp.exp(-hazard(0 * coupons.ends, coupons.ends)) * on_coupons
+        chances = -jnp.expm1(-hazard(defaults.starts, defaults.ends))
+        lost = jnp.exp(-hazard(0 * defaults.starts, defaults.starts)) * chances * on_defaults
+        return (
+            (1 - recovery)
+            * lost.sum()
+            / (jnp.sum(alive * coupons.accruals) + jnp.sum(lost * defaults.accruals))
+        )
+
+    guesses = jax.lax.stop_gradient(spreads / (1 - recovery))
+    rates, found = in_turn(lambda k, x: par_spread(k, x) - spreads[k], guesses, real)
+    return (
+        jnp.where(jnp.cumsum(~found | (rates < 0)) > 0, jnp.nan, rates),
+        jax.lax.map(lambda k: par_spread(k, rates), jnp.arange(len(spreads))),
+    )
+
+
+def hazard_from(
+    clock: Clock, tenors: tuple[str, ...], spreads: Vector, recovery: Scalar, curve: PillarCurve
+) -> Calibration:
+    contracts = []
+    for tenor in tenors:
+        try:
+            contracts.append(_contract(clock, tenor))
+        except (ValueError, RuntimeError) as error:
+            raise JobError(f"cds.{tenor}: {error}") from None
+    times = np.array([contract.coupons.ends.max() for contract in contracts])
+    order = by_time(times, tenors, "cds", "matures")
+    table = _Contract(*map(stacked, zip(*(contracts[k] for k in order), strict=True)))
+    rates, model = solved(
+        hazard_rates, table, spreads[padded(order)], padded(order, -1) >= 0, recovery, curve
+    )
+    if (k := first_unmet(rates, order)) is not None:
+        raise JobError(
+            f"cds.{tenors[k]}: no hazard rate of 0 or more meets {1e4 * spreads[k]:,.6g}bp after the shorter "
+            "spreads; check it, its unit and the recovery"
+        )
+    back = np.argsort(order)
+    return Calibration(tenors, times, spreads, model[back], {"hazard_rates": rates[back]})  # type: ignore[arg-type]

@@ -1,0 +1,85 @@
+"""The cash flows of quoted deposits, FRAs, swaps and par bonds. This runs on the host."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _calendars, _tenors
+from .._execution.batches import bucket
+from .._market.indices import Conventions
+from .._time import MINUTE, Clock, Times
+
+
+class Flows(NamedTuple):
+    """A floating flow pays the interest from its start to its end. A fixed one ends when it starts, and pays
+    its accrual times the quote. The quote is the rate at which the two kinds are worth the same."""
+
+    starts: Float[Array, "... flows"]
+    ends: Float[Array, "... flows"]
+    payments: Float[Array, "... flows"]
+    accruals: Float[Array, "... flows"]
+
+
+def _flows(starts: Times, ends: Times, paid: Times, fixed_paid: Times, accruals: Times) -> Flows:
+    columns = (starts, fixed_paid), (ends, fixed_paid), (paid, fixed_paid), (0 * paid, accruals)
+    return Flows(*map(np.concatenate, columns))  # type: ignore[arg-type]
+
+
+def stacked(instruments: Sequence[Flows]) -> Flows:
+    """Padded with flows of nothing, and with copies of the last instrument."""
+    width = bucket(max(len(flows.ends) for flows in instruments), 64, 4)
+    table = np.zeros((4, bucket(len(instruments), 16), width))
+    for k, flows in enumerate(instruments):
+        table[:, k, : len(flows.ends)] = flows
+    table[:, len(instruments) :] = table[:, len(instruments) - 1, None]
+    return Flows(*table)
+
+
+def standard_swap(clock: Clock, index: Conventions, start: str, tenor: str) -> Flows:
+    """As in QuantLib's helpers, only a quoted overnight swap keeps month ends."""
+    fixed, floating = map(clock._accrual, index.swap(start, tenor, end_of_month=index.overnight))
+    return _flows(floating.starts, floating.ends, floating.payments, fixed.payments, fixed.accruals)
+
+
+def _deposit(clock: Clock, index: Conventions, start: str, end: str) -> Flows:
+    starts, ends = clock._on([start]), clock._on([end])
+    return _flows(starts, ends, ends, ends, index.accruals((start, end)))
+
+
+def quoted_on(clock: Clock, index: Conventions, label: str) -> Flows:
+    """An FRA such as 6x12; a deposit, overnight or up to a term index's tenor; or else the standard swap."""
+    assert clock.valuation_date is not None
+    spot = index.spot(clock.valuation_date)
+    if label in ("ON", "TN"):
+        today = _calendars.business_day(clock.valuation_date, index.calendar, "following")
+        start = today if label == "ON" else index.later(today, "1BD")
+        return _deposit(clock, index, start, index.later(start, "1BD"))
+    if "x" in label:
+        near, far = map(int, label.split("x"))
+        start = index.later(spot, f"{near}M")
+        return _deposit(clock, index, start, index.later(start, f"{far - near}M"))
+    if not index.overnight and _tenors.in_years(label, 365) <= _tenors.in_years(index.tenor, 365) + MINUTE:
+        return _deposit(clock, index, spot, index.later(spot, label))
+    return standard_swap(clock, index, spot, label)
+
+
+def par_bond(clock: Clock, tenor: str) -> Flows:
+    """A bond that costs 1 today, and pays half its yield every six months back from its maturity.
+
+    Below six months it is a bill, which earns simple interest on a year of 365 days.
+    """
+    end = np.array([clock.time(tenor)])
+    months, *days = _tenors.parse(tenor)
+    if _tenors.in_years(tenor, 365) < 0.5 - MINUTE:
+        paid, accruals = end, np.array([Clock(clock.valuation_date).time(tenor)])
+    elif any(days):
+        raise ValueError("from six months on, a bond's tenor must be whole months")
+    else:
+        counts = np.arange(months, 0, -6)[::-1]
+        paid, accruals = (
+            np.array([clock.time(f"{count}M") for count in counts]),
+            np.diff(counts, prepend=0) / 12,
+        )
+    return _flows(np.zeros(1), end, end, paid, accruals)

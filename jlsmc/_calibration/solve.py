@@ -1,0 +1,84 @@
+"""Root finding by Optimistix, which is imported only when a solve is compiled.
+
+A solution's derivative comes from the implicit function theorem, and never from the solver's steps.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._arrays import Scalar, is_traced, namespace
+from .._errors import JobError
+from .._execution.batches import bucket
+from .._execution.programs import under_trace
+from .._time import MINUTE, Times
+
+Output = TypeVar("Output")
+Vector = Float[Array, " quotes"]
+
+
+def tolerance() -> float:
+    """A step this small leaves Newton's method, which doubles the digits, at rounding."""
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
+
+
+def in_turn(
+    miss: Callable[[Scalar, Vector], Scalar], guesses: Vector, real: Bool[Array, " quotes"]
+) -> tuple[Vector, Bool[Array, " quotes"]]:
+    """The values at which each `miss(k, values)`, which ignores those after k, is 0; and which were found."""
+    import optimistix
+
+    solver: optimistix.Newton = optimistix.Newton(tolerance(), tolerance())
+
+    def solve(values: Vector, k: Scalar) -> tuple[Vector, Array]:
+        def own(x: Scalar, _: None) -> Scalar:
+            return jnp.where(real[k], miss(k, values.at[k].set(x)), x - guesses[k])
+
+        root: optimistix.Solution = optimistix.root_find(own, solver, guesses[k], max_steps=64, throw=False)
+        found = (root.result == optimistix.RESULTS.successful) & jnp.isfinite(root.value)
+        return values.at[k].set(jnp.where(found, root.value, guesses[k])), found
+
+    return jax.lax.scan(solve, guesses, jnp.arange(len(guesses)))
+
+
+def solved(program: Callable[..., Output], *arguments: PyTree) -> Output:
+    """Concrete numbers are solved in float64 whatever the job's precision, so one program serves all."""
+    if under_trace(arguments):
+        return program(*arguments)
+    with jax.enable_x64(True):
+        return program(
+            *jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, arguments)
+        )
+
+
+def padded(values: Array | np.ndarray, fill: float | None = None) -> Array:
+    """To a bucket's length, with `fill` or else the last entry."""
+    places = np.arange(bucket(len(values), 16))
+    taken = values[np.minimum(places, len(values) - 1)]
+    return taken if fill is None else namespace(values).where(places < len(values), taken, fill)  # type: ignore[return-value]
+
+
+def by_time(times: Times, tenors: tuple[str, ...], key: str, event: str) -> Int[np.ndarray, " quotes"]:
+    """The order of the quotes, of which no two may have the same time."""
+    order = np.argsort(times, kind="stable")
+    if (same := np.flatnonzero(np.diff(times[order]) < MINUTE)).size:
+        first, second = (tenors[k] for k in order[same[0] : same[0] + 2])
+        raise JobError(f"{key}.{second}: {event} on the same day as {first}; keep one of them")
+    return order
+
+
+def first_unmet(values: Vector, order: Int[np.ndarray, " quotes"]) -> int | None:
+    """The place among the quotes of the earliest value that is NaN. A traced one stays NaN."""
+    unmet = np.zeros(0, int) if is_traced(values) else np.flatnonzero(np.isnan(values[: len(order)]))
+    return int(order[unmet[0]]) if len(unmet) else None
+
+
+def overlaps(pillars: Float[Array, " pillars"], starts: Array, ends: Array) -> Float[Array, "... pillars"]:
+    """How much of each interval lies between each pillar and the one before."""
+    left = jnp.append(0, pillars[:-1])
+    return jnp.maximum(jnp.minimum(ends[..., None], pillars) - jnp.maximum(starts[..., None], left), 0)

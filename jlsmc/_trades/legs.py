@@ -1,0 +1,167 @@
+"""A trade that is a list of legs: amortising, basis and cross-currency swaps."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import Scalar, is_traced, namespace
+from .._errors import JobError
+from .._market.indices import Conventions, index_of
+from .._market.observation import Observation
+from .._spec import Spec, checked_part, choice, key
+from .._time import LONGEST_LAG, MINUTE, Accrual, Clock, Schedule, Times
+from . import coupons
+from .base import Events, Step, Trade
+from .rates import accrual_of
+
+
+class Leg(Spec):
+    """Each period pays `notional` x its accrual x `rate`, or else x (`gearing` x `index` + `spread`), which
+    `cap` and `floor` bound. `notional` is one number, or one for each period.
+
+    With `exchange_notional` the receiver pays the notional at the start, and gets it back as it falls. With
+    `fx_reset` the notional of each period after the first is the other currency's, converted
+    `fx_fixing_lag` business days before the period starts.
+    """
+
+    currency: str = key("text")
+    side: str = choice("pay", "receive")
+    notional: Scalar = key("number", minimum=0, or_list=True)
+    periods: Schedule = key("schedule")
+    rate: Scalar = key("number", default=None, kw_only=True)
+    index: str | None = key("text", default=None, kw_only=True)
+    spread: Scalar = key("number", default=0.0, kw_only=True)
+    gearing: Scalar = key("number", default=1.0, kw_only=True)
+    cap: Scalar = key("number", default=None, kw_only=True)
+    floor: Scalar = key("number", default=None, kw_only=True)
+    exchange_notional: bool = key("flag", default=False, kw_only=True)
+    fx_reset: bool = key("flag", default=False, kw_only=True)
+    fx_fixing_lag: int = key("integer", default=2, kw_only=True, minimum=0, maximum=LONGEST_LAG)
+
+    def _finish(self) -> None:
+        if (self.rate is None) == (self.index is None):
+            raise JobError("rate: a leg has either a rate or an index")
+        changed = [name for name in ("cap", "floor") if getattr(self, name) is not None]
+        changed += ["gearing"] * (not is_traced(self.gearing) and bool(self.gearing != 1))
+        spread = ["spread"] * (not is_traced(self.spread) and bool(self.spread != 0))
+        if self.index is None and (changed or spread):
+            raise JobError(f"{(changed or spread)[0]}: applies only to a leg with an index")
+        bounds = self.cap, self.floor
+        if all(x is not None for x in bounds) and not is_traced(bounds) and self.cap < self.floor:
+            raise JobError(f"cap: must be at least the floor, {self.floor:g}, not {self.cap:g}")
+        # Such a period is worth next to nothing when it resets, so the rates' covariance with FX drops out.
+        if self.fx_reset and (self.index is None or changed or not self.exchange_notional):
+            raise JobError("fx_reset: needs an index and exchange_notional, and no gearing, cap or floor")
+        if self.fx_reset and np.ndim(self.notional):
+            raise JobError("notional: with fx_reset it is that of the first period, so give one number")
+
+    def _index(self, clock: Clock) -> Conventions | str | None:
+        if self.index in (None, self.currency):
+            return self.index
+        assert self.index is not None
+        index = index_of(clock, self.index)
+        if index.currency != self.currency:
+            raise JobError(f"index: {index.name} is a rate in {index.currency}, not in {self.currency}")
+        return index
+
+    def _schedule(self, clock: Clock) -> Schedule:
+        index = self._index(clock)
+        return index.completed(self.periods) if isinstance(index, Conventions) else self.periods
+
+    def _coupons(self, clock: Clock) -> coupons.Leg:
+        index, periods = self._index(clock), accrual_of(clock, "periods", self._schedule(clock))
+        listed = bool(np.ndim(self.notional))
+        if listed and len(self.notional) != len(periods.ends):
+            raise JobError(f"notional: there are {len(self.notional)} values for {len(periods.ends)} periods")
+        return coupons.Leg(
+            self.currency,
+            periods,
+            1 if self.side == "receive" else -1,
+            np.float64(1) if listed else self.notional,
+            self.spread if self.rate is None else self.rate,
+            index,
+            coupons.fixing_times(clock, periods, index),
+            self.notional if listed else None,
+            self.gearing,
+            self.cap,
+            self.floor,
+        )
+
+    def _reset(self, clock: Clock, own: coupons.Leg, other: coupons.Leg) -> coupons.Leg:
+        starts, days = own.periods.starts, own.periods.days
+        places = np.minimum(other.periods.ends.searchsorted(starts + MINUTE), len(other.periods.ends) - 1)
+        theirs = other.notional * _shares(other)[places]
+        if days is not None:
+            days = coupons.days_before(days[:-1], self.fx_fixing_lag, self._schedule(clock).calendar)
+        return own._replace(
+            notional=np.float64(1),
+            shares=namespace((theirs, own.notional)).append(own.notional, theirs[1:]),
+            reset=coupons.Reset(other.currency, days, starts if days is None else clock._on(days), 1),
+        )
+
+
+def _shares(leg: coupons.Leg) -> Float[Array, " periods"]:
+    return np.ones(len(leg.periods.ends)) if leg.shares is None else leg.shares  # type: ignore[return-value]
+
+
+def _exchanges(leg: coupons.Leg) -> list[coupons.Leg]:
+    """The notional's flows, as fixed coupons at a rate of 1. They fall on the periods' own dates."""
+
+    def flows(times: Times, shares: Array) -> coupons.Leg:
+        periods = Accrual(times, times, np.ones(len(times)), times, None)
+        return coupons.Leg(
+            leg.currency, periods, leg.side, leg.notional, np.float64(1), shares=shares, reset=leg.reset
+        )
+
+    shares, (starts, ends, *_) = _shares(leg), leg.periods
+    if leg.reset is not None:
+        return [flows(starts, -shares), flows(ends, shares)]
+    xp = namespace(shares)
+    return [flows(np.append(starts[0], ends), xp.append(0, shares) - xp.append(shares, 0))]
+
+
+class Legs(Trade):
+    """Pays each leg's coupons, in that leg's currency."""
+
+    type: ClassVar[str] = "legs"
+    _linear_in_jumps = True
+
+    legs: tuple[Leg, ...] = eqx.field()  # type: ignore[misc]
+
+    def _finish(self) -> None:
+        if not checked_part("legs", self.legs, (list, tuple)):
+            raise JobError("legs: is empty")
+        self.legs = tuple(checked_part(f"legs.{k}", leg, Leg) for k, leg in enumerate(self.legs))
+        currencies = {leg.currency for leg in self.legs}
+        for k, leg in enumerate(self.legs):
+            if leg.fx_reset and (len(currencies) != 2 or self._other(leg) is None):
+                raise JobError(
+                    f"legs.{k}.fx_reset: needs a trade in two currencies, with a leg in the other that does "
+                    "not reset"
+                )
+
+    def _other(self, leg: Leg) -> int | None:
+        """The place of the leg whose notional `leg` resets to."""
+        others = (k for k, own in enumerate(self.legs) if own.currency != leg.currency and not own.fx_reset)
+        return next(others, None)
+
+    def events(self, clock: Clock) -> Events:
+        return Events([])
+
+    def step(self, state: Any, terms: Any, market: Observation) -> Step:
+        return Step()
+
+    def _legs(self, clock: Clock) -> tuple[coupons.Leg, ...]:
+        plain, found = [], []
+        for k, leg in enumerate(self.legs):
+            try:
+                plain.append(leg._coupons(clock))
+            except JobError as error:
+                raise error._under(f"legs.{k}") from None
+        for leg, own in zip(self.legs, plain, strict=True):
+            if leg.fx_reset and (other := self._other(leg)) is not None:
+                own = leg._reset(clock, own, plain[other])
+            found += [own, *(_exchanges(own) if leg.exchange_notional else [])]
+        return tuple(leg.unpaid() for leg in found)
