@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from ..common import main, save_table
-from . import cases
+from . import cases, structured
 
 COUNTS = {cases.black_scholes: 400, cases.gradient: 60, cases.heston: 24, cases.rates: 24}
+COUNTS |= {structured.baskets: 60, structured.smile: 24, structured.jumps: 24}
 
 
 def sweep(options):

@@ -13,18 +13,18 @@ market:
     WORST: {type: worst_of, weights: {ACME: 1, BETA: 2}}
 scenarios:
   count: 4096
-  dates: {end: 18M, every: 1M}
+  dates: {end: 1Y, every: 1M}
   models:
     ACME:
       type: local_volatility
-      expiries: [6M, 18M]
+      expiries: [6M, 1Y]
       strikes: [60, 80, 100, 125]
       implied:
         - [33%, 27%, 22%, 19.5%]
         - [30%, 26%, 23%, 21%]
     BETA:
       type: local_volatility
-      expiries: [6M, 18M]
+      expiries: [6M, 1Y]
       strikes: [30, 40, 50, 62.5]
       implied:
         - [39%, 33%, 29%, 27%]
@@ -38,8 +38,8 @@ trades:
     underlying: WORST
     notional: 1000000
     strike: 100
-    observations: {end: 18M, every: 3M}
-    call_level: [105, 100, 100, 95, 95, 95]
+    observations: {end: 1Y, every: 3M}
+    call_level: [105, 100, 100, 95]
     coupon: 2.5%
     coupon_level: 75
     memory: true
@@ -54,6 +54,8 @@ trades:
     fixings: {end: 1Y, every: 1M}
     target: 0.15
     leverage: 2
+# A quarter of the usual inner paths, so that the vegas come sooner.
+valuation: {inner_paths: 8}
 report:
   pfe: [0.95, 0.99]
   sensitivities:

@@ -46,6 +46,18 @@ def _log_discounts(curve: DiscountCurve, times: Times) -> Float[Array, " times"]
     return _bonds(curve, np.pad(times, (0, _ROWS * (_MOST_POINTS + 2) - len(times))))[: len(times)]  # type: ignore[arg-type]
 
 
+def _tabulated(smiles: Smiles, edges: Times) -> tuple[Scalar, Float[Array, "cells+1 pieces"]]:
+    """The width, two deviations at a time between the first expiry and the last; and the table."""
+    width = 2 * smiles.implied.mean() * (smiles.expiries[0] * smiles.expiries[-1]) ** 0.25
+    return width, smiles.local_variances((edges[1:] + edges[:-1]) / 2, width * _columns()).T ** 0.5
+
+
+def _columns() -> Float[np.ndarray, " cells+1"]:
+    """Their y, in widths."""
+    places = np.linspace(-_REACH, _REACH, _CELLS + 1)
+    return places / (1 - np.abs(places))
+
+
 class LocalVolatility(SpotProcess):
     """dS/S = drift dt + sigma(t, S) dW, where sigma gives back the Black volatilities `implied`.
 
@@ -83,17 +95,13 @@ class LocalVolatility(SpotProcess):
         edges = np.linspace(ends[:-1], ends[1:], _ROWS, endpoint=False).T.ravel()
         edges = np.concatenate([edges, ends[-1] * np.array([1, *_BEYOND])])
         logs = namespace(spot).log(spot) - _log_discounts(growth, edges)
-        smiles = Smiles(expiries, np.array(self.strikes), self.implied, logs[_ROWS::_ROWS][: len(expiries)])
+        smiles = Smiles.of(expiries, self.strikes, self.implied, logs[_ROWS::_ROWS][: len(expiries)])
         if not is_traced(smiles) and (found := smiles.arbitrage(list(map(clock._label, expiries)))):
             raise JobError(*(f"implied: {line}" for line in found))
-        xp, places = namespace(smiles), np.linspace(-_REACH, _REACH, _CELLS + 1)
-        # Two deviations, at a time between the first expiry and the last.
-        width = 2 * self.implied.mean() * (expiries[0] * expiries[-1]) ** 0.25
-        variances = smiles.local_variances(
-            (edges[1:] + edges[:-1]) / 2, width * places / (1 - np.abs(places))
-        )
-        forwards = Piecewise.of(edges[1:-1], xp.diff(logs) / np.diff(edges))
-        table = Piecewise.of(edges[1:-1], xp.sqrt(variances).T)
+        # Under a derivative, one program compiles faster than each of its operations would.
+        width, volatilities = (jax.jit(_tabulated) if is_traced(smiles) else _tabulated)(smiles, edges)
+        forwards = Piecewise.of(edges[1:-1], namespace(logs).diff(logs) / np.diff(edges))
+        table = Piecewise.of(edges[1:-1], volatilities)
         return LocalTable(
             drift=self.drift, volatilities=table, width=width, log_spot=logs[0], growth=forwards
         )
@@ -124,15 +132,17 @@ class LocalTable(SpotProcess):
         self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
     ) -> tuple[Scalar, Scalars]:
         root, here = jnp.sqrt(end - start), materialised(mean_volatility(self.volatilities, start, end))
-        places = jnp.linspace(-_REACH, _REACH, _CELLS + 1)
         # Differences across the step's own spread stand for the derivatives, which a spline leaves rough.
-        y, spread = self.width * places / (1 - jnp.abs(places)), 3**0.5 * root * here
+        y, spread = self.width * _columns(), 3**0.5 * root * here
         down, up = self._read(here, jnp.stack([y - spread, y + spread]))
         b = jnp.clip(root * (up - down) / (4 * 3**0.5), -0.1, 0.1)
         a = root * (here + (up + down - 2 * here) / 12) * (1 - 1.5 * b)
         y, z = self._moneyness(start, spot), normals[0]
         a, b = (self._read(materialised(column), y) for column in (a, b))
-        return z * (a + b * z) - a * a / (2 - 4 * b) + jnp.log1p(-2 * b) / 2, ()
+        # log(1 - 2b) / 2 is -atanh(c). Its series is exact to 1e-12 here, and faster than a log.
+        c = b / (1 - b)
+        atanh = c * (1 + c**2 * (1 / 3 + c**2 * (1 / 5 + c**2 * (1 / 7 + c**2 * (1 / 9 + c**2 / 11)))))
+        return z * (a + b * z) - a * a / (2 - 4 * b) - atanh, ()
 
     def _moneyness(self, time: Scalar, spot: Scalar) -> Array:
         lower, upper = self.growth.within(0.0, time)

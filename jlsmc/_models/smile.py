@@ -26,27 +26,36 @@ _LEAST_NUMERATOR, _LEAST_DENOMINATOR = 0.01, 0.04
 
 
 class Smiles(NamedTuple):
-    """`log_forwards` are today's, to each of `expiries`."""
+    """`log_forwards` are today's. `cubics` are the spline's pieces for a unit value at each strike."""
 
     expiries: Times
     strikes: Float[np.ndarray, " strikes"]
     implied: Float[Array, "expiries strikes"]
     log_forwards: Float[Array, " expiries"]
+    cubics: Float[np.ndarray, "4 strikes-1 strikes"]
 
-    def total_variances(self, y: Float[Array, " points"]) -> Float[Array, "3 expiries points"]:
-        """w, w_y and w_yy at each expiry."""
+    @classmethod
+    def of(
+        cls,
+        expiries: Times,
+        strikes: tuple[float, ...],
+        implied: Float[Array, "expiries strikes"],
+        log_forwards: Float[Array, " expiries"],
+    ) -> "Smiles":
         # Imported here, since it would add to the start of every run.
         from scipy.interpolate import CubicSpline
 
-        xp, knots = namespace((self, y)), np.log(self.strikes)
-        # The spline is linear in its values, so its pieces for unit values are constants.
-        pieces = xp.einsum(
-            "cpk,ek->cep", CubicSpline(knots, np.eye(len(knots)), bc_type="natural").c, self._w
-        )
+        cubics = CubicSpline(np.log(strikes), np.eye(len(strikes)), bc_type="natural").c
+        return cls(expiries, np.array(strikes), implied, log_forwards, cubics)
+
+    def total_variances(self, y: Float[Array, " points"]) -> Float[Array, "3 expiries points"]:
+        """w, w_y and w_yy at each expiry."""
+        xp = namespace((self, y))
+        knots, pieces = xp.log(self.strikes), xp.sum(self.cubics[:, None] * self._w[:, None], -1)
         at = y + self.log_forwards[:, None]
         inside = xp.clip(at, knots[0], knots[-1])
         piece = (inside[..., None] >= knots[1:-1]).sum(-1)
-        (a, b, c, d), x = xp.take_along_axis(pieces, piece[None], -1), inside - xp.asarray(knots)[piece]
+        (a, b, c, d), x = xp.take_along_axis(pieces, piece[None], -1), inside - knots[piece]
         value, slope, bend = d + x * (c + x * (b + x * a)), c + x * (2 * b + 3 * a * x), 2 * b + 6 * a * x
         value = xp.maximum(value, self._w.min(1, keepdims=True) / 4)
         rise = slope * (at - inside)
@@ -58,11 +67,11 @@ class Smiles(NamedTuple):
 
     def local_variances(self, times: Times, y: Float[Array, " points"]) -> Float[Array, "times points"]:
         """At times that are not expiries."""
-        xp, edges = namespace((self, y)), np.append(0, self.expiries)
-        known = self.total_variances(y)
+        xp = namespace((self, y))
+        edges, known = xp.append(0, self.expiries), self.total_variances(y)
         known = xp.concatenate([0 * known[:, :1], known], 1)
-        late = np.minimum(np.searchsorted(edges, times), len(edges) - 1)
-        early = np.where(times > edges[-1], 0, late - 1)
+        late = (times[:, None] > edges[:-1]).sum(1)
+        early = xp.where(times > edges[-1], 0, late - 1)
         rates = (known[:, late] - known[:, early]) / (edges[late] - edges[early])[:, None]
         w, slope, bend = known[:, early] + rates * (times - edges[early])[:, None]
         density = (1 - y * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 1 / 4) / 4 + bend / 2
