@@ -191,7 +191,8 @@ def test_a_slip_gets_a_warning(path, value, message):
     [
         "expiry,80,100,120\n6M,26%,20%,18%\n1Y,0.25,0.21,0.19\n",
         "Implied volatilities\n\nTenor;120;100;80\n1 year;0,19;0,21;0,25\n6m;0,18;0,2;0,26\n",
-        "strike,expiry,vol %,by\n80,6M,26,x\n100,6M,20,x\n120,6M,18,x\n120,1Y,19,x\n100,1Y,21,x\n80,1Y,25,x\n",
+        "strike,expiry,vol %,by\n80,6M,26,x\n100,6M,20,x\n120,6M,18,x\n"
+        + "120,1Y,19,x\n100,1Y,21,x\n80,1Y,25,x\n",
     ],
 )
 def test_a_surface_is_read_from_a_table(text, tmp_path):
