@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.resources
+import itertools
 
 import numpy as np
 from ruamel.yaml import YAML
@@ -27,6 +28,11 @@ class Sizes:
     asians: int = 100
     # Shares and exotics; netting sets with their own margin terms; swaps with their own dates.
     wide: tuple[int, int, int, int] | None = (50, 1000, 200, 5000)
+    hard: tuple[int, ...] = tuple(range(11))
+    prices: tuple[tuple[str, str], ...] = tuple(
+        itertools.product(("Asian put", "up-and-out call"), ("price", "vega"))
+    )
+    price_paths: int = 2**16
     example: str | None = "paper"
     many_scenarios: int = 1_000_000
     many_gradient_scenarios: int = 100_000
@@ -49,6 +55,9 @@ QUICK = Sizes(
     growth=(),
     asians=3,
     wide=None,
+    hard=(4,),
+    prices=(("Asian put", "price"),),
+    price_paths=256,
     example=None,
     many_scenarios=512,
     many_gradient_scenarios=512,

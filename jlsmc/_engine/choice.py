@@ -78,7 +78,9 @@ def _has_formula(bound: Bound, world: World) -> bool:
     constant = type(model) in (GBM, BlackScholes) and not isinstance(model.volatility, Piecewise | str)  # type: ignore[union-attr]
     curves = asset.dividends, *(world.curves[name] for name in currencies)
     flat = not moves and all(isinstance(curve, FlatCurve) for curve in curves)
-    return getattr(trade, "observations", None) == "continuous" and constant and flat
+    assert isinstance(trade, Barrier)
+    always = trade.observations == "continuous" and trade.window_start is None and trade.window_end is None
+    return always and constant and flat
 
 
 def estimator_of(bound: Bound, world: World, valuation: _methods.Valuation, level: int) -> Estimator:

@@ -94,8 +94,10 @@ class Backward(Regression):
         xp = namespace((error, quality))
         audit = (error * xp.minimum(quotient(quality.size, size), 1))[_steps_from(steps, timeline.times)]
         if exercise is not None:
-            chances = paths.weights[0] / paths.weights[0].sum()
-            weights = xp.where(steps.real[:, None], paths.weights * paths.discounts, 0) / paths.weights[0]
+            chances = quotient(paths.weights[0], paths.weights[0].sum())
+            weights = quotient(
+                xp.where(steps.real[:, None], paths.weights * paths.discounts, 0), paths.weights[0]
+            )
             found = dual.bounds(dual.Along(position.exercisable_at(steps), weights, hold, exercise, ahead))
             lower, upper, gap = ((chances * x).sum() for x in found)
             audit = xp.maximum(audit, _loss(position, timeline, gap))

@@ -30,7 +30,7 @@ _KEPT_STEPS = 2**22
 
 
 class Today(Nested):
-    """`inner_paths` are shared out among the replicates; 0 is the default. `errors` is only what their spread does not show."""
+    """The replicates share `inner_paths`, or for 0 the default. `errors` is what their spread omits."""
 
     def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         steps, starts, count = date.to_maturity, take(date.starts, slice(1)), len(date.indices)
