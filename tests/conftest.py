@@ -18,3 +18,13 @@ if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = next(filter(accepted, (" ".join(QUICK), *QUICK)), "")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_configure():
+    """The stages on inner paths run long enough to be worth optimising."""
+    from jlsmc._execution import programs
+
+    level = "xla_backend_optimization_level"
+    known = programs._known_options() | {level}
+    programs._known_options = lambda: known
+    programs._OPTIONS |= {"usual": programs._OPTIONS["tiny"], "hot": programs._OPTIONS["tiny"] | {level: 1}}

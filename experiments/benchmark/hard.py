@@ -103,7 +103,7 @@ def run(path, repeats):
 def hard(sizes):
     page.text(
         f"`lsmc` on {sizes.scenarios:,} scenarios, beside `nested` with {sizes.nested_paths:,} paths. Nested "
-        f"paths are run on {SAMPLE} scenarios with {SAMPLE_PATHS:,} paths each, and their warm time is scaled "
+        f"paths are run on {SAMPLE} scenarios, {SAMPLE_PATHS:,} on each, and their warm time is scaled "
         "by the number of paths. The gaps are on those scenarios, in percent of the peak, and include the "
         "reference's own noise, whose standard error in EE is the last column."
     )

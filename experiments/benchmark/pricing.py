@@ -58,9 +58,9 @@ def run(path, repeats):
 
 def pricing(sizes):
     page.text(
-        f"One year in {STEPS} steps under `jit`, with {sizes.price_paths:,} paths. An error is the spread over "
-        f"{KEYS} keys. The last column is the time that the scan would need for `price`'s error, by the square "
-        "root law, over `price`'s own. The scan's vega of the barrier is a central bump, since its gradient "
+        f"One year in {STEPS} steps under `jit`, with {sizes.price_paths:,} paths. An error is the spread "
+        f"over {KEYS} keys. The last column is the time that the scan would need for `price`'s error, by the "
+        "square root law, over `price`'s own. The scan's vega of the barrier is a bump, since its gradient "
         "misses the jump."
     )
     columns = ["`price`, s", "First call, s", "Error, %", "Scan, s", "Its error, %", "Scan / `price`"]

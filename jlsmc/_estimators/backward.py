@@ -35,6 +35,7 @@ from .._time import MINUTE
 from . import dual
 from .backward_design import StepDesign, step_designs
 from .base import Regression, Sources, design_paths
+from .exercise import LastChance
 from .fit import Fit, Quality, intervals, typical_points, with_draws
 from .martingale import PATHS, finding, fresh_paths
 from .one_step import Nodes, expectations
@@ -107,6 +108,8 @@ class Backward(Regression):
     def rule(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
         """Longstaff and Schwartz's first pass. The fit has the rule, its loss as the bias, and as its offsets
         the rule's value today with draws of that value's error."""
+        if len(position.real) == 1:
+            return Fit("nested", rule=LastChance())  # type: ignore[arg-type]
         steps, (today, designs) = timeline.backward, self._designs(position, timeline, sources)
         solved = _recursion(position, steps, designs, None, sources.seed, self, position.smoothed(smoothing))
         fit, _ = _collected(position, timeline, solved, designs.typical)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
 from .._arrays import Scalar, namespace, recomputing_map, safe_divide, take, unless_skipped
 from .._execution.batches import length, side_by_side
-from .._execution.derivatives import pullback
+from .._execution.derivatives import hot_pullback, pullback
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
 from .._models.world import Factors
@@ -29,6 +29,7 @@ from .._spec import replace
 from . import audit
 from .backward import Backward
 from .base import Regression, Sources, design_past, design_paths
+from .exercise import LastChance
 from .fit import Fit, intervals, with_draws
 from .forward_fit import Design, Sampled, regressions
 from .forward_paths import InnerPaths, mean_payoffs, slopes_of
@@ -89,7 +90,7 @@ class Forward(Regression):
         along = along._replace(position=marks[0], starts=jax.tree.map(lambda _: True, design.starts))
 
         def on_replicate(work: tuple[Scalar, Array]) -> InnerPaths:
-            return take(pullback(mean_payoffs, (paths, work[0]), (along, None), (work[1][None], None))[0], 0)
+            return take(hot_pullback(mean_payoffs, (paths, work[0]), (along, None), (work[1][None], None))[0], 0)
 
         shared = groups == 1
         work = (
@@ -102,7 +103,7 @@ class Forward(Regression):
         of_design = None, of_sampled.design._replace(starts=of_paths.starts), of_sampled.outlooks
         _, of_position, _, of_sources = pullback(Forward._designed, arguments, wanted, of_design)
         found = jax.tree.map(xp.add, of_position, of_paths.position), of_sources
-        if first is None:
+        if first is None or isinstance(first.rule, LastChance):
             return found
         of_rule = pullback(
             Forward._rule,
@@ -167,7 +168,7 @@ class Forward(Regression):
         means = side_by_side(functools.partial(_mean_payoffs, paths), np.arange(_REPLICATES), paths)
         estimates, gradients = jax.tree.map(lambda x: with_draws(x[:, :-1]).swapaxes(0, 1), means)
         price = with_draws(means[0][:, -1].mean(1))
-        if first is not None:
+        if first is not None and first.offsets is not None:
             # The lower bound is the same price with less noise. The derivative stays that of the paths.
             price = price + frozen(take(first.offsets, 0) - price)
         slopes = (
@@ -194,6 +195,8 @@ class Forward(Regression):
 
 def with_rule(fit: Fit, first: Fit) -> Fit:
     """Paths that follow a rule are worth less by what it loses."""
+    if first.bias is None:
+        return replace(fit, rule=first.rule)
     hypot = namespace((fit, first)).hypot
     bias, found = hypot(*frozen((fit.bias, first.bias))), hypot(*frozen((fit.audit, first.audit)))
     return replace(fit, rule=first.rule, bias=bias, audit=found, bounds=first.bounds)

@@ -112,7 +112,7 @@ def _marked(marks: PyTree, arguments: PyTree) -> list[bool]:
     return jax.tree.leaves(spread)
 
 
-pullback = compiled(_pullback)
+pullback, hot_pullback = compiled(_pullback), compiled(_pullback, "hot")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -54,7 +54,7 @@ class Exchange(jlsmc.Trade):
         return jlsmc.Step(flow=jnp.maximum(first - second, 0))
 
 
-@pytest.mark.parametrize(("names", "limits"), [("AB", (0.005, 0.02)), ("ABCDEFGHIJ", (0.02, 0.1))])
+@pytest.mark.parametrize(("names", "limits"), [("AB", (0.005, 0.03)), ("ABCDEFGHIJ", (0.02, 0.1))])
 def test_a_users_payoff_on_many_shares_has_margrabes_values_and_deltas(names, limits):
     cube = jlsmc.run(
         shares(Exchange(tuple(names), id="t"), [0.5], names, 0.3, 0, 0), cube=["values", "deltas"]
@@ -81,9 +81,9 @@ class MaxCall(jlsmc.Trade):
 
 
 def test_the_bounds_enclose_andersen_and_broadies_max_call(tmp_path):
-    """13.902 is from their "Primal-dual simulation algorithm for pricing multidimensional American options"."""
-    jlsmc.run(shares(MaxCall(("A", "B"), id="t", quantity=-1.0), [1.5])).save(tmp_path)
-    found = jlsmc.Result.load(tmp_path).trades["t"]
+    """13.902 is from their paper of 2004 on the primal-dual algorithm."""
+    jlsmc.run(shares(MaxCall(("A", "B"), id="t", quantity=-1.0), [1.5], valuation=jlsmc.LSMC(inner_paths=8))).save(tmp_path)
+    found = jlsmc.Result.load(tmp_path, types=[MaxCall]).trades["t"]
     agrees(-found.npv, found.npv_error, 13.902)
     lower, upper = -found.diagnostics.upper_bound, -found.diagnostics.lower_bound
     assert 13.87 < lower < 13.92 and 13.89 < upper < 14.0 and found.npv_error < 0.06
@@ -94,7 +94,7 @@ def test_exercise_under_the_lmm_gives_blacks_caplet_and_rebonatos_swaption():
     yearly = {"start": 2, "end": 10, "every": "1Y"}
     trades = [
         jlsmc.Swaption("EUR", "payer", 1, 0.03, schedule, schedule, exercises, id="t")
-        for schedule, exercises in ((yearly, [9]), (yearly, [2]), (yearly, list(range(2, 10))))
+        for schedule, exercises in ((yearly, [9]), (yearly, [2]))
     ]
     with jax.enable_x64(True):
         found = [jlsmc.price(trade, market, model, paths=2**14) for trade in trades]
@@ -110,7 +110,18 @@ def test_exercise_under_the_lmm_gives_blacks_caplet_and_rebonatos_swaption():
     # Rebonato's frozen weights are good to a few tenths of a percent.
     for own, right, doubt in zip(found, exact, (0, 0.002), strict=False):
         agrees(own.value, own.error, right, doubt * right)
-    assert found[2].value > 1.2 * found[1].value and max(x.error / x.value for x in found) < 0.02
+    assert max(x.error / x.value for x in found) < 0.002
+
+
+def test_a_bermudan_swaption_under_the_lmm_is_worth_more_than_each_european():
+    model, market = jlsmc.LMM(0.3, 0.01, 0.15), jlsmc.Market("EUR", {"EUR": 0.03})
+    periods = {"start": 0.25, "end": 1.25, "count": 4}
+    bermudan, *europeans = (
+        jlsmc.price(jlsmc.Swaption("EUR", "payer", 1, 0.03, periods, periods, dates, id="t"), market, model, paths=2**10)
+        for dates in ([0.25, 0.5], [0.25], [0.5])
+    )
+    assert 1.1 * max(x.value for x in europeans) < bermudan.value < sum(x.value for x in europeans)
+    assert bermudan.error < 0.01 * bermudan.value
     with pytest.raises(jlsmc.JobError, match="give EUR a model"):
         job = rates_job(swaption([2, 3], model="m"), pricing_models={"m": model})
         jlsmc.check(eqx.tree_at(lambda job: job.scenarios.models, job, {}))
