@@ -1,6 +1,8 @@
 """The benchmark runs and its references are right. Nothing here depends on a time."""
 
 import dataclasses
+import functools
+import importlib
 import re
 import subprocess
 import sys
@@ -38,16 +40,13 @@ def rows(markdown):
     return found
 
 
-def test_quick_run_prints_every_section_with_small_errors():
-    command = [sys.executable, "experiments/benchmark", "--quick"]
+def test_a_quick_run_measures_each_case_in_a_process_of_its_own():
+    command = [sys.executable, "experiments/benchmark", "--quick", "--only", "equity"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert re.search(r"CPU: .+; \d+ threads", done.stdout) and f"jlsmc {jlsmc.__version__}" in done.stdout
-    parts = re.split(r"^## (\w+)$", done.stdout, flags=re.MULTILINE)
-    tables = dict(zip(parts[1::2], map(rows, parts[2::2]), strict=True))
-    assert list(tables) == ["Equity", "Rates", "Book", "Desk", "Gradient", "Scale"] and all(tables.values())
 
-    *methods, repeated = tables["Equity"]
+    *methods, repeated = rows(done.stdout)
     limits = {"`lsmc`": 1e-4, "`nested`": 0.5, "NumPy": 4}
     assert [row["Method"] for row in methods] == list(limits) and {"Cold, s", "Cached, s"} < set(repeated)
     for row in methods:
@@ -55,10 +54,27 @@ def test_quick_run_prints_every_section_with_small_errors():
     # NumPy's process never loads JAX, and does not inherit its parent's peak.
     assert float(methods[2]["Peak memory, MiB"]) < float(methods[0]["Peak memory, MiB"].replace(",", ""))
 
-    assert [row["Engine"] for row in tables["Rates"]] == ["jlsmc", "ORE"][: 1 + bool(page.version(page.PEER))]
-    assert all(float(row["Discounted EE error, %"]) < 2 for row in tables["Rates"])
-    assert [row["Next day's compilations"] for row in tables["Desk"]] == ["0", "0"]
-    assert float(re.search(r"to within (\S+)%", done.stdout.replace("\n", " "))[1]) < 3
+
+def test_the_other_sections_print_their_tables_with_small_errors(monkeypatch, capsys):
+    @functools.cache
+    def in_this_process(runner, text, repeats):
+        module, name = runner.split(".")
+        with cases.job_file(text) as path:
+            found = getattr(importlib.import_module(f"experiments.benchmark.{module}"), name)(path, repeats)
+        return {key: np.asarray(value)[()] for key, value in found.items()}
+
+    monkeypatch.setattr(cases, "_in_worker", in_this_process)
+    monkeypatch.setattr(cases, "failures", [])
+    monkeypatch.setattr(page, "PEER", "an-absent-package")
+    printed = {}
+    for name in ("rates", "book", "gradient", "scale", "hard", "pricing", "desk"):
+        sections.ALL[name](jobs.QUICK)
+        printed[name] = capsys.readouterr().out
+    assert not cases.failures and all(map(rows, printed.values()))
+    assert all(float(row["Discounted EE error, %"]) < 2 for row in rows(printed["rates"]))
+    assert [row["Next day's compilations"] for row in rows(printed["desk"])] == ["0", "0"]
+    assert float(rows(printed["hard"])[0]["RMS gap, %"]) < 3 and "left out" in printed["rates"]
+    assert float(re.search(r"to within (\S+)%", printed["gradient"].replace("\n", " "))[1]) < 3
 
 
 def test_a_failing_case_is_reported_and_the_others_go_on(monkeypatch, capsys):
@@ -73,12 +89,6 @@ def test_a_failing_case_is_reported_and_the_others_go_on(monkeypatch, capsys):
     failed, good = rows(capsys.readouterr().out)
     assert (failed["Warm, s"], good["Compile, s"], good["Warm / first row"]) == ("failed", "3.00", "-")
     assert cases.failures == ["1 swaps: ValueError: no luck"]
-
-
-def test_rates_say_so_where_the_peer_is_not_installed(monkeypatch, capsys):
-    monkeypatch.setattr(page, "PEER", "an-absent-package")
-    sections.rates(dataclasses.replace(jobs.QUICK, rates_trades=()))
-    assert "left out" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", jobs.FULL.equity_trades)

@@ -23,8 +23,6 @@ from .trades import jobs
 METHODS = {
     "lsmc": jlsmc.LSMC(),
     "plain 30": jlsmc.Plain(30),
-    "plain 300": jlsmc.Plain(300),
-    "nested 32": jlsmc.Nested(32),
     "nested 256": jlsmc.Nested(256),
 }
 MEASURES = {"ee": "EE", "pfe": "PFE"}
@@ -33,7 +31,7 @@ ROUNDING = 1e-9
 
 
 def job(quick, name):
-    return jobs(256 if quick else 5000)[name]
+    return jobs(256 if quick else 2048)[name]
 
 
 def reference(quick, name):
@@ -90,11 +88,10 @@ def run(options):
     for label, ax in zip(MEASURES.values(), axes, strict=True):
         for method, own in table.groupby("method", sort=False):
             colour, points = COLOURS[method.split()[0]], own[["CPU s", f"{label} error %"]]
-            fill = "none" if method in ("plain 30", "nested 32") else colour
-            ax.plot(*points.to_numpy().T, "o", ms=5, color=colour, mfc=fill, label=method)
+            ax.plot(*points.to_numpy().T, "o", ms=5, color=colour, label=method)
         ax.set(title=label, xscale="log", yscale="log", xlabel="CPU seconds")
     axes[0].set_ylabel("error on the worst date, % of peak")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     save_figure(options, "accuracy", figure)
 
 

@@ -1,5 +1,7 @@
 """Trades that no default was tuned on. Each has twelve events, which are also its exposure dates."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -45,6 +47,36 @@ class Autocall(jlsmc.Trade):
         return jlsmc.Step(flow=called * terms["coupon"] - loss, survival=1 - called)
 
 
+class Napoleon(jlsmc.Trade):
+    """Pays 15 plus the worst of eleven monthly returns in percent, if that is positive. No hints."""
+
+    underlying: str
+
+    def events(self, clock):
+        return jlsmc.Events(
+            clock.times(twelve(1)), {"first": np.arange(12) == 0, "last": np.arange(12) == 11}
+        )
+
+    def initial_state(self):
+        return 100.0, 0.0
+
+    def step(self, state, terms, market):
+        worst = jnp.minimum(state[1], (1 - terms["first"]) * 100 * (market.spot / state[0] - 1))
+        return jlsmc.Step(state=(market.spot, worst), flow=terms["last"] * jnp.maximum(15 + worst, 0))
+
+
+def on_basket(trade, kind, count, years, volatilities):
+    """Shares of different prices and volatilities, each weighted to 100 today."""
+    spots = {f"S{k}": 40.0 * (k + 1) for k in range(len(volatilities))}
+    share = len(spots) if kind == "sum" else 1
+    basket = jlsmc.Basket(kind, {name: 100 / spot / share for name, spot in spots.items()})
+    equities = {name: jlsmc.Equity(spot) for name, spot in spots.items()}
+    models = dict(zip(spots, map(jlsmc.GBM, volatilities), strict=True))
+    pairs = [(*pair, 0.5) for pair in itertools.combinations(spots, 2)]
+    market = jlsmc.Market("USD", {"USD": RATE}, equities, baskets={"S": basket})
+    return jlsmc.Job(market, jlsmc.Scenarios(count, twelve(years), models, pairs), [trade])
+
+
 def barrier(kind, option, strike, level, years):
     terms = {"option": option, "strike": strike, "expiry": years, "kind": kind, "barrier": level}
     return jlsmc.Barrier(id="x", underlying="S", observations=twelve(years), **terms)
@@ -80,6 +112,7 @@ def jobs(count):
     terms = {"side": "receiver", "notional": 100, "fixed_rate": 0.035, "trigger_rate": 0.045, "target": 0.25}
     tarn = jlsmc.TARN(id="x", currency="USD", periods=twelve(6), model="m", **terms)
     lmm = jlsmc.LMM(volatility=0.12, displacement=0.06, correlation_decay=0.15)
+    tarf = jlsmc.TARF(id="x", underlying="EURUSD", strike=1.17, fixings=twelve(0.5), target=0.3, leverage=2)
     return {
         "near barrier": gbm(barrier("up_and_out", "call", 85, 103, 1), 1, 0.25),
         "volatile barrier": gbm(barrier("up_and_out", "call", 100, 220, 1), 1, 0.7),
@@ -93,4 +126,10 @@ def jobs(count):
         "Heston barrier": hybrid(barrier("up_and_out", "call", 95, 125, 0.5), count, 0.5, {"S": heston}),
         "hybrid accumulator": hybrid(accumulator, count, 3, {"USD": rates, "EURUSD": fx}, m=hybrid_pricing),
         "six-year TARN": hybrid(tarn, count, 6, {"USD": rates}, m=lmm),
+        "Napoleon": gbm(Napoleon("S", id="x"), 1, 0.25),
+        "Asian on a basket of 4": on_basket(asian(100, 2), "sum", count, 2, (0.15, 0.25, 0.3, 0.45)),
+        "knock-in on the worst of 4": on_basket(
+            barrier("down_and_in", "put", 100, 60, 1), "worst_of", count, 1, (0.18, 0.24, 0.3, 0.38)
+        ),
+        "Heston TARF": hybrid(tarf, count, 0.5, {"EURUSD": fx}),
     }

@@ -25,8 +25,8 @@ def run(path, repeats):
     return figures | {"ee": book.ee, "pfe": book.pfe["0.95"], "discounted_ee": book.discounted_ee}
 
 
-def _slopes(job, errors):
-    report = jlsmc.Report(sensitivities="all", sensitivities_of=["epe"], sensitivity_errors=errors)
+def _slopes(job):
+    report = jlsmc.Report(sensitivities="all", sensitivities_of=["epe"])
     found = _book(dataclasses.replace(job, report=report)).sensitivities
     slopes = np.concatenate([np.ravel(measures.epe) for measures in found.values()])
     if not np.isfinite(slopes).all():
@@ -36,15 +36,15 @@ def _slopes(job, errors):
 
 def gradient(path, repeats):
     job = jlsmc.load(path)
-    slopes, figures = timed(lambda: _slopes(job, False), repeats)
+    slopes, figures = timed(lambda: _slopes(job), repeats)
     return figures | {"slopes": slopes}
 
 
-def gradient_and_errors(path, repeats):
-    """The gradient's figures, and under `with_errors` the seconds of a warm run that also gives errors."""
-    figures, job, start = gradient(path, repeats), jlsmc.load(path), time.perf_counter()
-    _slopes(job, True)
-    return figures | {"with_errors": time.perf_counter() - start}
+def traced(path, repeats):
+    job = jlsmc.load(path)
+    slopes = eqx.filter_jit(eqx.filter_grad(lambda job: _book(job).epe))
+    with jax.enable_x64(True):
+        return timed(lambda: jax.block_until_ready(slopes(job)), repeats)[1]
 
 
 def bumped(job):

@@ -13,7 +13,9 @@ from . import cases, exact_equity, exact_rates, jobs, page, recipe
 from .cases import attempt, measure
 from .desk import desk
 from .engine import RELATIVE_BUMP
+from .hard import hard
 from .page import COSTS, costs, row, table, text
+from .pricing import pricing
 
 
 def _error(figures, exact, name):
@@ -161,11 +163,10 @@ def gradient(sizes):
     row("plain run", *costs(plain), _compiling(plain), plain["warm"] / plain["warm"])
     bumping, inputs = plain["warm"] + plain["bumping"], np.isfinite(plain["steps"]).sum()
     row(f"bump-and-revalue, {inputs} inputs", bumping, *[np.nan] * 4, bumping / plain["warm"])
-    own = measure("gradient", "engine.gradient_and_errors", job, sizes)
-    row("reverse-mode gradient", *costs(own), _compiling(own), own["warm"] / plain["warm"])
-    row(
-        "the same with standard errors", own["with_errors"], *[np.nan] * 4, own["with_errors"] / plain["warm"]
-    )
+    for name, runner in (("reverse-mode gradient with errors", "gradient"), ("`jit(grad(run))`", "traced")):
+        found = measure(name, f"engine.{runner}", job, sizes)
+        row(name, *costs(found), _compiling(found), found["warm"] / plain["warm"])
+    own = measure("gradient", "engine.gradient", job, sizes)
     gap = worst(own["slopes"] * plain["steps"] - plain["changes"], np.abs(plain["changes"]))
     text(
         f"The gradient predicts each bump's change in `epe` to within {page.cell(gap)}% of the largest "
@@ -184,4 +185,4 @@ def scale(sizes):
         row(name, f"{count:,}", *costs(measure(name, runner, jobs.example(sizes, count), sizes)))
 
 
-ALL = {section.__name__: section for section in (equity, rates, book, desk, gradient, scale)}
+ALL = {section.__name__: section for section in (equity, rates, book, hard, pricing, desk, gradient, scale)}

@@ -90,7 +90,9 @@ class Forward(Regression):
         along = along._replace(position=marks[0], starts=jax.tree.map(lambda _: True, design.starts))
 
         def on_replicate(work: tuple[Scalar, Array]) -> InnerPaths:
-            return take(hot_pullback(mean_payoffs, (paths, work[0]), (along, None), (work[1][None], None))[0], 0)
+            return take(
+                hot_pullback(mean_payoffs, (paths, work[0]), (along, None), (work[1][None], None))[0], 0
+            )
 
         shared = groups == 1
         work = (

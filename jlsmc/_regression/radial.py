@@ -24,7 +24,7 @@ from .solve import correction, factorise, frozen, gram, substitute
 # The design's deviation about its middle, in widths of a radial function.
 _EXTENT = 0.6
 _PILOT = 96
-_PENALTIES = np.array([1e-4, 1e-3, 1e-2, 1e-1])
+_PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1)
 
 
 class Points(NamedTuple):
@@ -134,14 +134,16 @@ def fit_radial(
     frame, weights = _frame(frozen(points), frozen(gaps[0]), min(centres, len(points.guess) // 4))
     design, norm = frame.design(points), _norm(frame)
     matrix, moments = gram(design, weights), frozen(matmul(gaps * weights, design))
-    guesses = jax.lax.map(lambda size: substitute(factorise(matrix + size * norm), moments), _PENALTIES)
+    guesses = jax.lax.map(
+        lambda size: substitute(factorise(matrix + size * norm), moments), jnp.array(_PENALTIES)
+    )
     misses = frozen(jnp.sum(weights * (gaps[0] - matmul(guesses[:, 0], design.T)) ** 2, 1))
     draws, share = len(gaps) - 1, len(matrix) / (2 * len(weights) - len(matrix))
     # What the basis cannot follow acts as further noise, on about half of the columns' degrees of freedom.
     unexplained = jnp.maximum(misses - jnp.sum(weights * frozen(gaps[1:]) ** 2) / draws, 0)
     errors = misses + 2 * (jnp.sum(guesses[:, 1:] * moments[1:], (1, 2)) / draws + share * unexplained)
     best = jnp.argmin(jnp.nan_to_num(errors, nan=jnp.inf))
-    penalty = jnp.asarray(_PENALTIES, float)[best] * norm
+    penalty = jnp.array(_PENALTIES)[best] * norm
     found = guesses[best] + correction(
         factorise(matrix + penalty), design, gaps, weights, guesses[best], penalty
     )

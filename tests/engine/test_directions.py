@@ -82,7 +82,9 @@ class MaxCall(jlsmc.Trade):
 
 def test_the_bounds_enclose_andersen_and_broadies_max_call(tmp_path):
     """13.902 is from their paper of 2004 on the primal-dual algorithm."""
-    jlsmc.run(shares(MaxCall(("A", "B"), id="t", quantity=-1.0), [1.5], valuation=jlsmc.LSMC(inner_paths=8))).save(tmp_path)
+    jlsmc.run(
+        shares(MaxCall(("A", "B"), id="t", quantity=-1.0), [1.5], valuation=jlsmc.LSMC(inner_paths=8))
+    ).save(tmp_path)
     found = jlsmc.Result.load(tmp_path, types=[MaxCall]).trades["t"]
     agrees(-found.npv, found.npv_error, 13.902)
     lower, upper = -found.diagnostics.upper_bound, -found.diagnostics.lower_bound
@@ -117,7 +119,12 @@ def test_a_bermudan_swaption_under_the_lmm_is_worth_more_than_each_european():
     model, market = jlsmc.LMM(0.3, 0.01, 0.15), jlsmc.Market("EUR", {"EUR": 0.03})
     periods = {"start": 0.25, "end": 1.25, "count": 4}
     bermudan, *europeans = (
-        jlsmc.price(jlsmc.Swaption("EUR", "payer", 1, 0.03, periods, periods, dates, id="t"), market, model, paths=2**10)
+        jlsmc.price(
+            jlsmc.Swaption("EUR", "payer", 1, 0.03, periods, periods, dates, id="t"),
+            market,
+            model,
+            paths=2**10,
+        )
         for dates in ([0.25, 0.5], [0.25], [0.5])
     )
     assert 1.1 * max(x.value for x in europeans) < bermudan.value < sum(x.value for x in europeans)

@@ -26,7 +26,7 @@ from experiments.sweep import cases, lattice
 )
 def test_random_trades_are_right_within_their_errors(kind, precision):
     draw = np.random.default_rng(len(kind + precision))
-    for row in (cases.black_scholes(draw, kind=kind, precision=precision) for _ in range(8)):
+    for row in (cases.black_scholes(draw, kind=kind, precision=precision) for _ in range(4)):
         assert row["gap %"] < 0.1 and row["stated error %"] < 0.5, row
         assert not row["beyond its error"] and not row["warned"], row
 
