@@ -106,7 +106,8 @@ def forward_of(valuation: _methods.Valuation, level: int, bound: Bound, world: W
         world, bound.observables
     )
     radial = valuation.basis is None and not one_direction
-    return Forward(valuation.basis, level, valuation.inner_paths, design_points(valuation), radial)
+    points = 2 * POINTS if radial and valuation.fit_scenarios is None else design_points(valuation)
+    return Forward(valuation.basis, level, valuation.inner_paths, points, radial)
 
 
 def share_of_peak(errors: Array | None, sizes: Array, live: Bool[np.ndarray, " times"]) -> float:

@@ -44,7 +44,7 @@ _mean_payoffs = compiled(mean_payoffs, "hot")
 
 
 class Forward(Regression):
-    """Each `level` has four times the inner paths, and a larger basis. A `radial` one starts with four."""
+    """Each `level` has four times the inner paths, and a larger basis. A `radial` one starts with twice."""
 
     method: ClassVar[str] = "forward"
     integrates: ClassVar[bool] = True
@@ -144,7 +144,7 @@ class Forward(Regression):
         live: Array,
         design: Design,
     ) -> InnerPaths:
-        each = math.ceil((self.inner_paths or _PATHS * 4**self.radial) * 4**self.level / _REPLICATES)
+        each = math.ceil((self.inner_paths or _PATHS * 2**self.radial) * 4**self.level / _REPLICATES)
         where = (
             position,
             timeline.to_maturity,

@@ -83,7 +83,7 @@ class MaxCall(jlsmc.Trade):
 def test_the_bounds_enclose_andersen_and_broadies_max_call(tmp_path):
     """13.902 is from their paper of 2004 on the primal-dual algorithm."""
     jlsmc.run(
-        shares(MaxCall(("A", "B"), id="t", quantity=-1.0), [1.5], valuation=jlsmc.LSMC(inner_paths=8))
+        shares(MaxCall(("A", "B"), id="t", quantity=-1.0), [1.5], valuation=jlsmc.LSMC(8, fit_scenarios=512))
     ).save(tmp_path)
     found = jlsmc.Result.load(tmp_path, types=[MaxCall]).trades["t"]
     agrees(-found.npv, found.npv_error, 13.902)
@@ -99,7 +99,7 @@ def test_exercise_under_the_lmm_gives_blacks_caplet_and_rebonatos_swaption():
         for schedule, exercises in ((yearly, [9]), (yearly, [2]))
     ]
     with jax.enable_x64(True):
-        found = [jlsmc.price(trade, market, model, paths=2**14) for trade in trades]
+        found = jax.device_get([jlsmc.price(trade, market, model, paths=2**14) for trade in trades])
     forward, fixings = np.expm1(0.03), np.arange(2, 10)
 
     def black(annuity, variance):
