@@ -19,6 +19,7 @@ from .._estimators.today import PATHS
 from .._execution.executor import Executor, Progress
 from .._execution.programs import under_trace
 from .._job import Job
+from .._market.indices import known_indices
 from .._market.market import Market
 from .._methods import TodayOnly
 from .._models.gaussian import HullWhite, RateModel
@@ -29,6 +30,8 @@ from .._models.substitutes import AnyModel, is_of_rates
 from .._scenarios.spec import Correlation, Scenarios
 from .._spec import Key, checked_mapping, checked_part, converted, replace
 from .._trades.base import Trade
+from .._trades.legs import Legs
+from .._trades.rates import RateTrade
 
 _KINDS = (PricingModel, SpotProcess, RateModel)
 _Models: TypeAlias = dict[str, AnyModel]
@@ -103,12 +106,16 @@ def _spots(trade: Trade, market: Market) -> list[str]:
     return [name for name in legs if name in market.equities or name in market.fx]
 
 
-def _currency(trade: Trade, market: Market) -> str:
-    """That of a trade's rates, or of its first underlying."""
+def _currencies(trade: Trade, market: Market) -> list[str]:
+    """Those of a trade's rates, or that of its first underlying."""
+    if isinstance(trade, Legs):
+        return [leg.currency for leg in trade.legs]
+    if isinstance(trade, RateTrade) and (index := known_indices(market._declared).get(trade.index or "")):
+        return [index.currency]
     first = next(iter(_spots(trade, market)), "")
     pair = market._pair(first) if first in market.fx else None
     given = getattr(trade, "currency", None) or getattr(market.equities.get(first), "currency", None)
-    return given or (pair[1] if pair else market.currency)
+    return [given or (pair[1] if pair else market.currency)]
 
 
 def _models(
@@ -123,7 +130,7 @@ def _models(
         own, pricing, trades = {}, {"model": model}, [replace(trade, model="model") for trade in trades]
     else:
         names = [
-            x for t in trades for x in ([_currency(t, market)] if is_of_rates(model) else _spots(t, market))
+            x for t in trades for x in (_currencies(t, market) if is_of_rates(model) else _spots(t, market))
         ]
         own, pricing = dict.fromkeys(names, model), {}
         trades = [replace(trade, model=None) for trade in trades]
@@ -146,11 +153,11 @@ def _add_stand_ins(models: _Models, trade: Trade, market: Market, pricing: AnyMo
         return
     if isinstance(pricing, HullWhiteBlackScholes):
         models.setdefault(
-            _currency(trade, market), HullWhite(pricing.mean_reversion, pricing.rate_volatility)
+            _currencies(trade, market)[0], HullWhite(pricing.mean_reversion, pricing.rate_volatility)
         )
     elif isinstance(pricing, LMM) or is_of_rates(pricing):
         if isinstance(pricing, LMM):
             # Its normal volatility at a rate of 4%.
             (levels,) = jax.tree.leaves(pricing.volatility)
             pricing = HullWhite(0.0, namespace(levels).max(levels) * (0.04 + pricing.displacement))
-        models.setdefault(_currency(trade, market), pricing)
+        models.setdefault(_currencies(trade, market)[0], pricing)
