@@ -5,7 +5,7 @@ jumps is the quantile, at that uniform, of its whole law: an atom at 0 and a Poi
 greater intensity then moves each path continuously, since a new jump starts at the size 0.
 
 The law is held as a histogram, whose cells widen away from 0. Where the jumps' sizes vary too little to
-fill the gap between n and n + 1 of them, a tenth of the probability is spread across it. The result is scaled
+fill the gap between n and n + 1 of them, up to a tenth of the probability is spread across it. The result is scaled
 to the exact variance, and its drift compensates this very histogram.
 """
 
@@ -45,7 +45,9 @@ def _histogram(expected: Scalar, mean: Scalar, volatility: Scalar) -> Float[Arra
     sums = jnp.diff(normal_cdf((edges - counts * mean) / deviations))
     gaps = jnp.abs(jnp.diff(jnp.clip(safe_divide(edges, mean) - counts + 1, 0, 1)))
     apart = jnp.abs(mean) / (deviations + jnp.append(0, deviations[:-1])[:, None])
-    spread = _GAP * jnp.clip(apart[:, 0] - 2, 0, 1) * jnp.minimum(masses[1:], masses[:-1])
+    # The gap opens as two neighbouring laws go from two to four deviations apart.
+    opened = jnp.clip(apart[:, 0] / 2 - 1, 0, 1)
+    spread = _GAP * opened**2 * (3 - 2 * opened) * jnp.minimum(masses[1:], masses[:-1])
     # A jump of uniform size has a third of a whole one's square.
     masses -= jnp.append(0, spread / 3) + jnp.append(2 * spread / 3, 0)
     cells = matmul(jnp.append(masses[1:], spread), jnp.concatenate([sums, gaps]))

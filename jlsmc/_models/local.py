@@ -33,6 +33,8 @@ _CELLS, _REACH = 256, 15 / 16
 _ROWS = 6
 _BEYOND = (1.125, 1.25, 1.5, 2.0, 3.0, 4.0)
 _STEP = 1 / 24
+# Below this y a spot stays where it is, since float32 would soon round it to 0.
+_RUIN = -25.0
 _MOST_POINTS = 200
 
 
@@ -138,7 +140,7 @@ class LocalTable(SpotProcess):
         b = jnp.clip(root * (up - down) / (4 * 3**0.5), -0.1, 0.1)
         a = root * (here + (up + down - 2 * here) / 12) * (1 - 1.5 * b)
         y, z = self._moneyness(start, spot), normals[0]
-        a, b = (self._read(materialised(column), y) for column in (a, b))
+        a, b = (jnp.where(y > _RUIN, self._read(materialised(column), y), 0) for column in (a, b))
         # log(1 - 2b) / 2 is -atanh(c). Its series is exact to 1e-12 here, and faster than a log.
         c = b / (1 - b)
         atanh = c * (1 + c**2 * (1 / 3 + c**2 * (1 / 5 + c**2 * (1 / 7 + c**2 * (1 / 9 + c**2 / 11)))))

@@ -21,8 +21,8 @@ from .._time import Times
 # A quote may be off by this much, as rounding would leave it, before it counts as arbitrage.
 _ROUNDING = 5e-4
 # Where the interpolation itself has arbitrage, Dupire's numerator, over the implied variance, and his
-# denominator stop at these. The local volatility is then between about a tenth and five times the implied.
-_LEAST_NUMERATOR, _LEAST_DENOMINATOR = 0.01, 0.04
+# denominator stop at these, and so does the local variance.
+_LEAST_NUMERATOR, _LEAST_DENOMINATOR, _GREATEST_VARIANCE = 0.01, 0.04, 100.0
 
 
 class Smiles(NamedTuple):
@@ -76,7 +76,7 @@ class Smiles(NamedTuple):
         w, slope, bend = known[:, early] + rates * (times - edges[early])[:, None]
         density = (1 - y * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 1 / 4) / 4 + bend / 2
         growth = xp.maximum(rates[0], _LEAST_NUMERATOR * w / times[:, None])
-        return growth / xp.maximum(density, _LEAST_DENOMINATOR)
+        return xp.minimum(growth / xp.maximum(density, _LEAST_DENOMINATOR), _GREATEST_VARIANCE)
 
     def arbitrage(self, labels: list[str]) -> list[str]:
         """On the host: a line for each point that allows it. `labels` name the expiries."""

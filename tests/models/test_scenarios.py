@@ -1,25 +1,14 @@
-import jax
 import numpy as np
 import pytest
 import QuantLib as ql
 from scipy.integrate import quad
-from support import agrees, flat, month, priced
+from simulated import has_mean, simulate
+from support import flat, month, priced
 
 import jlsmc
 
 COUNT = 16384
 PILLARS = jlsmc.Curve([1, 3, 10], [0.05, 0.04, 0.035])
-
-
-def simulate(job):
-    with jax.enable_x64(True):
-        paths = jlsmc.simulate(job)
-        return jax.device_get((paths.times, paths.factors, paths.numeraire))
-
-
-def has_mean(samples, exact):
-    replicates = samples.reshape(*samples.shape[:-1], -1, 16).mean(-2)
-    agrees(replicates.mean(-1), replicates.std(-1, ddof=1) / 4, exact)
 
 
 def world(models, correlations=(), currency="USD", dates=(1, 3, 7), **options):
