@@ -5,8 +5,8 @@ jumps is the quantile, at that uniform, of its whole law: an atom at 0 and a Poi
 greater intensity then moves each path continuously, since a new jump starts at the size 0.
 
 The law is held as a histogram, whose cells widen away from 0. Where the jumps' sizes vary too little to
-fill the gap between n and n + 1 of them, up to a tenth of the probability is spread across it. The result is scaled
-to the exact variance, and its drift compensates this very histogram.
+fill the gap between n and n + 1 of them, up to a tenth of the probability is spread across it. The result is
+scaled to the exact variance, and its drift compensates this very histogram.
 """
 
 from typing import ClassVar

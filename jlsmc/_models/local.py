@@ -9,6 +9,7 @@ volatility over the step. This is the weak Taylor scheme of order two (Kloeden a
 of Stochastic Differential Equations", 1992, section 14.2), with the drift that keeps the forward exact.
 """
 
+import itertools
 from typing import ClassVar
 
 import equinox as eqx
@@ -19,11 +20,12 @@ from jaxtyping import Array, Float
 
 from .._arrays import Scalar, is_traced, materialised, namespace
 from .._errors import JobError
+from .._execution.batches import bucket
 from .._execution.programs import compiled
 from .._market.curves import DiscountCurve
 from .._market.volatility import Piecewise, mean_volatility, pillars
 from .._spec import key
-from .._time import Clock, Schedule, Times
+from .._time import MINUTE, Clock, Schedule, Times, refine
 from .smile import Smiles
 from .spot import Scalars, SpotProcess
 
@@ -32,7 +34,8 @@ _CELLS, _REACH = 256, 15 / 16
 # Each interval between two expiries has this many rows; the rows beyond end at these multiples of the last.
 _ROWS = 6
 _BEYOND = (1.125, 1.25, 1.5, 2.0, 3.0, 4.0)
-_STEP = 1 / 24
+# A skew steepens as its expiry nears, so no step is longer than this share of the next expiry either.
+_STEP, _SHARE = 1 / 24, 1 / 12
 # Below this y a spot stays where it is, since float32 would soon round it to 0.
 _RUIN = -25.0
 _MOST_POINTS = 200
@@ -52,6 +55,16 @@ def _tabulated(smiles: Smiles, edges: Times) -> tuple[Scalar, Float[Array, "cell
     """The width, two deviations at a time between the first expiry and the last; and the table."""
     width = 2 * smiles.implied.mean() * (smiles.expiries[0] * smiles.expiries[-1]) ** 0.25
     return width, smiles.local_variances((edges[1:] + edges[:-1]) / 2, width * _columns()).T ** 0.5
+
+
+def _short_steps(expiries: Times) -> Times:
+    """The ends of those that must be shorter than `_STEP`, padded with zeros."""
+    short = np.append(0, expiries[expiries * _SHARE < _STEP - MINUTE])
+    ends = [
+        refine(pair, max(pair[1] * _SHARE, 2 * MINUTE))[1:]
+        for pair in map(np.array, itertools.pairwise(short))
+    ]
+    return np.concatenate([*ends, np.zeros(bucket(sum(map(len, ends)), 64) - sum(map(len, ends)))])
 
 
 def _columns() -> Float[np.ndarray, " cells+1"]:
@@ -105,7 +118,12 @@ class LocalVolatility(SpotProcess):
         forwards = Piecewise.of(edges[1:-1], namespace(logs).diff(logs) / np.diff(edges))
         table = Piecewise.of(edges[1:-1], volatilities)
         return LocalTable(
-            drift=self.drift, volatilities=table, width=width, log_spot=logs[0], growth=forwards
+            drift=self.drift,
+            volatilities=table,
+            width=width,
+            log_spot=logs[0],
+            growth=forwards,
+            stops=_short_steps(expiries),
         )
 
     def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
@@ -126,6 +144,10 @@ class LocalTable(SpotProcess):
     width: Scalar = eqx.field(kw_only=True)
     log_spot: Scalar = eqx.field(kw_only=True)
     growth: Piecewise = eqx.field(kw_only=True)
+    stops: Times = eqx.field(kw_only=True)
+
+    def _stops(self) -> Times:
+        return self.stops[self.stops > 0]
 
     def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
         return self._read(self.volatilities.at(time), self._moneyness(time, spot))

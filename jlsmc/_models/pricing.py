@@ -113,7 +113,7 @@ class ScenarioDynamics(PricingModel):
 
     def _stops(self, world: World, observables: Observables) -> Times:
         inner = world.restricted(observables)
-        return inner.changes if inner.assets and len(inner.drivers) > 1 else np.zeros(0)
+        return inner.changes if inner.assets and len(inner.drivers) > 1 else inner.stops
 
     def _lognormal(self, world: World, observables: Observables) -> bool:
         inner = world.restricted(observables)
@@ -213,7 +213,7 @@ class SpotPricing(PricingModel):
 
     def _spot_changes(self, world: World, observables: Observables) -> Times:
         """The times at which the scenarios' volatility of a spot that the trade sees changes."""
-        return replace(world.restricted(observables), rates={}).changes
+        return merge([], *map(changes_of, replace(world.restricted(observables), rates={}).terms))
 
 
 class _LogNormal(SpotPricing):

@@ -5,13 +5,14 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import Scalar
 from .._market.curves import DiscountCurve
 from .._market.quotes import OptionVolatilities
 from .._market.volatility import Piecewise, Term, Volatility, mean_volatility, on_clock, volatility_at
 from .._spec import Spec, is_built_in, key, replace, still_holds
-from .._time import Clock
+from .._time import Clock, Times
 
 Scalars = tuple[Scalar, ...]
 
@@ -57,6 +58,10 @@ class SpotProcess(Spec):
     def _on_market(self, clock: Clock, spot: Scalar, growth: DiscountCurve) -> "SpotProcess":
         """The model in the form that is stepped. Today's forward is `spot` over a bond of `growth`."""
         return on_clock(self, clock)
+
+    def _stops(self) -> Times:
+        """On the host: times on which the scheme needs a step to end."""
+        return np.zeros(0)
 
     def _jumped(self, factors: Scalars) -> Scalar:
         """The sum of the log spot's jumps so far, if the factors hold it."""

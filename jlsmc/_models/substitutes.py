@@ -66,8 +66,10 @@ class SpotSubstitute(SpotPricing):
 
     def _stops(self, world: World, observables: Observables) -> Times:
         if len(world.quoted(observables)) == 1:
-            return np.zeros(0)
-        return merge(self._spot_changes(world, observables), changes_of(self._model._term))
+            return self._model._stops()
+        return merge(
+            self._model._stops(), self._spot_changes(world, observables), changes_of(self._model._term)
+        )
 
     def _lognormal(self, world: World, observables: Observables) -> bool:
         return self._model._lognormal

@@ -119,8 +119,16 @@ class World(Module):
 
     @property
     def changes(self) -> Times:
-        """On the host: the times at which a volatility changes. Steps that cross none are exact jointly."""
-        return merge([], *map(changes_of, self.terms))
+        """On the host: `stops`, and the times at which a volatility changes.
+
+        Steps that cross none of them are exact jointly.
+        """
+        return merge(self.stops, *map(changes_of, self.terms))
+
+    @property
+    def stops(self) -> Times:
+        """On the host: the times on which the spots' own schemes need a step to end."""
+        return merge([], *(asset.model._stops() for asset in self.assets.values()))
 
     @property
     def terms(self) -> list[Piecewise]:
