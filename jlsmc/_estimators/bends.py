@@ -29,8 +29,9 @@ class Bends(NamedTuple):
     """A kink lies where its entry is 0. A jump's score is its distance, in deviations of one move."""
 
     kinks: list[Scalar]
-    # The best or the worst of several moving quantities, and then the next ones in order.
-    ranked: list[Scalar]
+    # For each maximum, and each minimum, of several moving quantities: that one, and the next ones in order.
+    best: list[list[Scalar]]
+    worst: list[list[Scalar]]
     scores: list[Scalar]
 
 
@@ -118,11 +119,10 @@ def _with_bends(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Py
     )
     values = jaxpr_as_fun(ClosedJaxpr(extended, program.consts))(*jax.tree.leaves(arguments))
     rest = (jnp.asarray(x, float) for x in values[count:])
-    found = Bends(
-        [functools.reduce(jnp.subtract, itertools.islice(rest, len(pair))) for pair in kinks],
-        [x for side, own in extremes.values() for x in _ranked(side, [*itertools.islice(rest, len(own))])],
-        [x for x in rest if not x.shape],
-    )
+    gaps = [functools.reduce(jnp.subtract, itertools.islice(rest, len(pair))) for pair in kinks]
+    ranked = [(side, _ranked(side, [*itertools.islice(rest, len(own))])) for side, own in extremes.values()]
+    best, worst = ([own for side, own in ranked if side == wanted] for wanted in (1, -1))
+    found = Bends(gaps, best, worst, [x for x in rest if not x.shape])
     return flatten(shapes)[1].unflatten(values[:count]), found
 
 

@@ -44,7 +44,7 @@ _mean_payoffs = compiled(mean_payoffs, "hot")
 
 
 class Forward(Regression):
-    """Each `level` has four times the inner paths, and a larger basis. A `radial` one starts with twice."""
+    """Each `level` has four times the inner paths, and a larger basis."""
 
     method: ClassVar[str] = "forward"
     integrates: ClassVar[bool] = True
@@ -144,7 +144,11 @@ class Forward(Regression):
         live: Array,
         design: Design,
     ) -> InnerPaths:
-        each = math.ceil((self.inner_paths or _PATHS * 2**self.radial) * 4**self.level / _REPLICATES)
+        # Sobol points gain little on a spot with several drivers, which leaves only more paths.
+        world, observables = position.world, position.observables
+        driven = position.pricing._drivers(world, observables) > max(len(observables.underlyings), 1)
+        default = _PATHS * (2 * (1 + driven) if self.radial else 1)
+        each = math.ceil((self.inner_paths or default) * 4**self.level / _REPLICATES)
         where = (
             position,
             timeline.to_maturity,

@@ -29,6 +29,8 @@ from .regressors import scenario_inputs
 _GAP = 0.7
 _RAYS = _GAP * np.arange(-3, 4)
 _WEIGHTS = np.exp(-(_RAYS**2) / 1.8) / np.exp(-(_RAYS**2) / 1.8).sum()
+# The fractions of a deviation by which shares drift apart, if they are closely correlated and if not.
+_SOFTNESS = (0.2, 0.5)
 
 
 class _Ray(NamedTuple):
@@ -94,6 +96,13 @@ def _advance(
     return rays, jax.tree.map(lambda x: x[len(x) // 2], bends)
 
 
+def _softened(ranked: list[Array], side: int, deviation: Array) -> Array:
+    """The extreme that is to be expected once rivals that are close have moved apart by about `deviation`."""
+    width = deviation * jnp.abs(ranked[0])
+    rivals = sum(jnp.exp(-side * (ranked[0] - x) * safe_divide(1, width)) for x in ranked[1:])
+    return ranked[0] + side * width * jnp.log1p(rivals)
+
+
 def outlook(position: Position, starts: Start, time: Scalar, count: int) -> Points:
     """On each of `count` scenarios: the usual regressors with the payoff's own, the guess and the spread."""
     events = position.events
@@ -127,5 +136,14 @@ def outlook(position: Position, starts: Start, time: Scalar, count: int) -> Poin
     guess = jnp.sum(weights * totals, 0)
     spread = safe_sqrt(jnp.sum(weights * (totals - guess) ** 2, 0))
     usual = scenario_inputs(position, starts, time, count).values
-    regressors = [*usual, *following.ranked, *following.kinks, *following.scores, *last.kinks, *last.scores]
+    volatility = jax.vmap(lambda factors: position.view(factors, time).volatility, axis_size=count)(starts[0])
+    deviation = volatility * safe_sqrt(events.times[-1] - time)
+    extremes = [
+        [ranked, [_softened(ranked, side, share * deviation) for share in _SOFTNESS]]
+        for side, groups in ((1, following.best), (-1, following.worst))
+        for ranked in groups
+    ]
+    regressors = jax.tree.leaves(
+        [usual, extremes, following.kinks, following.scores, last.kinks, last.scores]
+    )
     return Points(jnp.stack([*regressors, guess, spread], 1), guess, spread)

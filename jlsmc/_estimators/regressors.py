@@ -93,7 +93,7 @@ def inputs(
         if len(spots) > 1 and position.traits.exercisable and position.traits.version > 1:
             # The rule bends where exercise does: in the best share, say, and then in the next best.
             exercise, bends = market_bends(position.exercise, state, market)
-            values = [bends.ranked or bends.kinks[:1] or exercise, values]
+            values = [bends.best + bends.worst or bends.kinks[:1] or exercise, values]
     else:
         payments = position.events.payments
         following = jnp.min(jnp.where(payments > market.time + MINUTE, payments, payments.max()))
