@@ -116,8 +116,9 @@ class ScenarioDynamics(PricingModel):
         return inner.changes if inner.assets and len(inner.drivers) > 1 else inner.stops
 
     def _lognormal(self, world: World, observables: Observables) -> bool:
-        inner = world.restricted(observables)
-        return not inner.shifted and all(asset.model._lognormal for asset in inner.assets.values())
+        names, currencies = world.involved(observables)
+        gaussian = world.shifted.keys().isdisjoint(currencies)
+        return gaussian and all(world.assets[name].model._lognormal for name in names)
 
     def _restarts(self, world: World, observables: Observables) -> bool:
         names, currencies = world.involved(observables)

@@ -33,10 +33,9 @@ class Forward(Trade):
         return market.discount(expiry) * (market.forward(expiry) - self.strike)
 
 
-class European(Trade):
-    """Pays max(S - K, 0) for a call, or max(K - S, 0) for a put, at expiry."""
+class _Option(Trade):
+    """A call or a put whose payoff depends on the spot at expiry alone."""
 
-    type: ClassVar[str] = "european"
     _linear_in_jumps = True
 
     underlying: str = key("text")
@@ -47,14 +46,20 @@ class European(Trade):
     def events(self, clock: Clock) -> Events:
         return Events(self._time(clock, "expiry"))
 
-    def step(self, state: Any, terms: Any, market: Observation) -> Step:
-        return Step(flow=jnp.maximum(sign(self.option) * (market.spot - self.strike), 0))
-
     def regressors(self, state: Any, events: Events, market: Observation) -> Regressors:
         expiry = events.times.max()
         return Regressors(
             market.spot, scale=market.discount(expiry), levels=(bend(self.strike, expiry, market),), floor=0.0
         )
+
+
+class European(_Option):
+    """Pays max(S - K, 0) for a call, or max(K - S, 0) for a put, at expiry."""
+
+    type: ClassVar[str] = "european"
+
+    def step(self, state: Any, terms: Any, market: Observation) -> Step:
+        return Step(flow=jnp.maximum(sign(self.option) * (market.spot - self.strike), 0))
 
     def closed_form(self, state: Any, events: Events, market: Observation) -> Scalar:
         expiry = events.times.max()
@@ -63,30 +68,16 @@ class European(Trade):
         )
 
 
-class Digital(Trade):
+class Digital(_Option):
     """Pays `amount` at expiry if S > K for a call, or if S < K for a put."""
 
     type: ClassVar[str] = "digital"
-    _linear_in_jumps = True
 
-    underlying: str = key("text")
-    option: str = option_key()
-    strike: Scalar = non_negative()
-    expiry: Time = time_key()
     amount: Scalar = positive(default=1.0)
-
-    def events(self, clock: Clock) -> Events:
-        return Events(self._time(clock, "expiry"))
 
     def step(self, state: Any, terms: Any, market: Observation) -> Step:
         side = sign(self.option)
         return Step(flow=self.amount * (1 - market.below(side * market.spot, side * self.strike)))
-
-    def regressors(self, state: Any, events: Events, market: Observation) -> Regressors:
-        expiry = events.times.max()
-        return Regressors(
-            market.spot, scale=market.discount(expiry), levels=(bend(self.strike, expiry, market),), floor=0.0
-        )
 
     def closed_form(self, state: Any, events: Events, market: Observation) -> Scalar:
         expiry = events.times.max()
