@@ -84,6 +84,8 @@ class Forward(Regression):
         )
         points = of_sampled.estimates.shape[-1]
         today = xp.broadcast_to(of_sampled.price[:, :1, None] / points, (groups, 1, points))
+        first_date = of_sampled.estimates[:, :1, 0]
+        today = today + first_date.mean(-1, keepdims=True) - first_date
         of_means = xp.concatenate([of_sampled.estimates[:, :, 0], today], 1)
         paths = paths._replace(sloped=False)
         along: PyTree = InnerPaths._make([None] * len(paths))
@@ -172,6 +174,7 @@ class Forward(Regression):
         live, design, outlooks = self._designed(position, timeline, sources)
         paths = self._paths(position, timeline, sources, smoothing, first, live, design)
         means = side_by_side(functools.partial(_mean_payoffs, paths), np.arange(_REPLICATES), paths)
+        means = _with_control(means[0]), means[1]
         estimates, gradients = jax.tree.map(lambda x: with_draws(x[:, :-1]).swapaxes(0, 1), means)
         price = with_draws(means[0][:, -1].mean(1))
         if first is not None and first.offsets is not None:
@@ -197,6 +200,15 @@ class Forward(Regression):
         return regressions(
             self.basis, size, sampled._replace(design=sampled.design._replace(starts=({}, ())))
         )
+
+
+def _with_control(means: Float[Array, "replicates times+1 points"]) -> Array:
+    """Takes from each of the first date's points the noise of its own draws, as today's market shows it.
+
+    Those points are so close together that their slope, today's delta, would otherwise be mostly noise.
+    """
+    noise = means[:, -1:] - means[:, -1:].mean(-1, keepdims=True)
+    return namespace(means).concatenate([means[:, :1] - noise, means[:, 1:]], 1)
 
 
 def with_rule(fit: Fit, first: Fit) -> Fit:

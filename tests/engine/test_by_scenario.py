@@ -74,3 +74,11 @@ def test_under_jit_trades_keep_their_order_and_a_lost_precision_is_named():
         assert list(eqx.filter_jit(jlsmc.run)(job).trades) == ["z", "a"]
     with pytest.raises(jlsmc.JobError, match="'delta' is not a quantity"):
         jlsmc.run(job, cube=["delta"])
+
+
+def test_todays_delta_from_paths_to_maturity_is_not_noise():
+    job = equity_job(
+        call(), count=64, dates=[0.5], valuation=jlsmc.LSMC(8, jlsmc.Polynomial(3), fit_scenarios=256)
+    )
+    exact = (black_scholes(100.01, 100, 1) - black_scholes(99.99, 100, 1)) / 0.02
+    np.testing.assert_allclose(jlsmc.run(job, cube=["deltas"]).cube.deltas["t"]["A"][0], exact, rtol=0.01)
