@@ -15,8 +15,6 @@ from .._time import Clock
 from .instruments import Flows, par_bond, quoted_on, stacked
 from .solve import Vector, by_time, first_unmet, in_turn, overlaps, padded, solved
 
-_UNUSED = PillarCurve.padded(np.ones(1), np.zeros(1))  # type: ignore[arg-type]
-
 
 @compiled
 def bootstrap(
@@ -66,7 +64,7 @@ def curve_from(
         stacked([instruments[k] for k in order]),
         quotes[padded(order)],
         padded(order, -1) >= 0,
-        _UNUSED if discounting is None else discounting,
+        discounting or PillarCurve.padded(np.ones(1), np.zeros(1)),
         np.bool_(discounting is None),
     )
     if (k := first_unmet(rates, order)) is not None:

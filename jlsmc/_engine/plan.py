@@ -31,7 +31,7 @@ from .._models.world import Observables
 from .._scenarios.generator import Generator
 from .._scenarios.submarket import Submarket, submarket, table_rows
 from .._spec import replace
-from .._time import MINUTE, Clock, Times
+from .._time import MINUTE, Clock, Schedule, Times
 from .._trades.base import Trade
 from .binding import Bound, Margin, PricingModels, Valuations, bind
 from .choice import estimator_of, forward_of, is_automatic
@@ -310,5 +310,7 @@ def _signs(trades: list[Trade]) -> dict[str, Float[np.ndarray, " replicates"]]:
         leaves, structure = flatten(replace(trade, id=None, quantity=None))
         numbers = (np.asarray(x).tobytes() if eqx.is_array(x) and not is_traced(x) else id(x) for x in leaves)
         known = ranks[trade.netting_set]
-        found[trade.id] = bias_signs(known.setdefault((structure, *numbers), len(known)))
+        # A structure's hash leaves out its static fields, so without these all dates would collide.
+        schedules = (x for name, x in vars(trade).items() if isinstance(x, Schedule | str) and name != "id")
+        found[trade.id] = bias_signs(known.setdefault((structure, *schedules, *numbers), len(known)))
     return found

@@ -30,6 +30,8 @@ class RateTrade(Trade):
     """`start` is by default the index's spot date. A tenor counts from the spot date, except that `end`
     counts from a `start` that is a date."""
 
+    # As in `Module`: a book of swaps calls these methods many thousands of times.
+    __getattribute__ = object.__getattribute__
     # The keys that `start` and `end` stand for.
     _schedules: ClassVar[tuple[str, ...]]
 
