@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 
 import equinox as eqx
 import jax
@@ -23,6 +24,7 @@ import jlsmc
 from jlsmc import _calendars
 from jlsmc._calibration.job import calibrated, fit_warnings
 from jlsmc._engine.numbers import as_arrays
+from jlsmc._engine.plan import plan
 from jlsmc._market.indices import BUILT_IN
 from jlsmc._models.dynamics import Diffusion
 from jlsmc._models.world import Observables
@@ -251,3 +253,11 @@ def test_a_declared_index_bootstraps_like_a_built_in_one():
     quotes = {"EUR": QUOTES["EUR"], "USD": QUOTES["USD"], "OWN": QUOTES["EURIBOR3M"]}
     own = tables(dated_job(market_=market(quotes, indices={"OWN": index})))["market.curves.OWN.quotes"]
     assert eqx.tree_equal(own, tables(dated_job())["market.curves.EURIBOR3M.quotes"])
+
+
+def test_every_day_of_a_fortnight_plans_arrays_of_the_same_shapes():
+    job, shapes = as_arrays(everything()), set()
+    for days in range(14):
+        planned, _ = plan(dataclasses.replace(job, valuation_date=(date(TODAY) + days).ISO()))
+        shapes.add(tuple(map(np.shape, jax.tree.leaves(planned))))
+    assert len(shapes) == 1

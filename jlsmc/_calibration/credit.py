@@ -21,7 +21,7 @@ from .._market.curves import PillarCurve
 from .._market.quotes import Calibration
 from .._time import Clock
 from .instruments import Flows, stacked
-from .solve import Vector, by_time, first_unmet, in_turn, overlaps, padded, solved
+from .solve import Vector, by_time, first_unmet, in_turn, overlaps, padded, picked, solved
 
 
 class _Contract(NamedTuple):
@@ -102,13 +102,12 @@ def hazard_from(
     times = np.array([contract.coupons.ends.max() for contract in contracts])
     order = by_time(times, tenors, "cds", "matures")
     table = _Contract(*map(stacked, zip(*(contracts[k] for k in order), strict=True)))
-    rates, model = solved(
-        hazard_rates, table, spreads[padded(order)], padded(order, -1) >= 0, recovery, curve
-    )
+    places, real = padded(order)
+    rates, model = solved(hazard_rates, table, picked(spreads, places), real, recovery, curve)
     if (k := first_unmet(rates, order)) is not None:
         raise JobError(
             f"cds.{tenors[k]}: no hazard rate of 0 or more meets {1e4 * spreads[k]:,.6g}bp after the shorter "
             "spreads; check it, its unit and the recovery"
         )
-    back = np.argsort(order)
-    return Calibration(tenors, times, spreads, model[back], {"hazard_rates": rates[back]})  # type: ignore[arg-type]
+    rates, model = picked((rates, model), np.argsort(order))
+    return Calibration(tenors, times, spreads, model, {"hazard_rates": rates})  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ from .._market.indices import Conventions
 from .._market.quotes import Calibration
 from .._time import Clock
 from .instruments import Flows, par_bond, quoted_on, stacked
-from .solve import Vector, by_time, first_unmet, in_turn, overlaps, padded, solved
+from .solve import Vector, by_time, first_unmet, in_turn, overlaps, padded, picked, solved
 
 
 @compiled
@@ -59,12 +59,13 @@ def curve_from(
             raise JobError(f"{key}.{label}: {error}") from None
     times = np.array([flows.payments.max() for flows in instruments])
     order = by_time(times, tenors, key, "ends")
+    places, real = padded(order)
     rates, model = solved(
         bootstrap,
         stacked([instruments[k] for k in order]),
-        quotes[padded(order)],
-        padded(order, -1) >= 0,
-        discounting or PillarCurve.padded(np.ones(1), np.zeros(1)),
+        picked(quotes, places),
+        real,
+        discounting or PillarCurve.padded(np.ones(1), np.zeros(1)),  # type: ignore[arg-type]
         np.bool_(discounting is None),
     )
     if (k := first_unmet(rates, order)) is not None:
@@ -72,5 +73,5 @@ def curve_from(
             f"{key}.{tenors[k]}: no curve meets {quotes[k]:.4%} after the shorter quotes; check it "
             "and its unit"
         )
-    back = np.argsort(order)
-    return Calibration(tenors, times, quotes, model[back], {"zero_rates": rates[back]})  # type: ignore[arg-type]
+    rates, model = picked((rates, model), np.argsort(order))
+    return Calibration(tenors, times, quotes, model, {"zero_rates": rates})  # type: ignore[arg-type]

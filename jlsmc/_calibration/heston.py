@@ -28,7 +28,7 @@ from .._time import Clock
 from .._trades.hints import black
 from .fits import Parameters, checked_start, fitted, named
 from .options import Rates, expiries_of
-from .solve import Vector, padded, solved
+from .solve import Vector, padded, picked, solved
 
 # The integral runs to this many times one over the quoted standard deviation, on nodes that crowd near 0.
 _REACH, _NODES = 150, 256
@@ -106,12 +106,12 @@ def heston_from(clock: Clock, world: World, name: str, model: Heston, given: Smi
         raise error._under("calibration") from None
     strikes = np.array([float(label.partition("@")[2] or 0) for label in given.tenors])
     order = np.arange(len(strikes))
-    places = padded(order)
-    options = Options(expiries[places], years[places], strikes[places], padded(order, -1) >= 0)
+    places, real = padded(order)
+    options = Options(expiries[places], years[places], strikes[places], real)  # type: ignore[arg-type]
     market, start = (
         (world.assets[name].spot, world.growth(name)),
         checked_start(model, given._PARAMETERS, given.parameters),
     )
-    found, repriced = solved(smile_fit, options, given.options[places], rates, *market, *start)
+    found, repriced = solved(smile_fit, options, picked(given.options, places), rates, *market, *start)
     parameters = named(found, given._PARAMETERS, given.parameters)
-    return Calibration(given.tenors, expiries, given.options, repriced[order], parameters)  # type: ignore[arg-type]
+    return Calibration(given.tenors, expiries, given.options, picked(repriced, order), parameters)  # type: ignore[arg-type]

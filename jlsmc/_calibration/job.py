@@ -37,6 +37,7 @@ from .credit import hazard_from
 from .curves import curve_from
 from .heston import heston_from
 from .options import net_of_rates
+from .solve import picked
 from .swaptions import two_factor_from, volatilities_from
 
 # A least-squares fit that misses a quote by more than this share of it gets a warning.
@@ -85,7 +86,7 @@ def _under(path: str) -> Iterator[None]:
 
 def _by_time(table: Calibration, name: str) -> tuple[Schedule, Scalar]:
     order = np.argsort(table.times)
-    return Schedule(times=tuple(table.times[order].tolist())), table.parameters[name][order]
+    return Schedule(times=tuple(table.times[order].tolist())), picked(table.parameters[name], order)
 
 
 class _Solver:

@@ -23,7 +23,7 @@ from .._models.gaussian import GaussianRates, decay, quadrature
 from .._models.world import World
 from .._spec import replace
 from .._time import Clock, Times
-from .solve import Vector, by_time, first_unmet, padded, solved
+from .solve import Vector, by_time, first_unmet, padded, picked, solved
 
 
 class Rates(NamedTuple):
@@ -114,12 +114,13 @@ def expiries_of(clock: Clock, labels: tuple[str, ...]) -> tuple[Times, Times]:
 def net_of_rates(clock: Clock, world: World, name: str, given: OptionVolatilities) -> Calibration:
     tenors, quotes, (expiries, years) = given.tenors, given.options, expiries_of(clock, given.tenors)
     order = by_time(expiries, tenors, "options", "expires")
-    terms = (x[padded(order)] for x in (expiries, years, quotes))
-    values, model = solved(net_volatilities, Rates.of(world, name), *terms, padded(order, -1) >= 0)
+    places, real = padded(order)
+    terms = expiries[places], years[places], picked(quotes, places)
+    values, model = solved(net_volatilities, Rates.of(world, name), *terms, real)
     if (k := first_unmet(values, order)) is not None:
         raise JobError(
             f"options.{tenors[k]}: no volatility meets {quotes[k]:.4%}, since the earlier expiries and the "
             "rates give more variance already; check it, the rates' volatilities and their correlations"
         )
-    back = np.argsort(order)
-    return Calibration(tenors, expiries, quotes, model[back], {"volatility": values[back]})  # type: ignore[arg-type]
+    values, model = picked((values, model), np.argsort(order))
+    return Calibration(tenors, expiries, quotes, model, {"volatility": values})  # type: ignore[arg-type]

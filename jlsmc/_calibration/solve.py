@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._arrays import Scalar, is_traced, namespace
+from .._arrays import Scalar, is_traced, take
 from .._errors import JobError
 from .._execution.batches import bucket
 from .._execution.programs import under_trace
@@ -56,11 +56,20 @@ def solved(program: Callable[..., Output], *arguments: PyTree) -> Output:
         )
 
 
-def padded(values: Array | np.ndarray, fill: float | None = None) -> Array:
-    """To a bucket's length, with `fill` or else the last entry."""
-    places = np.arange(bucket(len(values), 16))
-    taken = values[np.minimum(places, len(values) - 1)]
-    return taken if fill is None else namespace(values).where(places < len(values), taken, fill)  # type: ignore[return-value]
+def padded(
+    places: Int[np.ndarray, " quotes"],
+) -> tuple[Int[np.ndarray, " bucket"], Bool[np.ndarray, " bucket"]]:
+    """To a bucket's length, with copies of the last; and which entries are real."""
+    entries = np.arange(bucket(len(places), 16))
+    return places[np.minimum(entries, len(places) - 1)], entries < len(places)
+
+
+def picked(arrays: Output, places: Int[np.ndarray, " places"]) -> Output:
+    """Some entries of each array. Differentiated on the host, one program is ten times as fast as indexing."""
+    return (_take if is_traced(arrays) else take)(arrays, places)
+
+
+_take = jax.jit(take)
 
 
 def by_time(times: Times, tenors: tuple[str, ...], key: str, event: str) -> Int[np.ndarray, " quotes"]:

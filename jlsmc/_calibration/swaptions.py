@@ -26,7 +26,7 @@ from .._models.gaussian import HullWhite2F, decay
 from .._time import Clock, Times
 from .fits import Parameters, checked_start, fitted, named
 from .instruments import Flows, stacked, standard_swap
-from .solve import Vector, by_time, first_unmet, in_turn, padded, solved
+from .solve import Vector, by_time, first_unmet, in_turn, padded, picked, solved
 
 # The second normal is the one that leaves the swap's value unchanged to first order, so few nodes do.
 _NODES, _MASSES = (tuple(x) for x in np.polynomial.hermite_e.hermegauss(5))
@@ -142,16 +142,16 @@ def volatilities_from(
     tenors, quotes = given.tenors, given.swaptions
     swaps, expiries, years = _terms(clock, index, tenors)
     order = by_time(expiries, tenors, "swaptions", "expires")
-    places = padded(order)
-    terms = stacked([swaps[k] for k in order]), expiries[places], years[places], padded(order, -1) >= 0
-    values, model = solved(piecewise, Swaptions(*terms, *curves), quotes[places], speed)
+    places, real = padded(order)
+    terms = stacked([swaps[k] for k in order]), expiries[places], years[places], real
+    values, model = solved(piecewise, Swaptions(*terms, *curves), picked(quotes, places), speed)  # type: ignore[arg-type]
     if (k := first_unmet(values, order)) is not None:
         raise JobError(
             f"swaptions.{tenors[k]}: no volatility meets {1e4 * quotes[k]:,.6g}bp after the earlier "
             "expiries, whose variance may exceed it already; check it and its unit"
         )
-    back = np.argsort(order)
-    return Calibration(tenors, expiries, quotes, model[back], {"volatility": values[back]})  # type: ignore[arg-type]
+    values, model = picked((values, model), np.argsort(order))
+    return Calibration(tenors, expiries, quotes, model, {"volatility": values})  # type: ignore[arg-type]
 
 
 def two_factor_from(
@@ -162,9 +162,9 @@ def two_factor_from(
     except JobError as error:
         raise error._under("calibration") from None
     order = np.arange(len(swaps))
-    places = padded(order)
-    swaptions = Swaptions(stacked(swaps), expiries[places], years[places], padded(order, -1) >= 0, *curves)
+    places, real = padded(order)
+    swaptions = Swaptions(stacked(swaps), expiries[places], years[places], real, *curves)  # type: ignore[arg-type]
     start = checked_start(model, given._PARAMETERS, given.parameters)
-    found, repriced = solved(two_factor, swaptions, given.swaptions[places], *start)
+    found, repriced = solved(two_factor, swaptions, picked(given.swaptions, places), *start)
     parameters = named(found, given._PARAMETERS, given.parameters)
-    return Calibration(given.tenors, expiries, given.swaptions, repriced[order], parameters)  # type: ignore[arg-type]
+    return Calibration(given.tenors, expiries, given.swaptions, picked(repriced, order), parameters)  # type: ignore[arg-type]

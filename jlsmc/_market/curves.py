@@ -2,11 +2,12 @@
 
 import abc
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Module, Scalar, materialised, namespace
+from .._arrays import Module, Scalar, is_traced, materialised, namespace
 
 
 class DiscountCurve(Module):
@@ -42,6 +43,17 @@ def pillar_weights(times: Float[Array, " pillars"], at: Scalar) -> Float[Array, 
     return -times * jnp.diff(share, append=0)
 
 
+def _extended(times: Array, rates: Array, later: Array) -> Array:
+    xp = namespace(rates)
+    edges, logs = xp.append(0, times), xp.append(0, times * rates)
+    forward = (logs[-1] - logs[-2]) / (edges[-1] - edges[-2])
+    return xp.append(rates, (logs[-1] + forward * (later - times[-1])) / later)
+
+
+# Sensitivities differentiate this on the host, where each operation costs milliseconds.
+_extended_at_once = jax.jit(_extended)
+
+
 class PillarCurve(DiscountCurve):
     times: Float[Array, " pillars"]
     zero_rates: Float[Array, " pillars"]
@@ -49,13 +61,9 @@ class PillarCurve(DiscountCurve):
     @classmethod
     def padded(cls, times: Float[np.ndarray, " pillars"], rates: Float[Array, " pillars"]) -> "PillarCurve":
         """The same curve on a multiple of 16 pillars, so that curves of about one length share a program."""
-        xp, later = namespace(rates), times[-1] + np.arange(1, -len(times) % 16 + 1)
-        edges, logs = np.append(0, times), xp.append(0, times * rates)
-        forward = (logs[-1] - logs[-2]) / (edges[-1] - edges[-2])
-        return cls(
-            np.append(times, later),  # type: ignore[arg-type]
-            xp.append(rates, (logs[-1] + forward * (later - times[-1])) / later),
-        )
+        later = times[-1] + np.arange(1, -len(times) % 16 + 1)
+        extend = _extended_at_once if is_traced(rates) else _extended
+        return cls(np.append(times, later), extend(times, rates, later))  # type: ignore[arg-type]
 
     def log_discount(self, maturity: Scalar) -> Array:
         return -(pillar_weights(self.times, maturity) * self.zero_rates).sum(-1)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from .. import _limits
 from .._arrays import Module, Scalar, namespace, unless_skipped
 from .._errors import JobError
-from .._execution.batches import alike, each
+from .._execution.batches import alike, bucket, each
 from .._execution.programs import compiled
 from .._market.market import Market
 from .._models.world import Factors, Observables, World, mixing_of
@@ -63,7 +63,11 @@ class Generator(Module):
             dates = exposure_dates(scenarios, clock)
             changes = world.changes
             stops = merge(dates, changes[(changes < dates[-1]) & (locate(changes, dates) < 0)])
-            grid, count = refine(stops, min(world.max_step, LONGEST_STEP)), scenarios.count
+            longest, count = min(world.max_step, LONGEST_STEP), scenarios.count
+            grid = refine(stops, longest)
+            if len(changes) and clock.valuation_date is not None:
+                # A change falls on an exposure date on some days only, and the length must not follow that.
+                grid = _halved(grid, len(refine(dates, longest)) + bucket(len(changes), 16))
         else:
             dates = grid = np.array(external.times)
             count = external.count
@@ -97,6 +101,14 @@ class Generator(Module):
         log_numeraire = walked[0][1][0]
         table = namespace(rows).concatenate(rows) if rows else log_numeraire[None][:0]
         return Block(table, log_numeraire, indices, mixing)
+
+
+def _halved(grid: Times, size: int) -> Times:
+    """The grid with its longest steps halved, until it has `size` times."""
+    while len(grid) < size:
+        k = int(np.diff(grid).argmax())
+        grid = np.insert(grid, k + 1, (grid[k] + grid[k + 1]) / 2)
+    return grid
 
 
 def _submarkets(world: World) -> tuple[tuple[Submarket, ...], tuple[tuple[int, int, str], ...]]:
