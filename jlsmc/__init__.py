@@ -15,16 +15,17 @@ from ._engine.checks import check
 from ._errors import JobError
 from ._execution.cache import use_cache
 from ._input import load, read_curve, read_surface, read_trades
-from ._job import Job, Report
+from ._job import Job, Report, Shift
 from ._market.baskets import Basket
 from ._market.indices import Index
 from ._market.market import FX, Curve, Equity, Market
 from ._market.observation import Observation
 from ._market.quotes import Calibration, OptionVolatilities, SmileFit, SwaptionFit, SwaptionVolatilities
 from ._market.volatility import Volatility
-from ._measures.agreements import Collateral, Credit, Funding, HazardCurve, NettingSet
+from ._measures.agreements import Collateral, Credit, Funding, HazardCurve, InitialMargin, NettingSet, Sides
 from ._methods import LSMC, Nested, Plain
 from ._models.gaussian import HullWhite, HullWhite2F
+from ._models.hazard import BlackKarasinski
 from ._models.heston import Heston
 from ._models.jumps import Merton, jumps
 from ._models.lmm import LMM
@@ -67,6 +68,7 @@ __all__ = [
     "Basis",
     "Basket",
     "Bermudan",
+    "BlackKarasinski",
     "BlackScholes",
     "Calibration",
     "Cap",
@@ -95,6 +97,7 @@ __all__ = [
     "HullWhite2F",
     "HullWhiteBlackScholes",
     "Index",
+    "InitialMargin",
     "InnerPayoffs",
     "Job",
     "JobError",
@@ -120,6 +123,8 @@ __all__ = [
     "Result",
     "Sample",
     "Scenarios",
+    "Shift",
+    "Sides",
     "Slopes",
     "SmileFit",
     "Spline",

@@ -5,18 +5,26 @@ from typing import Any, get_args
 import equinox as eqx
 
 from . import _calendars, _limits
+from ._arrays import Scalar
 from ._errors import JobError
 from ._market.market import Market
 from ._measures.agreements import Credit, Funding, NettingSet
 from ._methods import LSMC, Valuation
 from ._models.substitutes import AnyModel
 from ._scenarios.spec import Scenarios
-from ._spec import Spec, checked_mapping, checked_part, choice, key, positive
+from ._spec import Spec, built, checked_mapping, checked_part, choice, key, positive
 from ._time import Clock, is_date
 from ._trades.base import Trade
 
 VERSION = 1
-SCALARS = ("npv", "epe", "eepe", "cva", "dva", "fva")
+SCALARS = ("npv", "epe", "eepe", "cva", "dva", "fva", "mva")
+
+
+class Shift(Spec):
+    """A stress of one number, or of a list: it is multiplied by `times`, and then `plus` is added."""
+
+    times: Scalar = key("number", default=1.0, or_list=True)
+    plus: Scalar = key("number", default=0.0, or_list=True)
 
 
 class Report(Spec):
@@ -28,7 +36,8 @@ class Report(Spec):
     - `sensitivity_errors`: false leaves out the derivatives' errors, which saves time in reverse mode.
     - `gamma`: paths, or pairs as `first * second`, for second derivatives; `gamma_bump` is the relative step.
     - `theta`: the derivative of `npv` in time.
-    - `allocation`: each trade's share of its netting set's EE and CVA.
+    - `allocation`: each trade's share of its netting set's EE, CVA, initial margin and MVA.
+    - `stresses`: by name, the `Shift` of each of some paths. Each is a run of its own, on the same seed.
     """
 
     pfe: tuple[float, ...] = key(
@@ -41,8 +50,16 @@ class Report(Spec):
     allocation: bool = key("flag", default=False)
     sensitivity_errors: bool = key("flag", default=True)
     theta: bool = key("flag", default=False)
+    stresses: dict[str, dict[str, Shift]] = eqx.field(default_factory=dict)
 
     def _finish(self) -> None:
+        self.stresses = {
+            name: {
+                path: built(f"stresses.{name}.{path}", shift, Shift)
+                for path, shift in checked_mapping(f"stresses.{name}", shifts, object).items()
+            }
+            for name, shifts in checked_mapping("stresses", self.stresses, object).items()
+        }
         self.pfe, self.gamma_bump = tuple(dict.fromkeys(map(float, self.pfe))), float(self.gamma_bump)
         if unknown := [name for name in self.sensitivities_of if name not in SCALARS]:
             raise JobError(

@@ -18,7 +18,7 @@ from ._market.indices import known_indices
 from ._market.market import Curve, Equity
 from ._market.quotes import OptionVolatilities, SmileFit, SwaptionVolatilities
 from ._market.volatility import Volatility
-from ._measures.agreements import Collateral, Credit, Funding, HazardCurve
+from ._measures.agreements import Collateral, Credit, Funding, HazardCurve, InitialMargin
 from ._models.gaussian import HullWhite, HullWhite2F
 from ._models.heston import Heston
 from ._models.lmm import LMM
@@ -59,7 +59,7 @@ _LIMITS: dict[type, dict[str, float]] = {
     SmileFit: {"options": 2},
     Credit: {"hazard_rate": 0.5, "cds": 0.3},
     HazardCurve: {"hazard_rates": 0.5},
-    Funding: {"borrow_spread": 0.1, "lend_spread": 0.1},
+    Funding: {"borrow_spread": 0.1, "lend_spread": 0.1, "margin_spread": 0.1},
 }
 # In years: a time that is written without a unit, and a margin period.
 _BARE_TIME, _MARGIN_PERIOD = 60, 0.5
@@ -204,14 +204,18 @@ def _times(path: str, kind: type, keys: dict[str, Any], clock: Clock) -> Iterato
             last = written.times[-1] if written.times else written.end
         else:
             last = written
-        if kind is Collateral:
+        if kind in (Collateral, InitialMargin):
             doubtful = isinstance(last, float) and last > _MARGIN_PERIOD
         elif kind in (Curve, HazardCurve, Volatility, LocalVolatility):
             doubtful = written is not None and _days_or_months(written.times or ())
         else:
             doubtful = isinstance(last, float) and last > _BARE_TIME
         if doubtful:
-            other = f"{last:g}BD for business days" if kind is Collateral else f"{last:g}M for months"
+            other = (
+                f"{last:g}BD for business days"
+                if kind in (Collateral, InitialMargin)
+                else f"{last:g}M for months"
+            )
             text = f"{last:g} is read as years; write {last:g}D for days, {other}, or {last:g}Y to confirm it"
             yield _Doubt(f"{path}.{name}", text, f"{path.partition('.')[0]} {name}")
 

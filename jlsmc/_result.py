@@ -67,6 +67,15 @@ class Measures(eqx.Module):
     dva_error: Number | None = None
     fva: Number | None = None
     fva_error: Number | None = None
+    mva: Number | None = None
+    mva_error: Number | None = None
+    # Of a netting set with collateral: its EE without any, and the mean initial margin that each side posts.
+    uncollateralised_ee: Profile | None = None
+    uncollateralised_ee_error: Profile | None = None
+    initial_margin: Profile | None = None
+    initial_margin_error: Profile | None = None
+    discounted_initial_margin: Profile | None = None
+    discounted_initial_margin_error: Profile | None = None
     # The derivative of `npv` in time, per year.
     theta: Number | None = None
     theta_error: Number | None = None
@@ -74,16 +83,19 @@ class Measures(eqx.Module):
     valuation_error: "Measures | None" = None
     sensitivities: "dict[str, Measures] | None" = None
     gamma: "dict[str, Measures] | None" = None
-    # A trade's share of its netting set's `ee`, `discounted_ee` and `cva`.
+    # A trade's share of its netting set's `ee`, `discounted_ee` and `cva`, and of its initial margin and
+    # `mva`.
     allocation: "Measures | None" = None
     diagnostics: Diagnostics | None = None
+    stresses: "dict[str, Measures] | None" = None
 
 
 class Cube(eqx.Module):
     """Every scenario's values and factors on every date, in the reporting currency.
 
     `netted` holds, by netting set, the arrays that collateral and `incremental` need: `value`,
-    `at_risk` and `margined` before collateral, and a draw of each one's valuation error. The rest are by
+    `at_risk` and `margined` before collateral, and a draw of each one's valuation error. Initial margin adds
+    `risk_<driver>` and `margined_risk_<driver>`, and a hazard model adds `default`. The rest are by
     trade, and are empty unless `run` was asked for them:
 
     - `deltas`: by factor, the derivative of that date's value to that date's factor, with the state fixed.

@@ -197,6 +197,19 @@ def checked_part(name: str, value: Any, kinds: type | tuple[type, ...]) -> Any:
     return value
 
 
+def built(name: str, value: Any, kind: type) -> Any:
+    """`checked_part`, which also takes a mapping of the part's keys."""
+    if not isinstance(value, Mapping):
+        return checked_part(name, value, kind)
+    known = [field.name for field in dataclasses.fields(kind)]
+    if unknown := [str(entry) for entry in value if entry not in known]:
+        raise JobError(f"{name}.{unknown[0]}: unknown key; {suggest(unknown[0], known)}")
+    try:
+        return kind(**value)
+    except JobError as error:
+        raise error._under(name) from None
+
+
 def replace(module: Any, **changes: Any) -> Any:
     """A copy of a module with other values in some fields, static ones too, without any checks."""
     copy = object.__new__(type(module))

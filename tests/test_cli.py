@@ -287,3 +287,25 @@ def test_a_tables_warning_is_printed_and_saved(command, folder):
     assert "warning: t.csv, row 2: ends before the column quantity" in command("check job.yaml")[1]
     assert command("run job.yaml --out out")[0] == 0
     assert "t.csv, row 2" in json.loads((folder / "out/result.json").read_text())["warnings"][0]
+
+
+def test_incremental_adds_the_trades_of_a_table_or_a_list_to_a_saved_run(command, folder):
+    (folder / "new.csv").write_text(
+        "id,type,underlying,option,strike,expiry,netting_set\na,european,ACME,call,100,1,default\n"
+        "b,european,ACME,call,100,1,default\nc,european,ACME,call,100,1,other\n"
+    )
+    (folder / "new.yaml").write_text(
+        "- {id: a, type: european, underlying: ACNE, option: put, strike: 9, expiry: 1}"
+    )
+    command("run job.yaml --out plain")
+    status, _, error = command("incremental plain new.csv")
+    assert status == 2 and "--cube" in error
+    command("run job.yaml --out book --cube")
+    status, output, _ = command("incremental book new.csv --out added")
+    assert status == 0 and "Netting set other" in output and "Peak PFE 95%" in output
+    book, added = (jlsmc.Result.load(name).netting_sets for name in ("book", "added"))
+    np.testing.assert_allclose(added["default"].ee, 2 * book["default"].ee)
+    np.testing.assert_allclose(added["other"].ee, book["default"].ee)
+    for line, message in (("new.yaml", "trades.a.underlying"), ("new.csv --out book", "another folder")):
+        status, _, error = command(f"incremental book {line}")
+        assert status == 2 and message in error

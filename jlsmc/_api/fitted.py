@@ -28,6 +28,7 @@ from .._engine.compute import (
     precision_of,
     with_fits,
 )
+from .._engine.dates import with_dates
 from .._engine.numbers import as_arrays
 from .._engine.pipeline import Simulated, deflators_of
 from .._engine.plan import Layout
@@ -48,6 +49,7 @@ from .._scenarios.generator import Block, Generator
 from .._scenarios.paths import Paths
 from .._scenarios.spec import Scenarios
 from .._spec import checked_part, replace
+from .._time import Schedule
 from .result import Result, extended
 
 
@@ -174,11 +176,19 @@ class FittedValuation(eqx.Module):
             }
             for kind in ("equities", "fx")
         }
-        report = replace(self.job.report, sensitivities=(), sensitivities_of=(), gamma=(), theta=False)
+        report = replace(
+            self.job.report, sensitivities=(), sensitivities_of=(), gamma=(), theta=False, stresses={}
+        )
         scenarios = (
             self.job.scenarios if scenarios is None else checked_part("scenarios", scenarios, Scenarios)
         )
+        if scenarios.dates is None and scenarios.external is None:
+            scenarios = replace(scenarios, dates=self.job.scenarios.dates or self._external_dates)
         return replace(self.job, market=replace(market, **moved), scenarios=scenarios, report=report)
+
+    @property
+    def _external_dates(self) -> Schedule:
+        return Schedule(times=getattr(self.job.scenarios.external, "times", None))
 
     def _planned(self, job: Job, cube: bool, generator: Generator | None, other_scenarios: bool) -> Outcome:
         kinds = {
@@ -244,6 +254,8 @@ def fit(job: Job) -> FittedValuation:
     with precision_of(job) as traced:
         if isinstance(job.valuation, Nested):
             raise JobError("valuation.method: nested has no regression to keep; use lsmc or plain")
+        # The fit keeps the dates that it was made on.
+        job = with_dates(job)
         numeric = as_arrays(job)
         plan, layout, _ = prepare(numeric)
         options, executor = options_and_executor(job, plan, traced)

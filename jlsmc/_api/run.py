@@ -6,11 +6,15 @@ from .._engine.assemble import check_finite, result_of
 from .._engine.by_scenario import quantities
 from .._engine.checks import prepare
 from .._engine.compute import compute, options_and_executor, precision_of
+from .._engine.dates import with_dates
 from .._engine.memory import explaining_exhaustion
 from .._engine.numbers import as_arrays
 from .._engine.sensitivities import derivatives
+from .._engine.stresses import stressed_jobs, under_stress, with_stresses
+from .._errors import JobError
 from .._execution.executor import Progress
 from .._job import Job
+from .._result import ResultData
 from .result import Result, extended
 
 
@@ -32,13 +36,26 @@ def run(
     safer route after a failed audit: see `Diagnostics.audit`.
     """
     with precision_of(job) as traced:
-        numeric, kept = as_arrays(job), quantities(cube)
-        plan, layout, warnings = prepare(numeric, bool(kept))
-        steps = (2 + job.report.allocation) * sum(map(len, layout.ids)) + len(layout.slots)
-        options, executor = options_and_executor(job, plan, traced, kept, shard, Progress(progress, steps))
-        with explaining_exhaustion(numeric, plan, layout, bool(kept)):
-            outcome = compute(numeric, plan, layout, options, executor)
-            check_finite(outcome)
-            slopes = derivatives(numeric, outcome, options, executor)
-            found = [*warnings, *outcome.warnings, *slopes.warnings]
-            return extended(Result, result_of(job, numeric, outcome, found, slopes[:2]))
+        numeric, steps = with_dates(as_arrays(job)), Progress(progress)
+        stressed = stressed_jobs(numeric)
+        result = _run(job, numeric, traced, quantities(cube), shard, steps)
+        found = {}
+        for name, own in stressed.items():
+            try:
+                found[name] = _run(own, own, traced, (), shard, steps)
+            except JobError as error:
+                raise under_stress(name, error) from None
+        return extended(Result, with_stresses(result, found))
+
+
+def _run(
+    job: Job, numeric: Job, traced: bool, kept: Sequence[str], shard: bool, steps: Progress
+) -> ResultData:
+    plan, layout, warnings = prepare(numeric, bool(kept))
+    steps.expect((2 + job.report.allocation) * sum(map(len, layout.ids)) + len(layout.slots))
+    options, executor = options_and_executor(job, plan, traced, kept, shard, steps)
+    with explaining_exhaustion(numeric, plan, layout, bool(kept)):
+        outcome = compute(numeric, plan, layout, options, executor)
+        check_finite(outcome)
+        slopes = derivatives(numeric, outcome, options, executor)
+        return result_of(job, numeric, outcome, [*warnings, *outcome.warnings, *slopes.warnings], slopes[:2])

@@ -1,6 +1,6 @@
 """The stages of a run, one at a time. They are pure, and but for `net` compute in the caller's precision."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,12 +10,15 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._arrays import namespace, take
 from .._calibration.job import calibrated
-from .._engine import pipeline
-from .._engine.assemble import as_measures, set_estimates, totals_of
+from .._engine import netting, pipeline
+from .._engine.assemble import as_measures, set_estimates
 from .._engine.blocks import Blocking
 from .._engine.checks import prepare
 from .._engine.compute import precision_of
+from .._engine.cube_sets import KINDS, drivers_in, totals_of
+from .._engine.dates import with_dates
 from .._engine.items import Item
+from .._engine.margining import Margining, terms_of
 from .._engine.numbers import as_arrays
 from .._engine.pipeline import Estimates, Options
 from .._errors import JobError, suggest
@@ -55,7 +58,7 @@ class InnerPayoffs(NamedTuple):
 
 def simulate(job: Job) -> Paths:
     """The job's outer scenarios: the same ones that `run` values."""
-    job = calibrated(as_arrays(checked_part("job", job, Job))).job
+    job = calibrated(with_dates(as_arrays(job))).job
     generator = Generator.of(job.market, job.scenarios, job._clock)
     return Paths(generator, jax.tree.map(jnp.asarray, generator(np.arange(generator.count))))  # type: ignore[arg-type]
 
@@ -87,7 +90,11 @@ def inner_payoffs(job: Job, paths: Paths, trade: str, date_index: int, inner_pat
     if trade not in trades:
         raise JobError(f"trade: {trade!r} is not in the job; {suggest(trade, trades)}")
     alone = replace(
-        job, trades=(trades[trade],), netting_sets={}, valuation=Plain(inner_paths), report=Report()
+        with_dates(job),
+        trades=(trades[trade],),
+        netting_sets={},
+        valuation=Plain(inner_paths),
+        report=Report(),
     )
     plan, layout, _ = prepare(as_arrays(alone))
     if trade not in layout.estimators:
@@ -113,29 +120,57 @@ def inner_payoffs(job: Job, paths: Paths, trade: str, date_index: int, inner_pat
 def net(job: Job, cube: Cube) -> dict[str, Measures]:
     """The measures of the job's netting sets, after collateral, from their values in `cube.netted`."""
     with precision_of(job, checked_part("cube", cube, Cube)) as traced:
-        job = as_arrays(replace(job, report=Report(pfe=job.report.pfe)))
+        job = with_dates(as_arrays(replace(job, report=Report(pfe=job.report.pfe))))
         plan, layout, _ = prepare(job)
         for name, slots in layout.slots.items():
-            rows = [own for kind, own in cube.netted.get(name, {}).items() if not kind.endswith("_error")]
+            rows = [own for kind, own in cube.netted.get(name, {}).items() if kind in KINDS]
             if [len(own) for own in rows] != [len(layout.times)] * len(slots):
                 raise JobError(
                     f"cube: has no values of netting set {name} on this job's dates and margin dates"
                 )
-        sets = {name: (slots, plan.agreements[name]) for name, slots in layout.slots.items()}
-        found = netted([cube.netted[name] for name in sets], sets, cube.numeraire, job.report.pfe, traced)
+            if drivers_in({name: cube.netted[name]}).get(name) is None and name in layout.drivers:
+                raise JobError(
+                    f"cube: has no risks of netting set {name}; run the job with its initial_margin"
+                )
+            if name in layout.wrong_way and "default" not in cube.netted[name]:
+                raise JobError(
+                    f"cube: has no defaults of netting set {name}; run the job with its hazard model"
+                )
+        # What a cube holds for terms that this job lacks is left out.
+        sets = {
+            name: {
+                kind: own
+                for kind, own in cube.netted[name].items()
+                if (kind != "default" or name in layout.wrong_way)
+                and (not kind.startswith("risk_") or name in layout.drivers)
+            }
+            for name in layout.slots
+        }
+        correlations = plan.generator.world.correlations
+        found = netted(sets, plan.margining, correlations, cube.numeraire, job.report.pfe, traced)
         return {name: as_measures(summarise(own)) for name, own in set_estimates(job, layout, found).items()}
 
 
 def netted(
-    values: list[dict[str, Array]], sets: PyTree, numeraire: Array, quantiles: tuple[float, ...], traced: bool
+    values: dict[str, dict[str, Array]],
+    margining: Mapping[str, Margining | None],
+    correlations: Array,
+    numeraire: Array,
+    quantiles: tuple[float, ...],
+    traced: bool,
 ) -> dict[str, Estimates]:
-    """`pipeline.net`, from the arrays of a cube."""
+    """`netting.net`, from the arrays of a cube."""
+    wrong_way = [name for name, own in values.items() if "default" in own]
+    terms, sets, end = terms_of(margining, drivers_in(values), correlations, wrong_way), {}, 0
+    for name, own in values.items():
+        start, end = end, end + sum(kind in own for kind in KINDS)
+        sets[name] = range(start, end), terms[name]
     count = numeraire.shape[1]
     options = Options(Blocking(count, padded(count), 1, None), quantiles)
     deflators = namespace(numeraire).pad(1 / numeraire, ((0, 0), (0, padded(count) - count)))
 
     def compute(arguments: PyTree, smoothing: Smoothing) -> dict[str, Estimates]:
-        return pipeline.net(*arguments, options._replace(smoothing=smoothing), Executor(traced))  # type: ignore[call-arg]
+        return netting.net(*arguments, options._replace(smoothing=smoothing), Executor(traced))  # type: ignore[call-arg]
 
     arguments = totals_of(values, padded(count)), sets, deflators
     return with_ramp_derivative(compute, arguments) if traced else compute(arguments, Smoothing.SHARP)

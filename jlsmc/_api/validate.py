@@ -7,6 +7,7 @@ from .._arrays import take
 from .._engine.blocks import Blocking
 from .._engine.checks import prepare
 from .._engine.compute import by_trade, compute, options_and_executor, precision_of
+from .._engine.dates import with_dates
 from .._engine.numbers import as_arrays
 from .._engine.pipeline import Options, Simulated, item_values
 from .._engine.plan import plan
@@ -38,7 +39,7 @@ def validate(job: Job, *, sample: int = 64, inner_paths: int = 4096) -> Validati
     with precision_of(job) as traced:
         if traced:
             raise JobError("job: validate picks its scenarios from concrete values, so it cannot be traced")
-        job = as_arrays(replace(job, report=Report(), netting_sets={}))
+        job = as_arrays(replace(with_dates(job), report=Report(), netting_sets={}))
         planned, layout, _ = prepare(job, cube=True)
         outcome = compute(job, planned, layout, *options_and_executor(job, planned, False, cube=True))
         assert outcome.computed is not None

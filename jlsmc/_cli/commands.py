@@ -7,6 +7,7 @@ import json
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +18,7 @@ import jlsmc
 from .. import _examples
 from .._errors import JobError
 from .._input.jobs import read_job
+from .._input.new_trades import read_new_trades
 from .._input.schema import schema as job_schema
 from .._spec import replace
 from . import runtime
@@ -119,6 +121,37 @@ def validate(
     if out is not None:
         validation.save(out)
     print(validation)
+
+
+@app.command()
+def incremental(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="The folder of a run with --cube.")],
+    trades: Annotated[
+        Path, typer.Argument(metavar="TRADES", help="A table of trades, or a list in YAML, JSON or TOML.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="A folder for the changes.")] = None,
+) -> None:
+    """Print what new trades would add to each of their netting sets, without valuing the book again."""
+    from .._output import terminal
+
+    if out is not None:
+        _check_folder(out)
+        if out.resolve() == result.resolve():
+            raise JobError("--out: must be another folder than RESULT, whose files it would replace")
+    book = jlsmc.Result.load(result)
+    if book.job is None or book.cube is None:
+        raise JobError(f"RESULT: {result} needs its job and its cube; write it with jlsmc run --cube")
+    runtime.use_compilation_cache()
+    new, found = read_new_trades(trades, book.job)
+    names = dict.fromkeys(trade.netting_set for trade in new)
+    by_set = {name: [trade for trade in new if trade.netting_set == name] for name in names}
+    with watched(show=True) as watch, warnings.catch_warnings(record=True) as caught:
+        watch.report("valuing", 0, 1)
+        changes = watch.call(lambda: {name: jlsmc.incremental(book, own) for name, own in by_set.items()})
+    found += tuple(str(warning.message) for warning in caught)
+    if out is not None:
+        jlsmc.Result(book.currency, book.times, {}, changes, found).save(out)
+    print(terminal.of_increments(book, changes, found))
 
 
 @app.command()

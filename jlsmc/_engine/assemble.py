@@ -11,10 +11,9 @@ from .._calibration.job import fit_warnings
 from .._errors import JobError
 from .._estimators.fit import Fit
 from .._execution.batches import on_host
-from .._execution.executor import Totals
 from .._job import Job
 from .._measures.summary import summarise
-from .._measures.xva import scalars, weighted
+from .._measures.xva import cva, mva, scalars
 from .._result import Cube, Diagnostics, Measures, ResultData
 from .._spec import replace
 from .._time import MINUTE, Times, locate
@@ -22,6 +21,7 @@ from .binding import Bound
 from .by_scenario import factor_names, named_deltas
 from .choice import is_automatic
 from .compute import Computed, Outcome, by_trade, fits_by_trade
+from .cube_sets import arrays_of
 from .date_warnings import date_warnings
 from .payments import first_payments
 from .pipeline import Estimates
@@ -29,7 +29,7 @@ from .plan import Layout
 from .sample_warnings import tail_warnings
 
 OUTSIDE = "lie far outside what it was fitted on"
-_NETTED = ("value", "margined", "at_risk")
+_MARGINS = ("initial_margin", "discounted_initial_margin")
 
 
 def as_measures(fields: dict[str, PyTree], **more: PyTree) -> Measures:
@@ -39,6 +39,10 @@ def as_measures(fields: dict[str, PyTree], **more: PyTree) -> Measures:
     return Measures(**(fields | nested), **more)
 
 
+def _posts(job: Job, name: str) -> bool:
+    return getattr(job.netting_sets.get(name), "_initial_margin", None) is not None
+
+
 def scalar_names(job: Job, name: str) -> list[str]:
     """A netting set that the job does not define has no XVA, unless the job defines none at all."""
     defined = name in job.netting_sets or not job.netting_sets
@@ -46,6 +50,7 @@ def scalar_names(job: Job, name: str) -> list[str]:
         "cva": getattr(job.netting_sets.get(name), "counterparty", None),
         "dva": job.own_credit,
         "fva": job.funding,
+        "mva": getattr(job.funding, "margin_spread", None) if _posts(job, name) else None,
     }
     return ["npv", "epe", "eepe", *(key for key, given in terms.items() if defined and given is not None)]
 
@@ -56,6 +61,9 @@ def set_estimates(job: Job, layout: Layout, sets: dict[str, Estimates]) -> dict[
     for name, profiles in sets.items():
         credit = layout.counterparties.get(name), layout.own_credit, layout.funding
         every = profiles | scalars(profiles, layout.times, layout.maturities[name], *credit)
+        # A set that no driver moves posts nothing.
+        profiles = dict.fromkeys(_MARGINS * _posts(job, name), 0 * profiles["ee"]) | profiles
+        profiles.pop("defaulted", None)
         found[name] = profiles | {key: every[key] for key in scalar_names(job, name)}
     return found
 
@@ -63,7 +71,7 @@ def set_estimates(job: Job, layout: Layout, sets: dict[str, Estimates]) -> dict[
 def allocations(
     job: Job, layout: Layout, computed: Computed, sets: dict[str, Estimates]
 ) -> dict[str, Measures]:
-    """Euler's shares. What an independent amount adds belongs to no one trade,
+    """Euler's shares. What an independent amount or a balance adds belongs to no one trade,
     and is spread by the trades' own exposures, so that the shares always sum to the total."""
     if computed.shares is None:
         return {}
@@ -76,19 +84,18 @@ def allocations(
         ids = [trade.id for trade in job.trades if trade.netting_set == name]
         sizes = {key: (alone[key]["ee"] + alone[key]["ene"])[:, :1] + 1e-30 for key in ids}
         whole = sum(sizes.values())
-        rest = {
-            measure: total[measure] - sum(shares[key][measure] for key in ids)
-            for measure in ("ee", "discounted_ee")
-        }
+        total = total | computed.sets[name]
+        measures = [key for key in ("ee", "discounted_ee", "defaulted", *_MARGINS) if key in total]
+        own = {key: {m: shares[key].get(m, 0 * total[m]) for m in measures} for key in ids}
+        rest = {measure: total[measure] - sum(own[key][measure] for key in ids) for measure in measures}
+        theirs, times = layout.counterparties.get(name), layout.times
         for key in ids:
-            share = {
-                measure: shares[key][measure] + sizes[key] / whole * part for measure, part in rest.items()
-            }
-            if name in layout.counterparties:
-                share["cva"] = weighted(
-                    layout.counterparties[name].losses(layout.times),  # type: ignore[arg-type]
-                    share["discounted_ee"],
-                )
+            share = {measure: own[key][measure] + sizes[key] / whole * part for measure, part in rest.items()}
+            if theirs is not None:
+                share["cva"] = cva(share, times, theirs)  # type: ignore[arg-type]
+            if "mva" in total and layout.funding is not None:
+                share["mva"] = mva(share, times, layout.funding, (theirs, layout.own_credit))  # type: ignore[arg-type]
+            share.pop("defaulted", None)
             found[key] = as_measures(summarise(share, split=False))
     return found
 
@@ -119,15 +126,7 @@ def cube_of(layout: Layout, computed: Computed, count: int) -> Cube | None:
         return None
     kept = computed.totals, computed.market, [group.values for group in computed.trades]
     totals, market, values = jax.tree.map(lambda x: x[..., :count], on_host(kept))
-    netted = {
-        name: {
-            kind + end: totals[part][slot]
-            for part, end in (("values", ""), ("errors", "_error"))
-            if part in totals
-            for kind, slot in zip(_NETTED, slots, strict=False)
-        }
-        for name, slots in layout.slots.items()
-    }
+    netted = {name: arrays_of(totals, layout, name) for name in layout.slots}
     values = by_trade(layout, values)
     return Cube(layout.times, {name: values[name] for name in layout.trades}, *market, netted)  # type: ignore[arg-type, call-arg]
 
@@ -148,15 +147,6 @@ def _with_extras(cube: Cube | None, job: Job, outcome: Outcome) -> Cube | None:
             cube, **{kind: OrderedDict((k, own[k]) for k in layout.trades if jax.tree.leaves(own[k]))}
         )
     return cube
-
-
-def totals_of(sets: list[dict[str, Array]], columns: int) -> Totals:
-    """The inverse of `cube_of`: some netting sets' rows, one after another, padded to `columns` scenarios."""
-    xp, kinds = namespace(sets), [(own, kind) for own in sets for kind in _NETTED if kind in own]
-    values = xp.stack([own[kind] for own, kind in kinds])
-    errors = xp.stack([own.get(f"{kind}_error", 0 * own[kind]).astype(np.float32) for own, kind in kinds])
-    padding = (0, 0), (0, 0), (0, columns - values.shape[-1])
-    return {"values": xp.pad(values, padding), "errors": xp.pad(errors, padding)}
 
 
 def _dates(times: Times, bad: np.ndarray, worst: np.ndarray) -> str:

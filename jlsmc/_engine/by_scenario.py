@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import flatten, take
+from .._arrays import take
 from .._errors import JobError, suggest
 from .._estimators.base import Estimate, Estimator, OnDate, Sources
 from .._estimators.fit import Fit
 from .._estimators.history import replay, touches_of
-from .._estimators.nested import Nested
 from .._estimators.position import Position, Timeline
 from .._estimators.values import Observed
 from .._execution.batches import Batch
@@ -25,6 +24,7 @@ from .._scenarios.submarket import table_rows
 from .._spec import checked_part, replace
 from .pipeline import Options, Simulated, Valuing, on_blocks
 from .plan import Layout, Plan
+from .risks import deltas
 
 QUANTITIES = ("values", "deltas", "states", "flows")
 ByTrade: TypeAlias = Float[Array, "trades dates scenarios"]
@@ -41,24 +41,8 @@ class _Past(Estimator):
 
 
 @compiled
-def deltas(valuing: Valuing, observed: Observed) -> dict[str, tuple[ByTrade, ...]]:
-    """To each of the submarket's factors on a row, with the past, and so the trade's state, held fixed."""
-    if isinstance(valuing.estimator, Nested):
-        valuing = valuing._replace(estimator=replace(valuing.estimator, ramped=True))
-
-    def values(rows: Factors) -> Array:
-        return valuing(observed._replace(rows=rows))[0].values.swapaxes(0, 1)
-
-    if valuing.estimator is not None:
-        # A value depends on its own row and scenario alone, so one reverse pass gives every delta.
-        return take(jax.grad(lambda rows: values(rows).sum())(observed.rows), None)
-    leaves, structure = flatten(observed.rows)
-
-    def along(unit: Array) -> Array:
-        moves = structure.unflatten([jnp.full_like(x, unit[k]) for k, x in enumerate(leaves)])
-        return jax.jvp(values, (observed.rows,), (moves,))[1]
-
-    return structure.unflatten(list(jax.lax.map(along, jnp.eye(len(leaves))))) if leaves else {}
+def _deltas(valuing: Valuing, observed: Observed) -> Factors:
+    return deltas(valuing, observed)[0]
 
 
 @compiled
@@ -105,7 +89,7 @@ def _flows(valuing: Valuing, observed: Observed) -> ByTrade:
     return (before - now).swapaxes(0, 1)
 
 
-_FUNCTIONS = {"deltas": deltas, "states": _states, "flows": _flows}
+_FUNCTIONS = {"deltas": _deltas, "states": _states, "flows": _flows}
 
 
 def _task(scenarios: Simulated, common: PyTree, work: PyTree) -> tuple[Totals, dict[str, PyTree]]:

@@ -18,18 +18,20 @@ from .._time import MINUTE
 from .assemble import scalar_names
 from .binding import last_payment
 from .choice import design_points
+from .dates import with_dates
 from .fixings import Fixings
 from .memory import memory_problems
 from .numbers import as_arrays, find_leaves
 from .plan import Layout, Plan, plan
 from .sample_warnings import count_warnings
 from .sensitivities import report_problems
+from .stresses import stressed_jobs
 from .tracing import check_model
 
 
 def check(job: Job) -> tuple[str, ...]:
     """Raise a `JobError` with all of a job's mistakes, or return its warnings. Nothing is simulated."""
-    return prepare(as_arrays(job))[2]
+    return prepare(with_dates(as_arrays(job)))[2]
 
 
 def prepare(job: Job, cube: bool = False, **options: PyTree) -> tuple[Plan, Layout, tuple[str, ...]]:
@@ -40,6 +42,10 @@ def prepare(job: Job, cube: bool = False, **options: PyTree) -> tuple[Plan, Layo
         find_leaves(job, job.report.sensitivities)
     except JobError as error:
         problems = [*error.problems]
+    try:
+        stressed_jobs(job)
+    except JobError as error:
+        problems += error.problems
     problems += report_problems(job)
     try:
         planned, layout = plan(job, **options)
@@ -56,6 +62,7 @@ def prepare(job: Job, cube: bool = False, **options: PyTree) -> tuple[Plan, Layo
 def _missing_measures(job: Job, layout: Layout) -> list[str]:
     offered = {key for name in layout.slots for key in scalar_names(job, name)}
     terms = {"cva": "a counterparty", "dva": "own_credit", "fva": "funding"}
+    terms["mva"] = "funding.margin_spread and an initial_margin"
     return [
         f"report.sensitivities_of: {key} needs {terms[key]}, and trades in a netting set that is defined"
         for key in job.report.sensitivities_of
@@ -135,6 +142,12 @@ def _warnings(job: Job, planned: Plan, layout: Layout) -> list[str]:
             for name in job.netting_sets
             if name not in used
         ]
+    hazards = {getattr(own.counterparty, "model", None) for own in job.netting_sets.values()}
+    found += [
+        f"scenarios.models.{name} is no counterparty's `model`, so it has no effect"
+        for name in job.scenarios._hazards
+        if name not in hazards
+    ]
     pairs = {
         pair
         for currency in {bound.observables.currency for bound in layout.trades.values()}

@@ -26,7 +26,7 @@ from .._scenarios.generator import Block, Generator
 from .._scenarios.paths import Paths
 from .._spec import checked_part, replace
 from .._trades.base import Trade
-from . import by_scenario, pipeline
+from . import by_scenario, netting, pipeline
 from .blocks import Blocking
 from .choice import is_automatic, safer
 from .pipeline import Estimates, Options, Simulated, Valued
@@ -108,23 +108,23 @@ def value_and_net(
 ) -> Computed:
     scenarios = scenarios or pipeline.simulate(planned, options.blocking, executor)
     totals, trades = pipeline.value(planned, layout, fits, scenarios, options, executor)
+    totals = totals | netting.further_totals(planned, layout, fits, scenarios, options, executor)
+    terms = netting.set_terms(planned, layout)
     members: dict[str, list[tuple[int, int, int]]] = {name: [] for name in layout.slots}
     for g, items in enumerate(layout.ids):
         for k, ids in enumerate(items):
             for place, name in enumerate(ids):
                 members[layout.trades[name].trade.netting_set].append((g, k, place))
-    # A trade that is alone, with no collateral, has been measured already.
+    # A trade that is alone, with no collateral or hazard model, has been measured already.
     sets = {
         name: take(trades[places[0][0]].measures, places[0][1:])
         for name, places in members.items()
-        if options.by_trade and len(places) == 1 and planned.agreements[name] is None
+        if options.by_trade and len(places) == 1 and not jax.tree.leaves(terms[name])
     }
-    others = {
-        name: (slots, planned.agreements[name]) for name, slots in layout.slots.items() if name not in sets
-    }
-    sets |= pipeline.net(totals, others, scenarios.deflators, options, executor)
+    others = {name: (slots, terms[name]) for name, slots in layout.slots.items() if name not in sets}
+    sets |= netting.net(totals, others, scenarios.deflators, options, executor)
     shares = (
-        pipeline.allocate(planned, layout, fits, scenarios, totals, options, executor) if allocation else None
+        netting.allocate(planned, layout, fits, scenarios, totals, options, executor) if allocation else None
     )
     if not options.cube:
         return Computed(trades, sets, shares, None, None)
@@ -296,6 +296,7 @@ def compute(
         1
         + allocation
         + 3 * ("deltas" in options.extras)
+        + 6 * bool(layout.drivers)
         + 3 * (len(job.report.gamma) * 2 + bool(job.report.sensitivities) * 10)
     )
     scenarios = planned.generator.count * passes if nested else math.inf

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -21,6 +22,7 @@ from .._time import MINUTE, Times, locate, merge
 from .._trades.base import Trade
 from .._trades.swap import Swap
 from .binding import Bound
+from .margining import margining_of
 from .payments import payment_times
 from .plan import Layout, Plan
 
@@ -84,8 +86,16 @@ def _margining(result: ResultData, name: str) -> Margining:
     terms = getattr(result.job.netting_sets.get(name), "collateral", None)
     if terms is None:
         return Margining()
-    amounts = map(float, (terms.threshold, terms.minimum_transfer, terms.independent_amount))
-    return Margining(*amounts, result.job._clock.time(terms.margin_period), terms.flows == "unpaid")  # type: ignore[arg-type, call-arg]
+    agreement, scale = jax.tree.map(float, margining_of(result.job, name))
+    return Margining(
+        agreement.their_threshold,
+        agreement.our_threshold,
+        (agreement.their_minimum + agreement.our_minimum) / 2,
+        agreement.independent_amount,
+        result.job._clock.time(terms.margin_period),
+        terms.flows == "unpaid",
+        scale,
+    )
 
 
 def _weights(result: ResultData, layout: Layout, name: str) -> dict[str, _Weights]:
@@ -143,9 +153,11 @@ def _advice(result: ResultData, layout: Layout, name: str, trades: list[Payments
         cause = "they do not resolve the spikes that follow its payments for a margin period"
     else:
         cause = "each stands for the interval before it, in which the exposure changes"
+    leave = "leave them out, or " if result.job and result.job.scenarios.dates else ""
     every = next((tenor for tenor, spacing in _SPACINGS.items() if resolves(spacing)), "1D")
     return (
-        f"netting set {name}: the exposure dates likely leave {sizes}, since {cause}; use scenarios.dates: "
+        f"netting set {name}: the exposure dates likely leave {sizes}, since {cause}; {leave}"
+        "use scenarios.dates: "
         f"{{end: {math.ceil(100 * end - 1e-6) / 100:g}, every: {every}}}"
     )
 

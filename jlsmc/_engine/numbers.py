@@ -64,6 +64,13 @@ def as_function(job: Job, places: tuple[int, ...]) -> tuple[Callable[[Array], Jo
     return build, point
 
 
+def check_leaves(job: Job, places: list[int]) -> None:
+    """That the numbers at `places` among the job's leaves are within their keys' limits."""
+    leaves = jax.tree.leaves_with_path(job)
+    for k in places:
+        _checked(job, *leaves[k])
+
+
 def _checked(job: Job, path: KeyPath, leaf: Any) -> Any:
     """`eqx.tree_at` goes around a class's checks, so a number that it put in is checked here."""
     rule = _rule(job, path)
@@ -138,7 +145,9 @@ def find_leaves(job: Job, wanted: tuple[str, ...] | str) -> dict[str, int]:
         and (leaf.ndim <= 1 or _rule(job, path) is not None)
     ]
     named = [
-        (names, k) for names, k in named if not names[0].startswith(("valuation.", "scenarios.external."))
+        (names, k)
+        for names, k in named
+        if not names[0].startswith(("valuation.", "scenarios.external.", "report."))
     ]
     if wanted == "all":
         return {names[0]: k for names, k in named if not names[0].startswith("market.fixings.")}

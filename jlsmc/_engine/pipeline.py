@@ -1,10 +1,9 @@
-"""The stages of a run: simulate, fit, value, net and allocate. Each is one `map` of the executor."""
+"""The stages of a run: simulate, fit and value. Each is one `map` of the executor."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
@@ -17,12 +16,11 @@ from .._estimators.nested import Nested
 from .._estimators.plain import Plain
 from .._estimators.position import Position, Timeline
 from .._estimators.values import Holding, Observed, Rows, leg_values, trade_values
-from .._execution.batches import Batch, alike, each, stack
+from .._execution.batches import Batch, each
 from .._execution.executor import Executor, Totals
 from .._execution.programs import compiled, under_trace
 from .._market.smoothing import Smoothing
-from .._measures.agreements import Collateral
-from .._measures.netting import Margined, Values, collateralise, profiles, shares
+from .._measures.netting import Values, profiles
 from .._scenarios.design import HELD_OUT
 from .._scenarios.generator import Block, Generator
 from .._scenarios.observe import Lookup, observe
@@ -239,10 +237,10 @@ def item_values(
 
 
 _trade_values, _nested_values = compiled(trade_values), compiled(trade_values, "hot")
-_profiles, _collateralise, _shares = compiled(profiles), compiled(collateralise), compiled(shares)
+_profiles = compiled(profiles)
 
 
-def _measured(
+def measured(
     today: Values, net: Values, deflators: Deflators, options: Options, real: int | None = None
 ) -> Estimates:
     """Of several holders. On the host they go one at a time, so that one program serves trades and sets."""
@@ -285,92 +283,9 @@ def _value(scenarios: Simulated, common: PyTree, work: tuple[Item, Fit | None, i
     (item, fit, real), options = work, common[-1]
     values, flags = item_values(scenarios, common, item, fit)
     own = take(values, 0)
-    measures = _measured(own, own, scenarios.deflators, options, real) if options.by_trade else None
+    measures = measured(own, own, scenarios.deflators, options, real) if options.by_trade else None
     kept = options.blocking.gathered((flags, own.values.swapaxes(0, 1) if options.cube else None))
     summands = {"values": values.values} | ({} if values.errors is None else {"errors": values.errors})
     return {name: x.swapaxes(1, 2).reshape(-1, *x.shape[1::2]) for name, x in summands.items()}, Valued(
         measures, *kept
-    )
-
-
-def _margined(
-    totals: Totals, slots: Array, agreement: Collateral | None, smoothing: Smoothing
-) -> tuple[Values, Margined]:
-    """Some netting sets' values before and after collateral. `slots` is [kinds, sets]."""
-    xp = namespace((totals, slots)) if isinstance(totals["values"], np.ndarray) else jnp
-
-    def rows(total: Array) -> Array:
-        chosen = xp.take(total, slots, 0, mode="clip").swapaxes(1, 2)
-        return chosen.reshape(-1, *chosen.shape[2:])
-
-    gross = Values(rows(totals["values"]), rows(totals["errors"]) if "errors" in totals else None)
-    if agreement is None:
-        return gross, Margined(gross, None)
-    return gross, _collateralise(gross, agreement, totals["values"].shape[1], smoothing)
-
-
-def net(
-    totals: Totals,
-    sets: Mapping[str, tuple[range, Collateral | None]],
-    deflators: Deflators,
-    options: Options,
-    executor: Executor,
-) -> dict[str, Estimates]:
-    """The profiles of netting sets, from their slots and their agreements."""
-    stacks = alike(
-        {name: (np.array(slots)[:, None], stack([terms])) for name, (slots, terms) in sets.items()}
-    )
-    _, found = executor.map(
-        "netting", _net, (totals, deflators), [Batch(options, items) for _, items in stacks]
-    )
-    return {
-        name: take(own, k)
-        for (names, _), own in zip(stacks, found, strict=True)
-        for k, name in enumerate(names)
-    }
-
-
-def _net(shared: tuple[Totals, Deflators], options: Options, item: PyTree) -> tuple[Totals, Estimates]:
-    gross, margined = _margined(shared[0], item[0], item[1], options.smoothing)
-    return {}, take(_measured(gross, margined.net, shared[1], options), 0)
-
-
-def allocate(
-    plan: Plan,
-    layout: Layout,
-    fits: Sequence[Fit | None],
-    scenarios: Simulated,
-    totals: Totals,
-    options: Options,
-    executor: Executor,
-) -> list[Estimates]:
-    """Each trade's share of its netting set's exposure, from a second valuation."""
-    batches = []
-    for g, (group, own) in enumerate(zip(plan.groups, fits, strict=True)):
-        width = group.items.holding.quantity.shape[1]
-        terms = [
-            stack(
-                [
-                    plan.agreements[layout.trades[name].trade.netting_set]
-                    for name in [*ids, *ids[:1] * (width - len(ids))]
-                ]
-            )
-            for ids in layout.ids[g]
-        ]
-        batches.append(
-            Batch(
-                (group.estimator, group.bridged, options),
-                (group.items, own, layout.slots_of(g, width), stack(terms)),
-            )
-        )
-    return executor.map("allocating", _allocate, (scenarios, {"values": totals["values"]}), batches)[1]
-
-
-def _allocate(shared: tuple[Simulated, Totals], common: PyTree, work: PyTree) -> tuple[Totals, Estimates]:
-    (scenarios, totals), (item, fit, slots, agreements), options = shared, work, common[-1]
-    values = item_values(scenarios, common, item, fit)[0].values
-    _, (after, calls) = _margined(totals, slots, agreements, options.smoothing)
-    own = Values(values.reshape(-1, *values.shape[2:]), None)
-    return {}, options.blocking.gathered(
-        _shares(own, after.values, calls, scenarios.deflators, options.blocking.scenarios)
     )

@@ -24,7 +24,7 @@ from .._execution.batches import stack, structure_of
 from .._job import Job
 from .._market.quotes import Calibration
 from .._market.volatility import pillars
-from .._measures.agreements import Collateral, Credit, Funding, HazardCurve, NettingSet
+from .._measures.agreements import Credit, Funding, HazardCurve, NettingSet
 from .._measures.exposure import bias_signs
 from .._measures.xva import Default
 from .._models.world import Observables
@@ -37,8 +37,10 @@ from .binding import Bound, Margin, PricingModels, Valuations, bind
 from .choice import estimator_of, forward_of, is_automatic
 from .fixings import Fixings
 from .items import Item, Nodes, Sizes, leg_sizes, legs_item, trade_item, trade_sizes
+from .margining import Drivers, Margining, drivers_of, margining_of
 from .payments import set_maturities
 from .tracing import Payoff, payoff_of
+from .wrong_way import Hazards, hazards_of
 
 # Swaps are valued in blocks of at most this many trades, and of at most this many values: glibc maps
 # fresh pages for an array of 32 MiB, which takes longer than filling it.
@@ -62,7 +64,8 @@ class Plan(Module):
 
     generator: Generator
     groups: tuple[Group, ...]
-    agreements: dict[str, Collateral | None]
+    margining: dict[str, Margining | None]
+    hazards: Hazards | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +84,11 @@ class Layout:
     funding: Funding | None
     # Each netting set's last payment.
     maturities: dict[str, float]
+    # The market's drivers that move each trade, and each netting set that has initial margin.
+    trade_drivers: dict[str, Int[np.ndarray, " drivers"]]
+    drivers: Drivers
+    # The netting sets whose counterparties have hazard models.
+    wrong_way: list[str]
     calibration: dict[str, Calibration]
 
     @property
@@ -189,23 +197,28 @@ def plan(
         name: default_of(f"netting_sets.{name}.counterparty", part.counterparty, clock)
         for name, part in job.netting_sets.items()
     }
+    counterparties = {name: default for name, default in credits.items() if default is not None}
+    hazards, markets = (
+        hazards_of(job, world, counterparties, sets),
+        [market_of(b.observables, True) for b in trades.values()],
+    )
+    drivers = {key: own.normals[: len(own.world.drivers)] for key, own in zip(trades, markets, strict=True)}
     layout = Layout(
         dates,
         trades,
         chosen,
         ids,
         {name: range(start, end) for name, start, end in zip(sets, [0, *ends], ends, strict=False)},
-        {name: default for name, default in credits.items() if default is not None},
+        counterparties,
         default_of("own_credit", job.own_credit, clock),
         job.funding,
         set_maturities((bound.trade, bound.events) for bound in trades.values()),
+        drivers,  # type: ignore[arg-type]
+        drivers_of(job, world, trades, drivers),  # type: ignore[arg-type]
+        [] if hazards is None else list(hazards.sets),
         calibration,
     )
-    agreements = {
-        name: margins[name] and replace(job.netting_sets[name].collateral, margin_period=None, flows=None)
-        for name in sets
-    }
-    return Plan(generator, tuple(groups), agreements), layout
+    return Plan(generator, tuple(groups), {name: margining_of(job, name) for name in sets}, hazards), layout
 
 
 def _draft(

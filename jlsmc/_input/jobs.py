@@ -51,10 +51,15 @@ def load(source: Source, *, types: Iterable[type] = ()) -> Job:
     return reading.job
 
 
-def read_job(source: Source, *, types: Iterable[type] = (), to_run: bool = False) -> Reading:
-    """`to_run` skips the checks that `run` repeats, unless they have more to say."""
+def read_job(
+    source: Source, *, types: Iterable[type] = (), to_run: bool = False, folder: Path = Path()
+) -> Reading:
+    """`to_run` skips the checks that `run` repeats, unless they have more to say.
+
+    The files that a mapping names are in `folder`.
+    """
     if isinstance(source, Mapping):
-        document, folder, name = source, Path(), "job"
+        document, name = source, "job"
     elif isinstance(source, str | os.PathLike):
         document, folder, name = read_document(Path(source)), Path(source).parent, str(source)
     else:
@@ -128,7 +133,7 @@ class _JobBuilder(Builder):
             return self._trades(raw, path)
         if ExternalScenarios in options:
             return self._scenarios(raw, path)
-        if path.startswith("market.fixings.") and typing.get_origin(annotation) is dict and _names_table(raw):
+        if path.startswith("market.fixings.") and typing.get_origin(annotation) is dict and names_table(raw):
             name = path.removeprefix("market.fixings.")
             return self._table(raw, path, lambda table: fixings_by_date(table, name))
         if Curve in options:
@@ -137,22 +142,22 @@ class _JobBuilder(Builder):
                 name = path.removeprefix("market.equities.").removesuffix(".dividend_yield")
             else:
                 self.currencies.append(name)
-            if _names_table(raw):
+            if names_table(raw):
                 return self._table(raw, path, lambda table: table.curve(name, self.today))
         return super().value(annotation, raw, path)
 
     def is_form(self, raw: Any) -> bool:
-        return super().is_form(raw) or _names_table(raw)
+        return super().is_form(raw) or names_table(raw)
 
     def fields(self, kind: type, entries: Mapping[str, Any], path: str) -> dict[str, Any]:
-        if issubclass(kind, LocalVolatility) and _names_table(entries.get("implied")):
+        if issubclass(kind, LocalVolatility) and names_table(entries.get("implied")):
             where = join(path, "implied")
             for name in entries.keys() & {"expiries", "strikes"}:
                 self.fail(join(path, name), "comes from the table under `implied`, so leave it out")
             found = self._table(entries["implied"], where, surface_keys)
             entries = {**entries, **(dict.fromkeys(SURFACE_KEYS, FAILED) if found is FAILED else found)}
         for key in getattr(kind, "_quoted", ()):
-            if _names_table(entries.get(key)):
+            if names_table(entries.get(key)):
                 names = _owners(path, entries.get("index"))
                 read = functools.partial(quotes_by_tenor, key=key, names=names)
                 entries = {**entries, key: self._table(entries[key], join(path, key), read)}
@@ -167,7 +172,7 @@ class _JobBuilder(Builder):
 
     def _trades(self, raw: Any, path: str) -> Any:
         """The trades that could be built."""
-        if _names_table(raw):
+        if names_table(raw):
             if (rows := self._table(raw, path, Table.trades)) is FAILED:
                 return FAILED
             self.rows = {f"{path}.{trade.id}": row for row, trade in rows}
@@ -238,7 +243,7 @@ def _check_version(document: Mapping[Any, Any]) -> None:
                 )
 
 
-def _names_table(raw: Any) -> bool:
+def names_table(raw: Any) -> bool:
     if isinstance(raw, Mapping):
         return any(match(name, ("file",)) for name in raw)
     if isinstance(raw, str):

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from .._arrays import Scalar, is_traced
 from .._errors import JobError
 from .._market.quotes import Quoted, quotes_key, tenors_key
-from .._spec import Key, Spec, checked_part, choice, converted, key, non_negative
+from .._spec import Key, Spec, built, checked_part, choice, converted, key, non_negative
 from .._time import Schedule, Time
 
 HAZARD_RATE = Key("number", minimum=0)
@@ -29,6 +29,8 @@ class Credit(Quoted):
     recovery: Scalar = non_negative(maximum=1, default=0.4)
     cds: Float[Array, " quotes"] | None = quotes_key(minimum=0, maximum=10)
     tenors: tuple[str, ...] = tenors_key()
+    # The name of a `BlackKarasinski` under `scenarios.models`, which makes the hazard rate stochastic.
+    model: str | None = key("text", default=None, kw_only=True)
 
     def _finish(self) -> None:
         if self.cds is not None:
@@ -42,14 +44,40 @@ class Credit(Quoted):
             self.hazard_rate = converted("hazard_rate", HAZARD_RATE, self.hazard_rate)
 
 
-class Collateral(Spec):
-    """A two-way margin agreement. A positive `independent_amount` raises what we call for."""
+class Sides(Spec):
+    """An amount that differs between the counterparty and us. As a threshold, `none` never posts."""
 
-    threshold: Scalar = non_negative(default=0.0)
-    minimum_transfer: Scalar = non_negative(default=0.0)
+    theirs: Scalar | str = non_negative(default=0.0, words=("none",))
+    ours: Scalar | str = non_negative(default=0.0, words=("none",))
+
+
+class InitialMargin(Spec):
+    """Each side posts, segregated, the normal `quantile` of the first-order move in value in `horizon`."""
+
+    quantile: Scalar = key("number", default=0.99, minimum=0.5, maximum=0.999999)
+    horizon: Time = key("time", default="14D")
+
+
+class Collateral(Spec):
+    """A margin agreement. A positive `independent_amount` raises what we call for.
+
+    `balance` is what we hold before today's call, and is negative if they hold ours.
+    """
+
+    threshold: Scalar | Sides | str = non_negative(default=0.0, forms=(Sides,), words=("none",))
+    minimum_transfer: Scalar | Sides = non_negative(default=0.0, forms=(Sides,))
     independent_amount: Scalar = key("number", default=0.0)
     margin_period: Time = key("time", default=0.0)
     flows: str = choice("paid", "unpaid", default="paid")
+    balance: Scalar = key("number", default=0.0)
+    initial_margin: InitialMargin | None = eqx.field(default=None)
+
+    def _finish(self) -> None:
+        if self.initial_margin is not None:
+            self.initial_margin = built("initial_margin", self.initial_margin, InitialMargin)
+        for side in ("theirs", "ours"):
+            if isinstance(getattr(self.minimum_transfer, side, None), str):
+                raise JobError(f"minimum_transfer.{side}: must be a number; only a threshold may be none")
 
 
 class NettingSet(Spec):
@@ -63,9 +91,18 @@ class NettingSet(Spec):
             if getattr(self, name) is not None:
                 checked_part(name, getattr(self, name), kind)
 
+    @property
+    def _initial_margin(self) -> InitialMargin | None:
+        return None if self.collateral is None else self.collateral.initial_margin
+
 
 class Funding(Spec):
-    """The spreads over the curve at which we borrow and lend."""
+    """The spreads over the curve at which we borrow, lend and fund initial margin.
+
+    With `survival`, FVA and MVA count each date by the chance that both parties live to it.
+    """
 
     borrow_spread: Scalar = key("number", default=0.0)
     lend_spread: Scalar = key("number", default=0.0)
+    margin_spread: Scalar = key("number", default=None)
+    survival: bool = key("flag", default=False)

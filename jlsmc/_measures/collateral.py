@@ -1,26 +1,49 @@
-"""The collateral balance under a two-way margin agreement.
+"""The collateral balance under a margin agreement.
 
-On margin date k, with V the netting set's value, A the independent amount, H the threshold and M the minimum
-transfer, the call is ISDA's Credit Support Amount, and the balance B starts from 0:
+On margin date k, with V the netting set's value, A the independent amount, and H and H' their threshold and
+ours, the call is ISDA's Credit Support Amount. The balance B starts from the agreement's:
 
-    U = V + A,    call = U - clip(U, -H, H),    B(k) = call if |call - B(k - 1)| >= M, else B(k - 1).
+    U = V + A,    call = U - clip(U, -H', H),    B(k) = call if |call - B(k - 1)| >= M, else B(k - 1).
+
+M is the minimum transfer of the side that would deliver: theirs if the balance rises, and ours if it falls.
 """
 
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import safe_divide
+from .._arrays import Scalar, safe_divide
 from .._market.smoothing import Smoothing, step
-from .agreements import Collateral
+from .agreements import Collateral, Sides
 
 ByDate: TypeAlias = Float[Array, "dates holders scenarios"]
 # Half the width of a transfer's ramp, as a share of the minimum. At this width the new balance has a slope
 # of -1 in the old one at the ramp's centre. On a narrower ramp that slope is steeper, and compounds from date
 # to date: at 0.3, on 250 dates of a random walk, the derivative's standard error was 300 times as large.
 _RAMP = 0.5
+
+
+class Agreement(NamedTuple):
+    """The amounts of a `Collateral`. A side that never posts has an infinite threshold."""
+
+    their_threshold: Scalar
+    our_threshold: Scalar
+    their_minimum: Scalar
+    our_minimum: Scalar
+    independent_amount: Scalar
+    balance: Scalar
+
+    @classmethod
+    def of(cls, terms: Collateral) -> "Agreement":
+        def both(amount: Scalar | Sides) -> list[Scalar]:
+            sides = (amount.theirs, amount.ours) if isinstance(amount, Sides) else (amount, amount)
+            return [np.float64(np.inf) if isinstance(side, str) else side for side in sides]
+
+        amounts = *both(terms.threshold), *both(terms.minimum_transfer)
+        return cls._make((*amounts, terms.independent_amount, terms.balance))
 
 
 class Calls(NamedTuple):
@@ -30,26 +53,26 @@ class Calls(NamedTuple):
     share: ByDate
 
 
-def balances(values: ByDate, agreement: Collateral, smoothing: Smoothing) -> tuple[ByDate, Calls]:
+def balances(values: ByDate, agreement: Agreement, smoothing: Smoothing) -> tuple[ByDate, Calls]:
     """The balance after each margin date's call. `agreement` holds one number for each netting set."""
-    threshold, minimum = agreement.threshold[:, None], agreement.minimum_transfer[:, None]
-    secured = values + agreement.independent_amount[:, None]
-    # Without a threshold the call is U itself, also in its derivative at exactly zero.
-    unsecured = jnp.where(
-        threshold > 0, jnp.clip(secured, -threshold, threshold), jnp.sign(secured) * threshold
-    )
-    calls = secured - unsecured
+    theirs, ours, their_minimum, our_minimum, amount, first = (x[:, None] for x in agreement)
+    secured = values + amount
+    # At exactly zero the call follows U on each side that has no threshold, and no threshold moves it.
+    at_zero = secured * ((theirs > 0).astype(secured.dtype) + (ours > 0)) / 2
+    unsecured = jnp.where(secured > theirs, theirs, jnp.where(secured < -ours, -ours, secured))
+    calls = secured - jnp.where(secured == 0, at_zero, unsecured)
 
     def on_date(balance: Array, call: Array) -> tuple[Array, tuple[Array, Array]]:
+        minimum = jnp.where(call > balance, their_minimum, our_minimum)
         transferred = step(
             jnp.abs(call - balance) - minimum, minimum * _RAMP / Smoothing.RAMP.value, smoothing
         )
         balance = _after(balance, call, transferred)
         return balance, (balance, transferred)
 
-    by_date: tuple[Array, Array] = jax.lax.scan(on_date, jnp.zeros_like(calls[0]), calls)[1]
+    by_date: tuple[Array, Array] = jax.lax.scan(on_date, first + jnp.zeros_like(calls[0]), calls)[1]
     held, transferred = by_date
-    return held, Calls(transferred, jnp.where(threshold > 0, safe_divide(calls, secured), 1))
+    return held, Calls(transferred, jnp.where(theirs + ours > 0, safe_divide(calls, secured), 1))
 
 
 def carried(amounts: ByDate, transferred: ByDate) -> ByDate:

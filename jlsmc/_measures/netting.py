@@ -9,9 +9,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import take, unless_skipped
 from .._market.smoothing import Smoothing
-from .agreements import Collateral
-from .collateral import Calls, balances, carried
-from .exposure import mean, measure_date, real
+from .collateral import Agreement, ByDate, Calls, balances, carried
+from .exposure import Estimate, mean, measure_date, real
 
 _BATCH = 2**15
 
@@ -41,8 +40,10 @@ def at_risk(rows: Array, dates: int) -> Array:
     return rows[2 * dates :] if len(rows) == 3 * dates else rows[:dates]
 
 
-def collateralise(gross: Values, agreement: Collateral, dates: int, smoothing: Smoothing) -> Margined:
-    """`agreement` holds one number for each netting set."""
+def collateralise(
+    gross: Values, agreement: Agreement, dates: int, smoothing: Smoothing, initial: Values | None = None
+) -> Margined:
+    """`agreement` holds one number for each netting set, and `initial` is the margin on the margin dates."""
     held, calls = balances(gross.values[dates : 2 * dates], agreement, smoothing)
     errors = gross.errors
     if errors is not None:
@@ -50,7 +51,15 @@ def collateralise(gross: Values, agreement: Collateral, dates: int, smoothing: S
         errors = at_risk(errors, dates) - carried(
             (calls.share > 0) * errors[dates : 2 * dates], calls.transferred
         )
-    return Margined(Values(at_risk(gross.values, dates) - held, errors), calls)
+    net = at_risk(gross.values, dates) - held
+    if initial is not None:
+        # Theirs lowers our exposure, and ours lowers theirs.
+        side = jnp.sign(net)
+        covered = side * net < initial.values
+        net = jnp.where(covered, 0, net - side * initial.values)
+        if errors is not None and initial.errors is not None:
+            errors = errors - (side * initial.errors).astype(errors.dtype)
+    return Margined(Values(net, errors), calls)
 
 
 def profiles(
@@ -83,14 +92,57 @@ def profiles(
     return measures | {"npv": mean(today.values, today.errors, count)}
 
 
+def _means(rows: Values, weights: Array | float, count: int) -> Estimate:
+    """[holders, dates], of values times `weights`."""
+    values, errors, _ = jax.tree.map(lambda x: real(x * weights, count).astype(rows.values.dtype), rows)
+    return jax.vmap(lambda values, errors: mean(values, errors, count), out_axes=1)(values, errors)
+
+
+def _exposures(rows: Values) -> Values:
+    return jax.tree.map(lambda x: jnp.where(rows.values <= 0, 0, x), rows)
+
+
+def further_profiles(
+    before: Values | None,
+    after: Values,
+    margin: Values | None,
+    defaults: ByDate | None,
+    deflators: Float[Array, "dates scenarios"],
+    count: int,
+) -> dict[str, Estimate]:
+    """From a set's values before and after collateral, its initial margin and its chances of default.
+
+    `defaulted` is the discounted exposure, times each scenario's chance of default since the date before.
+    """
+    found = {} if before is None else {"uncollateralised_ee": _means(_exposures(before), 1.0, count)}
+    if margin is not None:
+        found["initial_margin"] = _means(margin, 1.0, count)
+        found["discounted_initial_margin"] = _means(margin, deflators[:, None], count)
+    if defaults is not None:
+        found["defaulted"] = _means(_exposures(after), deflators[:, None] * defaults, count)
+    return found
+
+
 def shares(
-    trades: Values, net: Array, calls: Calls | None, deflators: Float[Array, "dates scenarios"], count: int
-) -> dict[str, Any]:
-    """Euler's allocation: each trade's value, less its share of the balance, where its set has exposure."""
-    dates = len(deflators)
-    own = at_risk(trades.values, dates)
+    trades: Values,
+    net: Array,
+    calls: Calls | None,
+    deflators: Float[Array, "dates scenarios"],
+    count: int,
+    margin: Float[Array, "kinds dates holders scenarios"] | None = None,
+    defaults: ByDate | None = None,
+) -> dict[str, Estimate]:
+    """Euler's allocation: each trade's value, less its shares of the balance and of the initial `margin`,
+    where its set has exposure."""
+    dates, discounts = len(deflators), deflators[:, None]
+    own, found = at_risk(trades.values, dates), {}
     if calls is not None:
         own = own - carried(calls.share * trades.values[dates : 2 * dates], calls.transferred)
-    own = real(jnp.where(net > 0, own, 0), count)
-    on_dates = jax.vmap(lambda values: mean(values, None, count), out_axes=1)
-    return {"ee": on_dates(own), "discounted_ee": on_dates(own * deflators[:, None])}
+    if margin is not None:
+        own, posted = own - margin[1], Values(margin[0], None)
+        found["initial_margin"] = _means(posted, 1.0, count)
+        found["discounted_initial_margin"] = _means(posted, discounts, count)
+    exposed = Values(jnp.where(net > 0, own, 0), None)
+    if defaults is not None:
+        found["defaulted"] = _means(exposed, discounts * defaults, count)
+    return found | {"ee": _means(exposed, 1.0, count), "discounted_ee": _means(exposed, discounts, count)}

@@ -36,11 +36,14 @@ class Payments(NamedTuple):
 class Margining(NamedTuple):
     """A netting set's margin terms, in model time. The default is no collateral."""
 
-    threshold: float = np.inf
+    their_threshold: float = np.inf
+    our_threshold: float = np.inf
     minimum_transfer: float = 0.0
     independent_amount: float = 0.0
     period: float = 0.0
     unpaid: bool = False
+    # The initial margin for a volatility of 1 a year.
+    scale: float = 0.0
 
 
 def _positive_part(mean: Profile, deviation: Profile) -> Profile:
@@ -96,23 +99,25 @@ def exposures(trades: Sequence[Payments], terms: Margining, at: Times) -> tuple[
     for trade in trades:
         by_driver[trade.driver, trade.one_sided].append(trade[:3])
     # The value on the margin date, and its change since: their means and variances.
-    level, level_variance, change, change_variance = np.zeros((4, len(at)))
+    level, level_variance, change, change_variance, rate = np.zeros((5, len(at)))
     for (_, one_sided), parts in by_driver.items():
         times, means, volatilities = map(np.concatenate, zip(*parts, strict=True))
         mean, volatility = _remaining(times, means, called), _remaining(times, volatilities, called)
         level += mean
         level_variance += volatility**2 * called
+        rate += volatility**2
         left = volatility if terms.unpaid else _remaining(times, volatilities, at)
         change_variance += left**2 * (at - called) + (0 if one_sided else (volatility - left) ** 2 * called)
         change += 0 if terms.unpaid else _remaining(times, means, at) - mean
-    if np.isinf(terms.threshold):
+    if np.isinf(min(terms[:2])) and not terms.scale:
         deviation = np.sqrt(level_variance)
         return _positive_part(level, deviation), _positive_part(-level, deviation)
     secured = level + terms.independent_amount + np.sqrt(level_variance) * _NODES[:, None]
-    net = change + np.clip(secured, -terms.threshold, terms.threshold) - terms.independent_amount
+    net = change + np.clip(secured, -terms.our_threshold, terms.their_threshold) - terms.independent_amount
     # What is too small to transfer has a triangular density, between minus and plus the minimum.
     deviation = np.sqrt(change_variance + np.minimum(terms.minimum_transfer**2 / 6, level_variance))
-    return _positive_part(net, deviation).mean(0), _positive_part(-net, deviation).mean(0)
+    margin = terms.scale * np.sqrt(rate)
+    return _positive_part(net - margin, deviation).mean(0), _positive_part(-net - margin, deviation).mean(0)
 
 
 def rescaled(proxy: Profile, at: Times, proxy_on_dates: Profile, simulated: Profile, dates: Times) -> Profile:

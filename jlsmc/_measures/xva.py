@@ -1,5 +1,6 @@
 """Scalar measures of a netting set. Each is linear in a profile, so it inherits that one's errors."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jaxtyping import Array, Float
@@ -16,18 +17,47 @@ class Default(Module):
     hazard_rates: Float[Array, " pillars"]
     recovery: Scalar
 
+    def integrated(self, times: Float[Array, " dates"]) -> Float[Array, " dates"]:
+        """The hazard rate's integral: minus the logarithm of the chance of survival."""
+        xp = namespace((self, times))
+        spent = xp.maximum(times[:, None] - self.starts, 0)
+        return (spent * xp.diff(xp.atleast_1d(self.hazard_rates), prepend=0)).sum(1)
+
     def losses(self, times: Float[Array, " dates"]) -> Float[Array, " dates"]:
         """The loss per unit of exposure, times the chance of default since the date before."""
         xp = namespace((self, times))
-        spent = xp.maximum(times[:, None] - self.starts, 0)
-        survival = xp.exp(-(spent * xp.diff(xp.atleast_1d(self.hazard_rates), prepend=0)).sum(1))
-        return (1 - self.recovery) * -xp.diff(survival, prepend=1)
+        return (1 - self.recovery) * -xp.diff(xp.exp(-self.integrated(times)), prepend=1)
 
 
 def weighted(
     weights: Float[Array, " dates"], profile: Float[Array, "... dates estimate"]
 ) -> Float[Array, "... estimate"]:
     return (weights[:, None] * profile).sum(-2)
+
+
+def funded(
+    times: Float[Array, " dates"], funding: Funding, parties: Sequence[Default | None]
+) -> Float[Array, " dates"]:
+    """The interval before each date; with `survival`, times the chance that the parties live to its end."""
+    xp = namespace((times, parties))
+    hazard = sum(party.integrated(times) for party in parties if party is not None and funding.survival)
+    return xp.diff(times, prepend=0) * xp.exp(-hazard) if funding.survival else xp.diff(times, prepend=0)
+
+
+def cva(profiles: dict[str, Any], times: Float[Array, " dates"], counterparty: Default) -> Array:
+    if "defaulted" in profiles:
+        return (1 - counterparty.recovery) * profiles["defaulted"].sum(-2)
+    return weighted(counterparty.losses(times), profiles["discounted_ee"])
+
+
+def mva(
+    profiles: dict[str, Any],
+    times: Float[Array, " dates"],
+    funding: Funding,
+    parties: Sequence[Default | None],
+) -> Array:
+    margin = profiles.get("discounted_initial_margin", 0 * profiles["ee"])
+    return funding.margin_spread * weighted(funded(times, funding, parties), margin)
 
 
 def scalars(
@@ -38,7 +68,7 @@ def scalars(
     own: Default | None,
     funding: Funding | None,
 ) -> dict[str, Any]:
-    """EPE and EEPE, and whichever of CVA, DVA and FVA the credit and funding terms allow.
+    """EPE and EEPE, and whichever of CVA, DVA, FVA and MVA the credit and funding terms allow.
 
     `maturity` is the time of the netting set's last payment.
     """
@@ -49,7 +79,7 @@ def scalars(
     peaks = xp.where(levels >= xp.maximum.accumulate(levels), order, 0)
     found = {"epe": weighted(first_year, ee), "eepe": weighted(first_year, ee[xp.maximum.accumulate(peaks)])}
     if counterparty is not None:
-        found["cva"] = weighted(counterparty.losses(times), profiles["discounted_ee"])
+        found["cva"] = cva(profiles, times, counterparty)
     if own is not None:
         found["dva"] = weighted(own.losses(times), profiles["discounted_ene"])
     if funding is not None:
@@ -57,5 +87,7 @@ def scalars(
             funding.borrow_spread * profiles["discounted_ee"]
             - funding.lend_spread * profiles["discounted_ene"]
         )
-        found["fva"] = weighted(xp.diff(times, prepend=0), cost)
+        found["fva"] = weighted(funded(times, funding, (counterparty, own)), cost)
+        if funding.margin_spread is not None:
+            found["mva"] = mva(profiles, times, funding, (counterparty, own))
     return found

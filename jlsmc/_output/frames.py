@@ -7,13 +7,15 @@ from .._errors import JobError, suggest
 from .._result import ResultData, ValidationData
 from . import rows, walk
 
-TABLES = ("profiles", "scalars", "sensitivities", "calibration")
+TABLES = ("profiles", "scalars", "sensitivities", "stresses", "calibration")
 
 
 def of_result(result: ResultData, table: str) -> pd.DataFrame:
     if table not in TABLES:
         raise JobError(f"table: {table!r} is not an option; {suggest(str(table), TABLES)}")
     walk.require_plain(result)
+    if table == "stresses":
+        return _stacked(rows.stress_blocks(result))
     if table == "sensitivities":
         return _sensitivities(result)
     if table == "calibration":

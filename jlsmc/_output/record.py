@@ -109,6 +109,8 @@ def _measures(record: Any, path: str, dates: int, listed: bool = False) -> Measu
             fields[name] = _measures(value, at, dates, listed)
         elif name in _BY_PATH:
             fields[name] = {k: _measures(v, f"{at}.{k}", dates, True) for k, v in mapping(value, at).items()}
+        elif name == "stresses":
+            fields[name] = {k: _measures(v, f"{at}.{k}", dates) for k, v in mapping(value, at).items()}
         elif name == "diagnostics":
             fields[name] = _diagnostics(value, at, dates)
         elif name in ("pfe", "pfe_error"):

@@ -11,24 +11,30 @@ from .._arrays import is_traced
 from .._input import encode
 from .._job import SCALARS
 from .._result import ResultData
-from . import svg, tables, walk
+from . import svg, tables, terms, totals, walk
 from .tables import Table
 from .text import number, visible
 from .walk import Part
 
 # The page must open quickly for any job; the files beside it hold everything.
 CARDS, ROWS, SHARES, PATHS, SLOPE_CHARTS, DATES, FITS = 12, 2000, 15, 100, 6, 130, 3
+# The trades that show before the rest fold away.
+UNFOLDED = 30
 
 
 class Card(NamedTuple):
     """Everything about one trade or netting set."""
 
     title: str
-    profile: svg.Chart | None
-    measures: Table
-    tables: list[Table]
-    charts: list[svg.Chart]
+    terms: list[tuple[str, str]]
+    profiles: list[svg.Chart]
+    allocation: Table
+    sensitivities: Table
+    slopes: list[svg.Chart]
     dates: Table
+    measures: Table
+    bounds: Table
+    fits: list[svg.Chart]
 
 
 @functools.cache
@@ -47,7 +53,7 @@ def _templates() -> jinja2.Environment:
 def page(result: ResultData, version: str) -> str:
     sets, trades = walk.netting_sets(result), walk.trades(result)
     listed = walk.largest(trades, ROWS)
-    times = walk.floats(result.times)
+    first = {part.name for part in walk.largest(listed, UNFOLDED)}
     return (
         _templates()
         .get_template("report.html")
@@ -55,15 +61,19 @@ def page(result: ResultData, version: str) -> str:
             heading=tables.heading(result),
             facts=_facts(result, version),
             warnings=[visible(warning) for warning in result.warnings],
+            tiles=totals.tiles(result),
+            stresses=totals.stresses(result, PATHS)._replace(title=""),
             xva=tables.xva("", sets, ROWS),
             calibration=tables.calibration(result),
             set_table=tables.overview("", sets, ROWS),
             set_cards=[_card(result, part) for part in walk.largest(sets, CARDS)],
-            trade_table=_with_methods(tables.overview("", trades, ROWS, 200), listed),
-            sparklines=[
-                "" if part.measures.ee is None else svg.sparkline(times, walk.floats(part.measures.ee))
-                for part in listed
+            trade_count=len(trades),
+            trade_tables=[
+                _trade_table(result, own)
+                for shown in (True, False)
+                if (own := [part for part in listed if (part.name in first) == shown])
             ],
+            methods=_methods(listed),
             trade_cards=[_card(result, part) for part in walk.largest(trades, CARDS)],
         )
     )
@@ -78,7 +88,11 @@ def fragment(result: ResultData) -> str | None:
         .get_template("notebook.html")
         .render(
             heading=tables.heading(result),
-            charts=[chart for part in largest if (chart := _profile(result, part, tables.caption(part)))],
+            charts=[
+                chart
+                for part in largest
+                if (chart := _chart(result, tables.caption(part), walk.headline(part.measures)))
+            ],
             tables=tables.summary(result),
             warnings=[visible(warning) for warning in result.warnings],
         )
@@ -96,50 +110,72 @@ def _facts(result: ResultData, version: str) -> list[tuple[str, Any]]:
     return [*facts, ("jlsmc", version)]
 
 
-def _with_methods(table: Table, trades: list[Part]) -> Table:
-    """Adds how each trade was valued, and its misfit on the worst date."""
-    found = [part.measures.diagnostics for part in trades]
-    if all(diagnostics is None for diagnostics in found):
-        return table
+def _trade_table(result: ResultData, trades: list[Part]) -> tuple[Table, list[str]]:
+    """With each trade's sparkline."""
+    table, times, job = tables.overview("", trades, ROWS, 200), walk.floats(result.times), result.job
+    if job is not None:
+        known = {trade.id: trade for trade in job.trades}
+        body = [
+            [name, *(terms.of_trade(job, known[part.name]) if part.name in known else [""] * 4), *numbers]
+            for (name, *numbers), part in zip(table.rows, trades, strict=True)
+        ]
+        header = ["Id", "Netting set", "Type", "Size", "Maturity", *table.header[1:]]
+        table = table._replace(header=header, rows=body, labels=3)
+    profiles = [part.measures.ee for part in trades]
+    return table, ["" if ee is None else svg.sparkline(times, walk.floats(ee)) for ee in profiles]
+
+
+def _methods(trades: list[Part]) -> Table:
+    """How each trade was valued, and its misfit on the worst date."""
     body = []
-    for (name, *numbers), diagnostics in zip(table.rows, found, strict=True):
-        method = "" if diagnostics is None else diagnostics.method.replace("_", " ")
-        errors = (
-            []
-            if diagnostics is None
-            else [x for x in (diagnostics.misfit, diagnostics.audit) if x is not None]
-        )
-        body.append([name, method, *numbers, f"{max(map(walk.peak, errors)):.2%}" if errors else ""])
-    return table._replace(header=["Id", "Method", *table.header[1:], "Worst misfit"], rows=body, labels=2)
+    for part in trades:
+        if (found := part.measures.diagnostics) is not None:
+            errors = [walk.peak(x) for x in (found.misfit, found.audit) if x is not None]
+            body.append(
+                [
+                    visible(part.name, 200),
+                    found.method.replace("_", " "),
+                    f"{max(errors):.2%}" if errors else "",
+                ]
+            )
+    return Table("", ["Id", "Method", "Worst misfit"], body, 2)
 
 
 def _card(result: ResultData, part: Part) -> Card:
-    details = [
-        _bounds(part),
-        _allocation(result, part),
-        tables.sensitivities(result, part, PATHS, SCALARS, peaks=True)._replace(title="Sensitivities"),
-    ]
-    fits = walk.fits(part.measures)
-    charts = _slopes(result, part) + [
-        svg.fit(f"The fit at {time:.3g} years", regressor, estimates, fitted, 340, 210)
-        for time, regressor, estimates, fitted in fits[:: -(-len(fits) // FITS) or 1]
-    ]
+    fits, by_name = walk.fits(part.measures), {e.name: e for e in walk.profiles(part.measures)}
+    exposure = [e for e in walk.headline(part.measures) if e.name not in walk.MARGINED]
+    charts = [_chart(result, "Exposure", exposure, 1100)]
+    if "uncollateralised_ee" in by_name:
+        compared = [
+            by_name[name] for name in ("uncollateralised_ee", "ee", "initial_margin") if name in by_name
+        ]
+        charts = [_chart(result, "After collateral", exposure), _chart(result, "Before and after", compared)]
     return Card(
         title=tables.caption(part, 200),
-        profile=_profile(result, part, "Exposure"),
-        measures=_error_split(part),
-        tables=[table for table in details if table.rows],
-        charts=charts,
+        terms=[] if part.level == "trade" else terms.of_set(result.job, part.name),
+        profiles=[chart for chart in charts if chart],
+        allocation=_allocation(result, part),
+        sensitivities=tables.sensitivities(result, part, PATHS, SCALARS, peaks=True)._replace(title=""),
+        slopes=_slopes(result, part),
         dates=tables.profile(result, part, DATES)._replace(title=""),
+        measures=_error_split(part),
+        bounds=_bounds(part),
+        fits=[
+            svg.fit(f"The fit at {time:.3g} years", regressor, estimates, fitted, 340, 210)
+            for time, regressor, estimates, fitted in fits[:: -(-len(fits) // FITS) or 1]
+        ],
     )
 
 
-def _profile(result: ResultData, part: Part, heading: str) -> svg.Chart | None:
-    estimates = walk.headline(part.measures)
+def _chart(
+    result: ResultData, heading: str, estimates: list[walk.Estimate], width: int = 540
+) -> svg.Chart | None:
     arrays = [array for _, *pair in estimates for array in pair if array is not None]
     if not arrays or not np.isfinite(arrays).all():
         return None
-    return svg.profiles(heading, walk.floats(result.times), estimates, 560, 290)
+    dated = result.job is not None and result.job.valuation_date is not None
+    day = result.job._clock._nearest_day if result.job and dated else None
+    return svg.profiles(heading, walk.floats(result.times), estimates, width, 270, day)
 
 
 def _slopes(result: ResultData, part: Part) -> list[svg.Chart]:
@@ -169,7 +205,7 @@ def _error_split(part: Part) -> Table:
         arrays = [value, error, *(split.get(name) for split in splits.values())]
         scale = max(abs(float(array[at])) for array in arrays if array is not None)
         cells = ["" if array is None else number(float(array[at]), scale) for array in arrays]
-        body.append([("Peak " if at else "") + walk.title(name), *cells])
+        body.append([walk.peak_title(name) if at else walk.title(name), *cells])
     return Table("Measures and their errors", ["Measure", "Value", "Error", *splits], body)
 
 

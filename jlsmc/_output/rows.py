@@ -35,6 +35,14 @@ def scalar_blocks(result: ResultData) -> list[Block]:
     ]
 
 
+def stress_blocks(result: ResultData) -> list[Block]:
+    return [
+        Block({"id": name, "level": level, "stress": stress}, _columns(own, walk.scalars))
+        for name, level, measures in walk.parts(result)
+        for stress, own in (measures.stresses or {}).items()
+    ]
+
+
 def _columns(measures: Measures, select: Callable[[Measures], list[walk.Estimate]]) -> dict[str, Numbers]:
     columns = {}
     for prefix, source in (("", measures), ("allocated_", measures.allocation)):

@@ -1,6 +1,7 @@
 """The geometry of the report's charts. Importing matplotlib would take longer than a whole warm run."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,9 @@ import numpy as np
 from .walk import Estimate, Numbers, title
 
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
-COLOURS = {"ee": "#0072b2", "ene": "#009e73"}
-OTHER_COLOURS = ("#d55e00", "#cc79a7", "#e69f00", "#56b4e9")
-MARGIN_LEFT, MARGIN_RIGHT, MARGIN_TOP, MARGIN_BOTTOM = 58, 14, 10, 38
+COLOURS = {"ee": "#0072b2", "ene": "#009e73", "uncollateralised_ee": "#8a939e", "initial_margin": "#e69f00"}
+OTHER_COLOURS = ("#d55e00", "#cc79a7", "#56b4e9", "#b8a900")
+MARGIN_LEFT, MARGIN_RIGHT, MARGIN_TOP, MARGIN_BOTTOM = 58, 26, 10, 38
 
 
 class Mark(NamedTuple):
@@ -70,8 +71,15 @@ def colours(names: list[str]) -> list[str]:
     return [COLOURS.get(name) or OTHER_COLOURS[others.index(name) % len(OTHER_COLOURS)] for name in names]
 
 
-def profiles(heading: str, times: Numbers, estimates: list[Estimate], width: int, height: int) -> Chart:
-    """Lines over time, each in a band of two errors."""
+def profiles(
+    heading: str,
+    times: Numbers,
+    estimates: list[Estimate],
+    width: int,
+    height: int,
+    day: Callable[[float], str] | None = None,
+) -> Chart:
+    """Lines over time, each in a band of two errors. `day` gives a time's calendar date."""
     spreads = [0 if error is None else 2 * error for _, _, error in estimates]
     edges = [
         e.value + sign * spread for e, spread in zip(estimates, spreads, strict=True) for sign in (1, -1)
@@ -83,7 +91,12 @@ def profiles(heading: str, times: Numbers, estimates: list[Estimate], width: int
         outline = np.concatenate([edges[2 * k], edges[2 * k + 1][::-1]])
         band = "" if error is None else _path(x(np.concatenate([times, times[::-1]])), y(outline))
         marks.append(Mark(title(name), colour, _path(x(times), y(value)), band))
-    return _chart(heading, "Years", x, y, width, height, marks)
+    chart = _chart(heading, "Years", x, y, width, height, marks)
+    if day is None:
+        return chart
+    # A month is enough, unless two ticks share one.
+    ticks = [(at, day(float(label))[: 7 if x.step > 0.09 else 10]) for at, label in chart.x_ticks]
+    return chart._replace(x_label="", x_ticks=ticks)
 
 
 def fit(

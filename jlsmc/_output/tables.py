@@ -6,13 +6,13 @@ import numpy as np
 
 from .._job import SCALARS
 from .._result import Measures, ResultData, ValidationData
-from . import rows, walk
+from . import rows, terms, walk
 from .text import counted, number, visible
 from .walk import Estimate, Part
 
 NAME_WIDTH = 32
 ERROR = "+/-"
-XVA = ("cva", "dva", "fva")
+XVA = ("cva", "dva", "fva", "mva")
 
 
 class Table(NamedTuple):
@@ -48,6 +48,9 @@ def profile(result: ResultData, part: Part, most: int) -> Table:
         step = -(-(len(times) - 1) // (most - len(peaks - {0, len(times) - 1}) - 1))
         shown = sorted({*range(0, len(times), step), len(times) - 1, *peaks})
     header, columns = ["Years"], [[f"{times[k]:.3f}" for k in shown]]
+    if terms.day(result.job, 0):
+        header.insert(0, "Date")
+        columns.insert(0, [terms.day(result.job, times[k]) or "" for k in shown])
     for name, value, error in estimates:
         scale = walk.peak(value)
         for title, array in ((walk.title(name), value), (ERROR, error)):

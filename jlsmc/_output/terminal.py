@@ -1,8 +1,10 @@
 """Results as plain text. Everything but the user's own names is ASCII, which any console can print."""
 
+from collections.abc import Mapping, Sequence
+
 from .._arrays import is_traced
-from .._result import ResultData, ValidationData
-from . import tables, walk
+from .._result import Measures, ResultData, ValidationData
+from . import tables, totals, walk
 from .text import counted, visible
 
 WARNINGS = 10
@@ -13,12 +15,20 @@ def of_result(result: ResultData) -> str:
         return _outline(result)
     blocks = [f"{tables.heading(result)}\n{tables.ERROR} is one standard error"]
     blocks += map(_laid_out, tables.summary(result))
+    if (stresses := totals.stresses(result, 12)).rows:
+        blocks.append(_laid_out(stresses))
     if result.warnings:
         lines = [f"Warning: {visible(warning)}" for warning in result.warnings[:WARNINGS]]
         if (rest := len(result.warnings) - WARNINGS) > 0:
             lines.append(f"... and {rest:,} more in the result's `warnings`")
         blocks.append("\n".join(lines))
     return "\n\n".join(blocks)
+
+
+def of_increments(result: ResultData, changes: Mapping[str, Measures], warnings: Sequence[str]) -> str:
+    blocks = [f"Amounts in {visible(result.currency)}; {tables.ERROR} is one standard error of the change"]
+    blocks += map(_laid_out, totals.increments(result, changes))
+    return "\n\n".join([*blocks, *(f"Warning: {visible(warning)}" for warning in warnings)])
 
 
 def of_validation(validation: ValidationData) -> str:

@@ -12,6 +12,9 @@ from .._result import Measures, ResultData
 from .text import percent
 
 PROFILES = ("ee", "ene", "discounted_ee", "discounted_ene")
+# Of a netting set with collateral.
+MARGINED = ("uncollateralised_ee", "initial_margin", "discounted_initial_margin")
+_TITLES = ("EE before collateral", "Initial margin", "Discounted initial margin")
 Numbers: TypeAlias = Float[np.ndarray, "..."]
 
 
@@ -55,7 +58,13 @@ def title(measure: str) -> str:
     """A measure's name as a heading."""
     if measure.startswith("pfe_"):
         return f"PFE {percent(measure[4:])}"
+    if measure in MARGINED:
+        return _TITLES[MARGINED.index(measure)]
     return measure.upper().replace("DISCOUNTED_", "Discounted ").replace("THETA", "Theta")
+
+
+def peak_title(measure: str) -> str:
+    return "Peak " + title(measure).replace("Initial", "initial")
 
 
 def is_plain(result: Any) -> bool:
@@ -114,15 +123,23 @@ def scalars(measures: Measures) -> list[Estimate]:
 
 def profiles(measures: Measures) -> list[Estimate]:
     errors = measures.pfe_error or {}
-    return _estimates(measures, PROFILES) + [
-        _estimate(f"pfe_{quantile}", profile, errors.get(quantile))
-        for quantile, profile in sorted((measures.pfe or {}).items(), key=lambda item: float(item[0]))
-    ]
+    return (
+        _estimates(measures, PROFILES)
+        + [
+            _estimate(f"pfe_{quantile}", profile, errors.get(quantile))
+            for quantile, profile in sorted((measures.pfe or {}).items(), key=lambda item: float(item[0]))
+        ]
+        + _estimates(measures, MARGINED)
+    )
 
 
 def headline(measures: Measures) -> list[Estimate]:
-    """The profiles that summaries and charts show: all but the discounted ones."""
-    return [estimate for estimate in profiles(measures) if not estimate.name.startswith("discounted")]
+    """The profiles that summaries and charts show: all but the discounted ones, and EE before collateral."""
+    return [
+        estimate
+        for estimate in profiles(measures)
+        if not estimate.name.startswith(("discounted", "uncollateralised"))
+    ]
 
 
 def is_profile(measure: str) -> bool:

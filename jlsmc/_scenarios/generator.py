@@ -85,11 +85,16 @@ class Generator(Module):
             scenarios.sampling == "sobol",
         )
 
+    @property
+    def points(self) -> int | None:
+        """Of Sobol's, in each replicate."""
+        return 1 << (math.ceil(self.count / REPLICATES) - 1).bit_length() if self.sobol else None
+
     def __call__(self, indices: Int[Array, " scenarios"]) -> Block:
         world = self.world
         if self.external is not None:
             return _given(world, self.grid, self.external, indices)
-        points = 1 << (math.ceil(self.count / REPLICATES) - 1).bit_length() if self.sobol else None
+        points = self.points
         normals, mixing = _normals(
             self.seed, indices, world.correlations, tuple(world.rate_drivers), len(self.grid) - 1, points
         )
@@ -148,7 +153,7 @@ def _normals(
     keys = fold(key, Stream.RESIDUAL, np.arange(steps)[:, None], np.arange(len(mixing)))
     normals = normal(fold(keys[..., None], indices))
     if points is not None and drivers:
-        modes = min(steps, _MODES, max(2048 // drivers, 1))
+        modes = _modes(steps, drivers)
         bits = sobol(fold(key, indices % REPLICATES), indices // REPLICATES, modes * drivers, points)
         # Where the modes span every step, the other normals would only cancel.
         rest = normals[:, :drivers] if modes < steps else None
@@ -157,6 +162,37 @@ def _normals(
         )
         normals = jnp.concatenate([shaped, normals[:, drivers:]], 1)
     return correlate(mixing, normals), mixing[:drivers, :drivers]
+
+
+def _modes(steps: int, drivers: int) -> int:
+    return min(steps, _MODES, max(2048 // max(drivers, 1), 1))
+
+
+def independent_normals(
+    generator: Generator, indices: Int[Array, " scenarios"], drivers: int
+) -> Float[Array, "steps drivers scenarios"]:
+    """The normals that the market's drivers are made of, and then others, up to `drivers` in all."""
+    known, steps = len(generator.world.drivers), len(generator.grid) - 1
+    return _independent(generator.seed, indices, known, drivers, steps, generator.points)
+
+
+@compiled
+def _independent(
+    seed: UInt32[Array, ""], indices: Array, known: int, drivers: int, steps: int, points: int | None
+) -> Float[Array, "steps drivers scenarios"]:
+    key, more, modes = fold(0, seed, Stream.SCENARIOS), drivers - known, _modes(steps, drivers)
+    # The market takes at most two normals for each driver.
+    keys = fold(key, Stream.RESIDUAL, np.arange(steps)[:, None], 2 * known + np.arange(more))
+    others = normal(fold(keys[..., None], indices))
+    if points is not None:
+        # They take the dimensions that follow the market's.
+        used = _modes(steps, known) * known
+        bits = sobol(fold(key, indices % REPLICATES), indices // REPLICATES, used + modes * more, points)
+        leading = normal(bits[used:]).reshape(modes, more, -1)
+        others = with_modes(principal_modes(modes, steps, 0, steps), leading, others)
+    if not known:
+        return others
+    return jnp.concatenate([_normals(seed, indices, jnp.eye(known), (), steps, points)[0], others], 1)
 
 
 @compiled

@@ -10,6 +10,7 @@ from .. import _limits
 from .._arrays import Scalar, is_traced
 from .._errors import JobError
 from .._models.gaussian import RateModel
+from .._models.hazard import BlackKarasinski
 from .._models.spot import SpotProcess
 from .._spec import Spec, checked_mapping, checked_part, choice, correlation, key
 from .._time import MINUTE, Schedule
@@ -112,18 +113,21 @@ def _array(name: str, value: Any, shape: tuple[int | None, ...], positive: bool 
 
 
 class Scenarios(Spec):
-    """The outer simulation: `count` scenarios on the exposure `dates`, or else `external` ones."""
+    """The outer simulation: `count` scenarios on the exposure `dates`, or else `external` ones.
+
+    Without `dates`, a run chooses them to suit its trades.
+    """
 
     count: int | None = key("integer", default=None, minimum=1, maximum=_limits.SCENARIOS)
     dates: Schedule | None = key("schedule", default=None)
-    models: dict[str, SpotProcess | RateModel] = eqx.field(default_factory=dict)
+    models: dict[str, SpotProcess | RateModel | BlackKarasinski] = eqx.field(default_factory=dict)
     correlations: tuple[Correlation, ...] = eqx.field(default=())
     seed: int = key("integer", default=1, static=False, minimum=0, maximum=2**32 - 1, or_key=True)
     sampling: str = choice("sobol", "pseudo", default="sobol")
     external: ExternalScenarios | None = eqx.field(default=None)
 
     def _finish(self) -> None:
-        self.models = checked_mapping("models", self.models, (SpotProcess, RateModel))
+        self.models = checked_mapping("models", self.models, (SpotProcess, RateModel, BlackKarasinski))
         self.correlations = tuple(
             _correlation(k, entry)
             for k, entry in enumerate(checked_part("correlations", self.correlations, (list, tuple)))
@@ -135,8 +139,17 @@ class Scenarios(Spec):
                 raise JobError(
                     *(f"{name}: comes from the external scenarios, so leave it out" for name in given)
                 )
-        elif len(given) < 2:
-            raise JobError(*(f"{name}: is required" for name in ("count", "dates") if name not in given))
+            if self._hazards:
+                raise JobError(
+                    f"models.{next(iter(self._hazards))}: a hazard model follows the scenarios' drivers, "
+                    "which external scenarios do not give"
+                )
+        elif self.count is None:
+            raise JobError("count: is required")
+
+    @property
+    def _hazards(self) -> dict[str, BlackKarasinski]:
+        return {name: own for name, own in sorted(self.models.items()) if isinstance(own, BlackKarasinski)}
 
 
 def _correlation(position: int, entry: Any) -> Correlation:

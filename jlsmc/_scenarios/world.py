@@ -59,11 +59,8 @@ def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
         assets[name] = Asset(Sealed.of(model), item.spot, dividends, currency, foreign)
     rates = {name: model for name, model in sorted(scenarios.models.items()) if is_of_rates(model)}
     models: dict[str, Any] = {name: asset.model for name, asset in assets.items()} | rates
-    labels = {
-        (name, k): f"{name}.{label}" if k else name
-        for name, model in models.items()
-        for k, label in enumerate(("", *model.drivers))
-    }
+    labels = _labels(models)
+    correlations = _correlations([*labels.values(), *scenarios._hazards], models, scenarios, returns)
     world = World(
         market.currency,
         0.0,
@@ -71,11 +68,25 @@ def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
         {},
         assets,
         tuple(labels),
-        _correlations(list(labels.values()), models, scenarios, returns),
+        correlations[: len(labels), : len(labels)],
         {} if external is None else external.tenors,
         {name: Level(basket.type, tuple(basket.weights.values())) for name, basket in market.baskets.items()},
     )
     return _with_models(world, models, clock)
+
+
+def _labels(models: dict[str, Any]) -> dict[tuple[str, int], str]:
+    return {
+        (name, k): f"{name}.{label}" if k else name
+        for name, model in models.items()
+        for k, label in enumerate(("", *model.drivers))
+    }
+
+
+def with_hazards(world: World, scenarios: Scenarios) -> Any:
+    """The correlations of the world's drivers, and after them of the hazard models'."""
+    models = {name: scenarios.models.get(name, _STILL) for name, _ in world.drivers}
+    return _correlations([*_labels(models).values(), *scenarios._hazards], models, scenarios, {})
 
 
 def _with_models(world: World, models: dict[str, Any], clock: Clock) -> World:
@@ -112,7 +123,10 @@ def _check_models(market: Market, scenarios: Scenarios) -> None:
     spots, problems = [*market.equities, *market.fx], []
     model: Any
     for name, model in scenarios.models.items():
-        if name not in spots and (chain := market._chain(name)):
+        if name in scenarios._hazards:
+            if name in (*spots, *market.curves, *market.baskets):
+                problems.append(f"scenarios.models.{name}: a hazard model needs a name that the market lacks")
+        elif name not in spots and (chain := market._chain(name)):
             problems.append(
                 f"scenarios.models.{name}: the pair follows from {' and '.join(leg for leg, _ in chain)}, "
                 "and has no model of its own; give the models of the pairs under market.fx"

@@ -6,11 +6,12 @@ from support import call, equity_job
 
 import jlsmc
 from jlsmc._market.smoothing import Smoothing
+from jlsmc._measures.collateral import Agreement
 from jlsmc._measures.netting import Values, collateralise, shares
 
 
-def agreement(threshold=0.0, minimum=0.0, amount=0.0):
-    terms = jlsmc.Collateral(threshold, minimum, amount)
+def agreement(threshold=0.0, minimum=0.0, amount=0.0, balance=0.0):
+    terms = Agreement.of(jlsmc.Collateral(threshold, minimum, amount, balance=balance))
     return jax.tree.map(lambda x: jax.numpy.asarray(x, float)[None], terms)
 
 
@@ -23,17 +24,34 @@ def rows(values):
     return jax.numpy.asarray(jax.numpy.concatenate([values, values])[:, None], float)
 
 
-def ledger(path, threshold, minimum, amount):
+def ledger(path, threshold, minimum, amount, balance=0.0):
     """One scenario's balances, from the two parties' Credit Support Amounts."""
-    balance = 0.0
+
+    def side(terms, name):
+        given = terms[name] if isinstance(terms, dict) else terms
+        return np.inf if given == "none" else given
+
     for value in path:
-        owed = max(value + amount - threshold, 0) - max(-value - amount - threshold, 0)
-        balance = owed if abs(owed - balance) >= minimum else balance
+        owed = max(value + amount - side(threshold, "theirs"), 0) - max(
+            -value - amount - side(threshold, "ours"), 0
+        )
+        if owed - balance >= side(minimum, "theirs") or balance - owed >= side(minimum, "ours"):
+            balance = owed
         yield balance
 
 
 @pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
-@pytest.mark.parametrize("terms", [(0, 2, 0), (3, 0, 1), (3, 1.5, -4)])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        (0, 2, 0),
+        (3, 0, 1),
+        (3, 1.5, -4),
+        ({"theirs": 4, "ours": "none"}, 1.5, 0, 1),
+        ({"theirs": 0, "ours": 2}, {"theirs": 0.5, "ours": 3}, 0, -2),
+        ("none", 1, 0, 0.5),
+    ],
+)
 def test_the_balance_is_a_ledgers(terms, double):
     # Sixteenths are exact in both precisions, and some changes equal the minimum.
     values = np.round(16 * (5 + walks(30, 64))) / 16

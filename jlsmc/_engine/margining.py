@@ -1,0 +1,110 @@
+"""Which netting sets post initial margin, and where the totals hold their risks. This runs on the host."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float, Int
+
+from .._arrays import Scalar, is_traced, namespace
+from .._errors import JobError
+from .._job import Job
+from .._measures.collateral import Agreement
+from .._models.world import World
+from .binding import Bound
+
+# By netting set with initial margin, the market's drivers that move it.
+Drivers: TypeAlias = Mapping[str, Sequence[int]]
+
+
+class Margining(NamedTuple):
+    """A netting set's collateral terms. `scale` is its initial margin for a volatility of 1 a year, or 0."""
+
+    agreement: Agreement
+    scale: Scalar
+
+
+class Rule(NamedTuple):
+    """How a set's initial margin follows from the totals of `risks`. Padding has no correlations."""
+
+    slots: Int[Array, "kinds drivers"]
+    correlations: Float[Array, "drivers drivers"]
+    scale: Scalar
+
+
+class Terms(NamedTuple):
+    """What netting takes besides values. `default` is the set's row in the totals of `defaults`."""
+
+    agreement: Agreement | None = None
+    rule: Rule | None = None
+    default: Int[Array, ""] | None = None
+
+
+def margining_of(job: Job, name: str) -> Margining | None:
+    terms = getattr(job.netting_sets.get(name), "collateral", None)
+    if terms is None:
+        return None
+    if terms.initial_margin is None:
+        return Margining(Agreement.of(terms), np.float64(0))
+    where, quantile = f"netting_sets.{name}.collateral.initial_margin", terms.initial_margin.quantile
+    try:
+        horizon = job._clock.time(terms.initial_margin.horizon)
+    except ValueError as error:
+        raise JobError(f"{where}.horizon: {error}") from None
+    if horizon <= 0:
+        raise JobError(f"{where}.horizon: must be above 0")
+    deviate = (jax.scipy.special if is_traced(quantile) else scipy.special).ndtri(quantile)
+    return Margining(Agreement.of(terms), deviate * horizon**0.5)
+
+
+def drivers_of(job: Job, world: World, trades: Mapping[str, Bound], own: Mapping[str, np.ndarray]) -> Drivers:
+    """`own` has each trade's drivers."""
+    found: dict[str, set[int]] = {}
+    for key, bound in trades.items():
+        name = bound.trade.netting_set
+        if getattr(job.netting_sets.get(name), "_initial_margin", None) is None:
+            continue
+        if tabulated := sorted(world.tenors.keys() & world.involved(bound.observables)[1]):
+            raise JobError(
+                f"netting_sets.{name}.collateral.initial_margin: needs the volatility of {tabulated[0]}'s "
+                f"rates for trade {key}, and external zero_rates state none"
+            )
+        found.setdefault(name, set()).update(own[key].tolist())
+    return {name: sorted(found[name]) for name in sorted(found) if found[name]}
+
+
+def risk_slots(drivers: Drivers) -> dict[str, Int[np.ndarray, "kinds drivers"]]:
+    ends = np.cumsum([2 * len(own) for own in drivers.values()], dtype=int)
+    return {
+        name: np.arange(end - 2 * len(own), end).reshape(2, -1)
+        for (name, own), end in zip(drivers.items(), ends, strict=True)
+    }
+
+
+def terms_of(
+    margining: Mapping[str, Margining | None], drivers: Drivers, correlations: Array, wrong_way: Sequence[str]
+) -> dict[str, Terms]:
+    """Each netting set's. All rules have one size, so that they can be stacked."""
+    slots, size, found = risk_slots(drivers), max(map(len, drivers.values()), default=0), {}
+    for name, own in margining.items():
+        rule = None
+        if own is not None and name in drivers:
+            kept, missing = np.array(drivers[name]), size - len(drivers[name])
+            matrix = namespace(correlations).pad(correlations[kept[:, None], kept], (0, missing))
+            rule = Rule(np.pad(slots[name], ((0, 0), (0, missing))), matrix, own.scale)  # type: ignore[arg-type]
+        default = np.asarray(wrong_way.index(name)) if name in wrong_way else None
+        found[name] = Terms(own and own.agreement, rule, default)  # type: ignore[arg-type]
+    return found
+
+
+def alike_terms(terms: Sequence[Terms]) -> list[Terms]:
+    """With an idle rule, and any row of defaults, wherever some have one and others none."""
+    rule = next((own.rule for own in terms if own.rule is not None), None)
+    default = next((own.default for own in terms if own.default is not None), None)
+    idle = rule and rule._replace(scale=np.float64(0))
+    return [
+        Terms(own.agreement, own.rule or idle, default if own.default is None else own.default)
+        for own in terms
+    ]

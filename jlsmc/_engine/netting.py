@@ -1,0 +1,202 @@
+"""The stages of a run that follow the trades' values: margin, net and allocate."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from .._arrays import namespace, take
+from .._estimators.fit import Fit
+from .._execution.batches import Batch, alike, stack
+from .._execution.executor import Executor, Totals
+from .._execution.programs import compiled
+from .._market.smoothing import Smoothing
+from .._measures.initial_margin import Posted, posted
+from .._measures.netting import Margined, Values, collateralise, further_profiles, shares
+from .._scenarios.generator import Block
+from .blocks import Blocking
+from .items import Item
+from .margining import Terms, alike_terms, risk_slots, terms_of
+from .pipeline import Deflators, Estimates, Options, Simulated, item_values, measured, on_blocks
+from .plan import Layout, Plan
+from .risks import risks
+from .wrong_way import default_chances, levels_of
+
+_collateralise, _posted = compiled(collateralise), compiled(posted)
+_further_profiles, _shares = compiled(further_profiles), compiled(shares)
+
+
+class _Netted(NamedTuple):
+    """Some netting sets' values before and after collateral, and their chances of default."""
+
+    gross: Values
+    margined: Margined
+    initial: Posted | None
+    defaults: Array | None
+
+
+def set_terms(plan: Plan, layout: Layout) -> dict[str, Terms]:
+    return terms_of(plan.margining, layout.drivers, plan.generator.world.correlations, layout.wrong_way)
+
+
+def _own_slots(layout: Layout, group: int, width: int) -> Int[np.ndarray, "items kinds drivers width"]:
+    """Where each item's risks are added. Padding, and a set with no initial margin, go beyond the last."""
+    slots, items = risk_slots(layout.drivers), layout.ids[group]
+    shape = len(items), 2, len(layout.trade_drivers[items[0][0]]), width
+    found = np.full(shape, sum(own.size for own in slots.values()))
+    for k, ids in enumerate(items):
+        for j, key in enumerate(ids):
+            if (name := layout.trades[key].trade.netting_set) in slots:
+                found[k, ..., j] = slots[name][
+                    :, np.searchsorted(layout.drivers[name], layout.trade_drivers[key])
+                ]
+    return found
+
+
+def _item_risks(scenarios: Simulated, common: PyTree, item: Item, fit: Fit | None, errors: bool) -> Values:
+    """[kinds, drivers, dates, trades, scenarios], on the exposure dates and the margin dates."""
+    item = item._replace(
+        **{name: take(getattr(item, name), slice(2)) for name in ("rows", "fit_rows", "lookup")}
+    )
+    return on_blocks(lambda valuing, observed: risks(valuing, observed, errors), scenarios, common, item, fit)
+
+
+def _risks(scenarios: Simulated, common: PyTree, work: tuple[Item, Fit | None]) -> tuple[Totals, PyTree]:
+    values, errors, _ = _item_risks(scenarios, common, *work, True)
+    found = {"risks": values} | ({} if errors is None else {"risk_errors": errors.astype(np.float32)})
+    return {name: x.swapaxes(2, 3).reshape(-1, *x.shape[2::2]) for name, x in found.items()}, None
+
+
+def _defaults(plan: Plan, blocking: Blocking, indices: Array) -> Array:
+    assert plan.hazards is not None
+    shared = plan.hazards, levels_of(plan.hazards, plan.generator.grid), plan.generator
+    found = blocking.map(default_chances, shared, indices)
+    return (np if isinstance(next(iter(found.values())), np.ndarray) else jnp).stack(
+        [found[name] for name in sorted(found)]
+    )
+
+
+def further_totals(
+    plan: Plan,
+    layout: Layout,
+    fits: Sequence[Fit | None],
+    scenarios: Simulated,
+    options: Options,
+    executor: Executor,
+) -> Totals:
+    """For initial margin, `risks` and `risk_errors`; and for wrong-way risk, `defaults`."""
+    count, batches, totals = sum(2 * len(own) for own in layout.drivers.values()), [], {}
+    for g, (group, own) in enumerate(zip(plan.groups, fits, strict=True) if count else ()):
+        slots = _own_slots(layout, g, group.items.holding.quantity.shape[1]).reshape(len(layout.ids[g]), -1)
+        if len(kept := np.flatnonzero((slots < count).any(1))):
+            common = group.estimator, group.bridged, options
+            batches.append(Batch(common, take((group.items, own), kept), slots[kept]))
+    if batches:
+        totals = executor.map("margining", _risks, scenarios, batches, count)[0]
+    if plan.hazards is not None:
+        indices = scenarios.blocks.indices if isinstance(scenarios.blocks, Block) else scenarios.blocks
+        bare = Plan(plan.generator, (), {}, plan.hazards)
+        totals = totals | {"defaults": executor.call(_defaults, bare, options.blocking, indices)}
+    return totals
+
+
+def _netted(totals: Totals, slots: Array, terms: Terms, smoothing: Smoothing) -> _Netted:
+    """`slots` is [kinds, sets], and `terms` have a leading axis of sets."""
+    xp = namespace((totals, slots, terms)) if isinstance(totals["values"], np.ndarray) else jnp
+
+    def rows(name: str, slots: Array) -> Array | None:
+        """The sets are the last axis of `slots`, and go between the dates and the scenarios."""
+        return xp.take(totals[name], slots, 0, mode="clip").swapaxes(-2, -3) if name in totals else None
+
+    gross = Values(
+        *jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), [rows(x, slots) for x in ("values", "errors")])
+    )
+    defaults, initial = None if terms.default is None else rows("defaults", terms.default), None
+    if terms.agreement is None:
+        return _Netted(gross, Margined(gross, None), None, defaults)
+    if terms.rule is not None:
+        own = xp.moveaxis(terms.rule.slots, 0, -1)
+        initial = _posted(rows("risks", own), rows("risk_errors", own), *terms.rule[1:])  # type: ignore[arg-type]
+    held = initial and Values(*take(initial[:2], 1))
+    margined = _collateralise(gross, terms.agreement, totals["values"].shape[1], smoothing, held)
+    return _Netted(gross, margined, initial, defaults)
+
+
+def net(
+    totals: Totals,
+    sets: Mapping[str, tuple[range, Terms]],
+    deflators: Deflators,
+    options: Options,
+    executor: Executor,
+) -> dict[str, Estimates]:
+    """The profiles of netting sets, from their slots and their terms."""
+    stacks = alike(
+        {name: (np.array(slots)[:, None], stack([terms])) for name, (slots, terms) in sets.items()}
+    )
+    _, found = executor.map(
+        "netting", _net, (totals, deflators), [Batch(options, items) for _, items in stacks]
+    )
+    return {
+        name: take(own, k)
+        for (names, _), own in zip(stacks, found, strict=True)
+        for k, name in enumerate(names)
+    }
+
+
+def _net(shared: tuple[Totals, Deflators], options: Options, item: PyTree) -> tuple[Totals, Estimates]:
+    (totals, deflators), count = shared, options.blocking.scenarios
+    gross, (after, calls), initial, defaults = _netted(totals, item[0], item[1], options.smoothing)
+    found = measured(gross, after, deflators, options)
+    if calls is not None or defaults is not None:
+        before = calls and take(gross, slice(len(deflators)))
+        margin = initial and Values(*take(initial[:2], 0))
+        found |= options.blocking.gathered(
+            _further_profiles(before, after, margin, defaults, deflators, count)
+        )
+    return {}, take(found, 0)
+
+
+def allocate(
+    plan: Plan,
+    layout: Layout,
+    fits: Sequence[Fit | None],
+    scenarios: Simulated,
+    totals: Totals,
+    options: Options,
+    executor: Executor,
+) -> list[Estimates]:
+    """Each trade's share of its netting set's exposure, from a second valuation."""
+    batches, terms = [], set_terms(plan, layout)
+    for g, (group, own) in enumerate(zip(plan.groups, fits, strict=True)):
+        width = group.items.holding.quantity.shape[1]
+        keys = [key for ids in layout.ids[g] for key in [*ids, *ids[:1] * (width - len(ids))]]
+        listed = alike_terms([terms[layout.trades[key].trade.netting_set] for key in keys])
+        stacked = stack([stack(listed[k : k + width]) for k in range(0, len(keys), width)])
+        places = None
+        if stacked.rule is not None and (slots := _own_slots(layout, g, width)).size:
+            # Each of a trade's drivers, among those of its set.
+            places = slots[:, 0] - stacked.rule.slots[:, None, :, 0, 0]
+        items = group.items, own, layout.slots_of(g, width), stacked, places
+        batches.append(Batch((group.estimator, group.bridged, options), items))
+    kept = {name: total for name, total in totals.items() if not name.endswith("errors")}
+    return executor.map("allocating", _allocate, (scenarios, kept), batches)[1]
+
+
+@compiled
+def _margin_shares(gradient: Array, own: Array, places: Int[Array, "drivers trades"]) -> Array:
+    return jnp.sum(jnp.take_along_axis(gradient, places[None, :, None, :, None], 1, mode="clip") * own, 1)
+
+
+def _allocate(shared: tuple[Simulated, Totals], common: PyTree, work: PyTree) -> tuple[Totals, Estimates]:
+    (scenarios, totals), (item, fit, slots, terms, places), options = shared, work, common[-1]
+    values, margin = item_values(scenarios, common, item, fit)[0].values, None
+    _, (after, calls), initial, defaults = _netted(totals, slots, terms, options.smoothing)
+    if initial is not None and places is not None:
+        own_risks = _item_risks(scenarios, common, item, fit, False).values
+        margin = _margin_shares(initial.gradient, own_risks, places)
+    own, count = Values(values.reshape(-1, *values.shape[2:]), None), options.blocking.scenarios
+    found = _shares(own, after.values, calls, scenarios.deflators, count, margin, defaults)
+    return {}, options.blocking.gathered(found)

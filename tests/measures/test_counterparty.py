@@ -1,0 +1,207 @@
+"""Initial margin, wrong-way risk and stresses. One book serves most tests, and is compiled once."""
+
+import dataclasses
+import functools
+import importlib
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from scipy.special import ndtr, ndtri
+from support import MONTHS, agrees
+
+import jlsmc
+from jlsmc._models.hazard import fitted_levels, integrated_hazards
+
+HORIZON, VOLATILITIES, RHO = 14 / 365, np.array([0.2, 0.3]), 0.4
+SCALE = ndtri(0.9) * HORIZON**0.5
+
+
+def forward(name, underlying, quantity, netting_set="margined"):
+    return jlsmc.Forward(underlying, 100, 2, id=name, quantity=quantity, netting_set=netting_set)
+
+
+def book(*trades, hazard=True, **rest):
+    models = {name: jlsmc.GBM(volatility) for name, volatility in zip("AB", VOLATILITIES, strict=True)}
+    models |= {"BANK": jlsmc.BlackKarasinski(0.2, 0.9)} if hazard else {}
+    credit = jlsmc.Credit(0.04, model="BANK" if hazard else None)
+    terms = jlsmc.Collateral(margin_period=1 / 12, initial_margin={"quantile": 0.9, "horizon": "14D"})
+    return jlsmc.Job(
+        jlsmc.Market("USD", {"USD": 0.0}, {name: jlsmc.Equity(100) for name in "AB"}),
+        jlsmc.Scenarios(4096, MONTHS, models, [("A", "B", RHO), *[("A", "BANK", 0.6)] * hazard]),
+        trades or [forward("a", "A", 2), forward("b", "B", -1), forward("c", "A", 1, "open")],
+        **{
+            "netting_sets": {"margined": jlsmc.NettingSet(credit, terms), "open": jlsmc.NettingSet(credit)},
+            "own_credit": jlsmc.Credit(0.01),
+            "funding": jlsmc.Funding(margin_spread=0.01, survival=True),
+        }
+        | rest,
+    )
+
+
+@functools.cache
+def result():
+    stresses = {"crash": {"market.equities.A.spot": {"times": 0.8}, "trades.b.quantity": {"plus": 0.5}}}
+    return jlsmc.run(book(report=jlsmc.Report(allocation=True, stresses=stresses)), cube=True)
+
+
+def margins():
+    """On each scenario: the margin, and trade a's share of it."""
+    a, b = 2 * 0.2 * result().cube.factors["A"], -0.3 * result().cube.factors["B"]
+    deviation = np.sqrt(a * a + 2 * RHO * a * b + b * b)
+    return SCALE * deviation, SCALE * a * (a + RHO * b) / deviation
+
+
+def test_the_margin_nets_correlated_deltas_and_lowers_both_exposures():
+    found, margin = result().netting_sets["margined"], margins()[0]
+    np.testing.assert_allclose(found.initial_margin, margin.mean(1))
+    values = result().cube.values["a"] + result().cube.values["b"]
+    moves = np.diff(values, axis=0)
+    np.testing.assert_allclose(found.ee[1:], np.maximum(moves - margin[:-1], 0).mean(1))
+    np.testing.assert_allclose(found.ene[1:], np.maximum(-moves - margin[:-1], 0).mean(1))
+    np.testing.assert_allclose(found.uncollateralised_ee, np.maximum(values, 0).mean(1), atol=1e-12)
+    np.testing.assert_allclose(found.mva, 0.01 / 12 * margin.mean(1)[1:] @ np.exp(-0.05 * np.array(MONTHS)))
+    assert 0 < found.mva_error < found.mva / 100
+    assert result().netting_sets["open"].mva is result().netting_sets["open"].initial_margin is None
+
+
+def test_the_allocation_is_eulers():
+    (margin, share), cube = margins(), result().cube
+    found, total = result().trades["a"].allocation, result().netting_sets["margined"]
+    np.testing.assert_allclose(found.initial_margin, share.mean(1))
+    exposed = np.diff(cube.values["a"] + cube.values["b"], axis=0) > margin[:-1]
+    own = exposed * (np.diff(cube.values["a"], axis=0) - share[:-1])
+    np.testing.assert_allclose(found.cva, 0.6 * (own * cube.netted["margined"]["default"][1:]).mean(1).sum())
+    np.testing.assert_allclose(found.mva + result().trades["b"].allocation.mva, total.mva)
+
+
+def test_wrong_way_cva_is_a_brute_forces_and_leaves_the_market_alone():
+    random, paths, dt = np.random.default_rng(0), 200_000, 1 / 12
+    spot, x, alive, exact = 100.0, np.zeros(paths), np.ones(paths), 0.0
+    for time in MONTHS:
+        a, b = random.standard_normal((2, paths))
+        spot = spot * np.exp(0.2 * dt**0.5 * a - 0.02 * dt)
+        later = x * np.exp(-0.2 * dt) + 0.9 * np.sqrt(-np.expm1(-0.4 * dt) / 0.4) * (0.6 * a + 0.8 * b)
+        shape, x, level = np.exp(x) + np.exp(later), later, 0.0
+        for _ in range(3):
+            left = alive * np.exp(-level * shape)
+            level += (left.mean() - np.exp(-0.04 * time)) / (left * shape).mean()
+        left = alive * np.exp(-level * shape)
+        exact, alive = exact + 0.6 * np.mean(np.maximum(spot - 100, 0) * (alive - left)), left
+    found = result().netting_sets["open"]
+    agrees(found.cva, found.cva_error, exact, 0.005 * exact)
+    assert found.cva_error < 0.02 * exact
+    independent = jlsmc.run(book(hazard=False)).netting_sets["open"]
+    np.testing.assert_array_equal(found.ee, independent.ee)
+    assert found.cva > 1.3 * independent.cva
+
+
+@pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
+def test_a_hazard_model_reprices_its_curve_over_decades(double):
+    grid = np.sort(np.append(np.linspace(0, 30, 121), 5 - 1e-4))
+    hazards = np.diff(np.interp(grid, [0, 2, 10, 30], [0, 0, 0.3, 1.5]))
+    normals = np.random.default_rng(0).standard_normal((121, 20_000))
+    fit, simulate = jax.jit(fitted_levels), jax.jit(integrated_hazards)
+    for speed, volatility in ((0.0, 0.0), (0.3, 1.5), (0.0, 0.8)):
+        with jax.enable_x64(double):
+            factor = jlsmc.BlackKarasinski(speed, volatility)._factor()
+            totals = simulate(factor, grid, fit(factor, grid, hazards), np.hstack([normals, -normals]))
+        survival = np.exp(-np.asarray(totals, float)[1:])
+        agrees(survival.mean(1), survival.std(1) / 200 + 1e-6, np.exp(-hazards.cumsum()))
+
+
+def test_a_stress_is_a_job_of_its_own_and_compiles_nothing(caplog):
+    stressed = eqx.tree_at(
+        lambda job: (job.market.equities["A"].spot, job.trades[1].quantity), book(), (80.0, -0.5)
+    )
+    found = result()
+    with jax.log_compiles():
+        alone = jlsmc.run(stressed)
+    assert not [record for record in caplog.records if "Compiling" in record.message]
+    for name, own in alone.netting_sets.items():
+        np.testing.assert_allclose(found.netting_sets[name].stresses["crash"].cva, own.cva)
+    np.testing.assert_allclose(found.trades["a"].stresses["crash"].npv, -40)
+
+
+def test_several_new_trades_add_what_a_new_run_adds_after_saving(tmp_path):
+    result().save(tmp_path, report=True)
+    loaded, new = jlsmc.Result.load(tmp_path), [forward("d", "B", 3), forward("e", "A", -0.5)]
+    assert len(loaded.to_frame("stresses")) == 5
+    assert "90% over 14D" in (tmp_path / "report.html").read_text("utf-8")
+    added, before = jlsmc.incremental(loaded, new), result().netting_sets["margined"]
+    after = jlsmc.run(book(*book().trades, *new)).netting_sets["margined"]
+    for name in ("cva", "mva", "initial_margin"):
+        np.testing.assert_allclose(getattr(added, name), getattr(after, name) - getattr(before, name))
+    np.testing.assert_allclose(jlsmc.net(loaded.job, loaded.cube)["margined"].cva, before.cva)
+    with pytest.raises(jlsmc.JobError, match="once for each"):
+        jlsmc.incremental(loaded, book().trades)
+
+
+def test_grad_follows_the_margin_and_the_hazard_in_float32():
+    option = jlsmc.European("A", "call", 100, 2, id="t", netting_set="margined")
+    job = book(option, precision="float32", own_credit=None, funding=jlsmc.Funding(margin_spread=0.01))
+
+    def measures(numbers):
+        moved = eqx.tree_at(
+            lambda job: (job.scenarios.models["A"].volatility, job.scenarios.correlations[1].value),
+            job,
+            (*numbers,),
+        )
+        found = jlsmc.run(moved).netting_sets["margined"]
+        return found.mva, found.cva
+
+    point = np.array([0.2, 0.6], np.float32)
+    (mva, cva), pull = jax.vjp(measures, point)
+    # The mean of S N(d1) is today's.
+    d = 0.2 * 2**0.5 / 2
+    np.testing.assert_allclose(mva, SCALE * 0.2 * ndtr(d), rtol=2e-3)
+    slope = SCALE * (ndtr(d) + d * np.exp(-d * d / 2) / (2 * np.pi) ** 0.5)
+    np.testing.assert_allclose(pull((np.float32(1), np.float32(0)))[0], [slope, 0], rtol=5e-3)
+    bumped = (measures([0.2, 0.61])[1] - measures([0.2, 0.59])[1]) / 0.02
+    np.testing.assert_allclose(pull((np.float32(0), np.float32(1)))[0][1], bumped, rtol=0.01)
+    assert cva > 0
+
+
+def test_a_swap_exceeds_its_margin_as_often_as_the_quantile_says(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2])
+    found = importlib.import_module("experiments.margin").backtest(True, "swap")
+    np.testing.assert_allclose([found["gain beyond it %"], found["loss beyond it %"]], 1, atol=0.4)
+
+
+def with_set(**terms):
+    return book(netting_sets={"margined": jlsmc.NettingSet(**terms)})
+
+
+def with_stress(path, **shift):
+    return book(report=jlsmc.Report(stresses={"s": {path: shift}}))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: with_set(counterparty=jlsmc.Credit(0.1, model="A")), "'A' is not a black_karasinski"),
+        (lambda: book(own_credit=jlsmc.Credit(0.1, model="BANK")), "own_credit.model: only a counterparty"),
+        (lambda: jlsmc.Collateral(minimum_transfer={"ours": "none"}), "minimum_transfer.ours: must be a"),
+        (lambda: jlsmc.Collateral(initial_margin={"quantile": 99}), "initial_margin.quantile: must be at"),
+        (lambda: with_set(collateral=jlsmc.Collateral(initial_margin={"horizon": 0})), "horizon: must be"),
+        (lambda: with_stress("market.equities.A.spt", times=2), "stresses.s: .*A.spot"),
+        (lambda: with_stress("market.equities.A.spot", plus=-200), "stresses.s: .*spot: must be above 0"),
+        (lambda: with_stress("market.equities.A.spot", plus=[1, 2]), "expected one number, not 2"),
+        (lambda: with_stress("market.equities.A.spot", minus=1), "minus: unknown key"),
+        (lambda: book(funding=None, report=jlsmc.Report(sensitivities_of=["mva"])), "mva needs funding"),
+        (
+            lambda: dataclasses.replace(
+                book(),
+                scenarios=dataclasses.replace(
+                    book().scenarios, correlations=[("A", "BANK", 0.9), ("B", "BANK", 0.9)]
+                ),
+            ),
+            "A, B, BANK are not positive semidefinite",
+        ),
+    ],
+)
+def test_a_mistake_is_named(make, message):
+    with pytest.raises(jlsmc.JobError, match=message):
+        jlsmc.check(make())
