@@ -74,8 +74,9 @@ def _origin(result: ResultData) -> tuple[dict[str, Any], ExternalScenarios | Non
     if (job := result.job) is not None:
         from .._input import encode
 
+        stored = encode(job)
         origin, external = (
-            origin | {"seed": int(job.scenarios.seed), "job": encode(job)},
+            origin | {"seed": stored["scenarios"]["seed"], "job": stored},
             job.scenarios.external,
         )
     return origin, external
