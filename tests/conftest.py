@@ -1,5 +1,6 @@
 """The suite compiles many small jobs and runs each once, so it trades run time for compile time."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -18,6 +19,8 @@ if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = next(filter(accepted, (" ".join(QUICK), *QUICK)), "")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes millions of objects that live on, and the collector would walk them again and again.
+gc.set_threshold(200_000, 20, 100)
 
 
 def pytest_configure():

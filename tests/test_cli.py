@@ -169,7 +169,7 @@ def test_check_prints_warnings(command, folder):
 
 def test_every_listed_example_can_be_copied_out_and_is_valid(command, folder):
     names = [line.split()[0] for line in command("examples")[1].splitlines()]
-    assert names == ["asian", "book", "paper"]
+    assert names == ["asian", "book", "desk", "paper", "structured"]
     for name in names:
         assert command(f"examples {name} --to mine")[0] == 0
         assert (folder / f"mine/{name}.yaml").read_text() == command(f"examples {name}")[1]

@@ -170,7 +170,7 @@ def examples(
         raise JobError(f"--to: name the example to copy: {', '.join(_examples.examples())}")
     if name is None:
         for title, path in _examples.examples().items():
-            print(f"{title:8}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
+            print(f"{title:12}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
     elif to is None:
         print(_examples.example(name).read_text("utf-8"), end="")
     else:

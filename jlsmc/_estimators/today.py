@@ -45,8 +45,9 @@ class Today(Nested):
         each = math.ceil(paths / count)
         batches, modes = math.ceil(each / _BATCH), min(length, _MODES)
         size, shapes = math.ceil(each / batches), principal_modes(modes, length, *remaining(steps, date.time))
-        # The kernel's bias, the fourth power of its width, falls with the paths as the noise does.
-        narrowing = min(_MOST / paths, 1) ** (1 / 6)
+        # The kernel's bias, the fourth power of its width, falls with the paths as the noise does. It is
+        # wider than in a fit, since a derivative's noise falls faster than the width grows.
+        widening = min(1.3 * (_MOST / paths) ** (1 / 6), 1.5)
 
         def on_batch(batch: Scalar) -> Array:
             replicate, numbers = batch // batches, batch % batches * size + jnp.arange(size)
@@ -62,7 +63,7 @@ class Today(Nested):
             )
             return paid(
                 position.smoothed(smoothing),
-                stretch=narrowing * kernel_stretch(replicate),
+                stretch=widening * kernel_stretch(replicate),
                 tilt_bits=fold(key, Stream.TILT, numbers)[None],
                 paths_last=True,
             ).mean()

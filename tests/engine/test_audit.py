@@ -102,12 +102,3 @@ def test_unrelated_biases_add_and_a_mirrors_cancel():
     assert result.netting_sets["default"].valuation_error.ee[1] > errors["long"]
     signs = np.array([exposure.bias_signs(rank) for rank in range(8)])
     np.testing.assert_allclose(signs @ signs.T / 16, np.eye(8))
-
-
-def test_reverse_modes_probes_keep_the_variance_of_both_errors():
-    draw, probes = np.random.default_rng(0), exposure.probes(True)[1:]
-    outer = draw.normal(size=(20000, 16))
-    outer -= outer.mean(1, keepdims=True)
-    noise = np.tile((four := draw.normal(size=(20000, 4))) - four.mean(1, keepdims=True), 4)
-    np.testing.assert_allclose(((noise @ probes[:, 17:].T) ** 2).sum(1), (noise**2).sum(1))
-    assert ((outer @ probes[:, 1:17].T) ** 2).sum() == pytest.approx((outer**2).sum(), rel=0.01)

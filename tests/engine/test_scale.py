@@ -20,18 +20,18 @@ digital = barrier(observations=[0.5, 1])
 job = equity_job(digital, count=1000, dates=[0.5, 0.75], netting_sets=sets, valuation=jlsmc.Nested(8))
 
 def outcome(shard):
-    def pfe(spot):
-        moved = eqx.tree_at(lambda job: job.market.equities["A"].spot, job, spot)
-        return jlsmc.run(moved, shard=shard).netting_sets["default"].pfe["0.95"].sum()
-
     result = jlsmc.run(equity_job(digital, count=1000, dates=[0.5, 0.75]), shard=shard, cube=True)
     report = jlsmc.Report(sensitivities="all", sensitivities_of=["cva"], sensitivity_errors=False)
     staged = jlsmc.run(eqx.tree_at(lambda job: job.report, job, report), shard=shard).netting_sets
-    slope = jax.jit(jax.value_and_grad(pfe))(100.0)
-    leaves = jax.tree.leaves((result.netting_sets, result.cube, staged, slope))
-    return np.concatenate([np.ravel(leaf) for leaf in leaves]).tolist()
+    leaves = jax.tree.leaves((result.netting_sets, result.cube, staged))
+    delta = staged["default"].sensitivities["market.equities.A.spot"].cva
+    return np.concatenate([*map(np.ravel, leaves), [delta]]).tolist()
 
-print(json.dumps([jax.device_count(), outcome(False), outcome(True)]))
+def cva(spot):
+    moved = eqx.tree_at(lambda job: job.market.equities["A"].spot, job, spot)
+    return jlsmc.run(moved, shard=True).netting_sets["default"].cva
+
+print(json.dumps([jax.device_count(), outcome(False), outcome(True), float(jax.jit(jax.grad(cva))(100.0))]))
 """
 
 
@@ -41,9 +41,10 @@ def test_several_devices_give_the_one_device_answer_and_gradient():
         [sys.executable, "-c", ON_THREE_DEVICES], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    devices, one, several = json.loads(done.stdout)
+    devices, one, several, delta = json.loads(done.stdout)
     assert devices == 3 and one[-1] != 0
     np.testing.assert_allclose(several, one, rtol=1e-9, atol=1e-11)
+    np.testing.assert_allclose(delta, one[-1], rtol=1e-6)
 
 
 def test_blocks_change_no_scenario_and_pfe_stays_the_exact_quantile():

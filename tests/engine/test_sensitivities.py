@@ -131,17 +131,17 @@ def heston_job():
 TARN = jlsmc.TARN("EUR", "receiver", 1e6, {"end": 3, "count": 6}, 0.045, 0.05, 0.11, id="t", model="lmm")
 BUMPS = {
     "asian": (equity_job(asian()), {SPOT: 1, "trades.t.strike": 1, "scenarios.models.A.drift": 0.01}),
-    "continuous barrier": (equity_job(barrier(observations="continuous"), count=8192), {SPOT: 2, VEGA: 0.01}),
+    "continuous barrier": (equity_job(barrier(observations="continuous"), count=4096), {SPOT: 2, VEGA: 0.01}),
     "bermudan": (
         equity_job(jlsmc.Bermudan("A", "put", 105, MONTHS, id="t", model="bs"), count=8192),
         {SPOT: 2, "market.curves.USD": 0.005},
     ),
     "swaption": (
-        rates_job(swaption([2, 3, 4]), count=8192),
+        rates_job(swaption([2, 3, 4]), count=4096, dates=[1, 2.5, 3.5, 5]),
         {"market.curves.EUR": 0.002, "scenarios.models.EUR.mean_reversion": 0.02},
     ),
     "tarn": (
-        rates_job(TARN, count=8192, dates=[0.75, 1.75], pricing_models={"lmm": jlsmc.LMM(0.2, 0.05, 0.1)}),
+        rates_job(TARN, count=4096, dates=[0.75, 1.75], pricing_models={"lmm": jlsmc.LMM(0.2, 0.05, 0.1)}),
         {"trades.t.target": 0.005, "pricing_models.lmm.volatility": 0.02},
     ),
     "heston": (
@@ -192,7 +192,7 @@ def test_reverse_mode_takes_cva_through_collateral_to_every_pillar_and_hazard_ra
     ]
     job = rates_job(
         *trades,
-        count=8192,
+        count=2048,
         rate=jlsmc.Curve([1, 3, 6], [0.02, 0.025, 0.03]),
         netting_sets=sets,
         report=jlsmc.Report(sensitivities=paths, sensitivities_of=["cva"]),

@@ -63,7 +63,9 @@ def test_a_trade_with_no_model_is_a_martingale_under_heston():
         ql.HestonProcess(flat(0.02), flat(0), ql.QuoteHandle(ql.SimpleQuote(100)), 0.04, 0.5, 0.04, 1, -0.9)
     )
     option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, 100), ql.EuropeanExercise(month(2)))
-    agrees(found.discounted_ee, found.discounted_ee_error, priced(option, ql.AnalyticHestonEngine(model)))
+    exact = priced(option, ql.AnalyticHestonEngine(model))
+    np.testing.assert_allclose(found.npv, exact, rtol=1e-6)
+    agrees(found.discounted_ee[1:], found.discounted_ee_error[1:], exact)
 
 
 def test_lmm_paths_reprice_displaced_black_caplets():

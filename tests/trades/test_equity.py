@@ -144,7 +144,7 @@ def test_continuous_barriers_match_quantlib_and_their_history_keeps_the_martinga
         ql.EuropeanExercise(month(1)),
     )
     exact = priced(option, ql.AnalyticBarrierEngine(process()))
-    agrees(found.npv, found.npv_error, exact)
+    np.testing.assert_allclose(found.npv, exact, rtol=1e-6)
     if kind.endswith("in"):
         agrees(found.discounted_ee[:12], found.discounted_ee_error[:12], exact)
 

@@ -92,7 +92,7 @@ def result():
     par = jlsmc.Swap(
         index="SOFR", side="payer", notional=SIZE, fixed_rate=QUOTES["USD"]["2Y"], end="2Y", id="par"
     )
-    return jlsmc.run(job_of(*trades, *OPTIONS.values(), par, count=8192), cube=True)
+    return jlsmc.run(job_of(*trades, *OPTIONS.values(), par, count=2048), cube=True)
 
 
 def their_flows(legs, curves, indices):

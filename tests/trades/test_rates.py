@@ -105,7 +105,7 @@ def test_swaptions_match_quantlib_and_a_bermudan_is_worth_each_european(rate):
 
 
 def test_a_swaptions_error_bar_covers_its_exact_price_over_many_seeds():
-    curve, job = flat(0.03), rates_job(swaption([2]), model=G2)
+    curve, job = flat(0.03), rates_job(swaption([2]), model=G2, count=64, dates=[1])
     european = ql.Swaption(their_swap(curve, 2, 6), ql.EuropeanExercise(month(2)))
     exact = priced(european, ql.G2SwaptionEngine(ql.G2(curve, 0.5, 0.012, 0.05, 0.009, -0.6), 8, 200))
     runs = [value(eqx.tree_at(lambda job: job.scenarios.seed, job, seed)) for seed in range(20)]
