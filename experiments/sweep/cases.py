@@ -133,7 +133,7 @@ def _curve(rate):
 
 
 def heston(draw):
-    """A European's price by regression under Heston's model, against QuantLib's formula."""
+    """A European under Heston's model, against QuantLib. As an Asian with one fixing, it is regressed."""
     months, rate, option = int(draw.integers(2, 31)), draw.uniform(0, 0.06), str(draw.choice(["call", "put"]))
     model = draw.uniform([0.01, 0.5, 0.02, 0.1, -0.9], [0.5, 3, 0.5, 1, 0])
     strike = 100 * np.exp(draw.uniform(-1, 1) * (model[2] * months / 12) ** 0.5)
@@ -142,7 +142,7 @@ def heston(draw):
         jlsmc.Scenarios(
             1024, [months / 36, months / 18], {"S": jlsmc.Heston(*model)}, seed=int(draw.integers(1000))
         ),
-        [jlsmc.European("S", option, strike, months / 12, id="x")],
+        [jlsmc.Asian("S", option, strike, [months / 12], id="x")],
         precision=_precision(draw),
     )
     payoff = ql.PlainVanillaPayoff(ql.Option.Call if option == "call" else ql.Option.Put, strike)

@@ -67,14 +67,11 @@ def mean_payoffs(inner: InnerPaths, replicate: Scalar) -> tuple[Float[Array, "ti
         places = (places ^ (fold(keys[0], Stream.SPREAD, places // _SHUFFLED) % _SHUFFLED)).astype(int)
         numbers = (places * rounds + round_) * paths + jnp.arange(paths)[:, None]
         # float32 is all the precision that the normals have, and halves the memory traffic of each date.
-        bits = sobol(keys, numbers, _MODES * width, (points + _SHUFFLED) * rounds * paths)
-        leading = normal(bits, jnp.float32).reshape(_MODES, width, paths, points)
+        bits = sobol(keys, numbers, _MODES * width + 1, (points + _SHUFFLED) * rounds * paths)
+        leading = normal(bits[:-1], jnp.float32).reshape(_MODES, width, paths, points)
         labels = np.arange(size)[:, None, None, None], np.arange(width)[:, None, None]
         rest = normal(fold(keys, Stream.RESIDUAL, *labels, numbers), jnp.float32)
-        options: dict[str, PyTree] = {
-            "stretch": kernel_stretch(replicate),
-            "tilt_bits": fold(keys, Stream.TILT, numbers),
-        }
+        options: dict[str, PyTree] = {"stretch": kernel_stretch(replicate), "tilt_bits": bits[-1]}
 
         def on_date(time: Scalar, start: Start) -> PyTree:
             normals = modes_by_step(principal_modes(_MODES, size, *remaining(steps, time)), leading, rest)

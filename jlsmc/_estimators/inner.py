@@ -98,8 +98,8 @@ def payoffs(
     """Discounted payoffs of paths that run to maturity from each scenario's factors and trade state.
 
     `shape` is (paths, scenarios), or the reverse if `paths_last`: the longer axis goes last, where it
-    is vectorised. `normals` holds the steps' independent normals, or draws those of one. With random
-    `tilt_bits`, a wide distribution is sampled by importance.
+    is vectorised. `normals` holds the steps' independent normals, or draws those of one. With
+    `tilt_bits`, one more Sobol coordinate, a wide distribution is sampled by importance.
     """
     mixing = position.mixing(starts[0])
     tilt = None if tilt_bits is None else Tilt.of(position, steps, starts[0], time, mixing, tilt_bits)

@@ -75,11 +75,12 @@ def _means(
         numbers = batch * size + jnp.arange(size)
         sides = jnp.where(numbers < half, 1.0, -1.0) - (2 * half / inner_paths - 1)
         masses = jnp.stack([jnp.ones(size), sides]) * (numbers < inner_paths) / inner_paths
-        leading = normal(sobol(key, numbers[None], modes * width, batches * size))
+        bits = sobol(key, numbers[None], modes * width + 1, batches * size)
+        leading = normal(bits[:-1])
         labels = np.arange(length)[:, None, None, None], np.arange(width)[:, None, None]
         rest = normal(fold(key, Stream.RESIDUAL, *labels, numbers)) if modes < length else None
         normals = with_modes(shapes, leading.reshape(modes, width, REPLICATES, size), rest)
-        options: dict[str, PyTree] = {"tilt_bits": fold(key, Stream.TILT, numbers), "paths_last": True}
+        options: dict[str, PyTree] = {"tilt_bits": bits[-1], "paths_last": True}
 
         def on_block(block: tuple[Start, Array]) -> Array:
             paid = payoffs(

@@ -52,7 +52,8 @@ class Today(Nested):
         def on_batch(batch: Scalar) -> Array:
             replicate, numbers = batch // batches, batch % batches * size + jnp.arange(size)
             key = fold(0, date.seed, Stream.PRICE, replicate)[None]
-            leading = normal(sobol(key, numbers, modes * width, batches * size), jnp.float32)
+            bits = sobol(key, numbers, modes * width + 1, batches * size)
+            leading = normal(bits[:-1], jnp.float32)
             labels = np.arange(length)[:, None, None], np.arange(width)[:, None]
             rest = (
                 normal(fold(key, Stream.RESIDUAL, *labels, numbers), jnp.float32) if modes < length else None
@@ -64,7 +65,7 @@ class Today(Nested):
             return paid(
                 position.smoothed(smoothing),
                 stretch=widening * kernel_stretch(replicate),
-                tilt_bits=fold(key, Stream.TILT, numbers)[None],
+                tilt_bits=bits[-1:],
                 paths_last=True,
             ).mean()
 

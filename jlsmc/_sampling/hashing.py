@@ -29,7 +29,6 @@ class Stream(enum.IntEnum):
     SPREAD = 9
     RESIDUAL = 10
     AUDIT = 11
-    TILT = 12
     DUAL = 20
     PRICE = 21
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import QuantLib as ql
+from scipy.special import ndtr
 from support import (
     DAYS,
     DIVIDEND,
@@ -179,3 +180,14 @@ def test_theta_by_paths_and_of_a_swap():
 def test_bad_input_is_named(arguments, options, message):
     with pytest.raises(jlsmc.JobError, match=message):
         jlsmc.price(*arguments, **options)
+
+
+def test_importance_weights_add_little_noise_to_a_bounded_payoff():
+    market, put = (
+        jlsmc.Market("USD", {"USD": 0.0}, {"A": jlsmc.Equity(100)}),
+        jlsmc.Asian("A", "put", 300, [8], id="t"),
+    )
+    quote = jlsmc.price(put, market, jlsmc.GBM(1.4), paths=2**14)
+    d = np.log(3) / (1.4 * 8**0.5) + 0.7 * 8**0.5
+    agrees(quote.value, quote.error, 300 * ndtr(d) - 100 * ndtr(d - 1.4 * 8**0.5))
+    assert quote.error < 0.002 * quote.value
