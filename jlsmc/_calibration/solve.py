@@ -65,7 +65,7 @@ def padded(
 
 
 def picked(arrays: Output, places: Int[np.ndarray, " places"]) -> Output:
-    """Some entries of each array. Differentiated on the host, one program is ten times as fast as indexing."""
+    """Some entries of each array. Differentiated on the host, a program is far faster than indexing."""
     return (_take if is_traced(arrays) else take)(arrays, places)
 
 
