@@ -190,10 +190,10 @@ def _traced(
 
 def fits_by_trade(layout: Layout, fits: tuple[Fit | None, ...]) -> dict[str, Fit]:
     """Each trade's own fit, with no padding."""
-    found = {}
+    found, unfitted = {}, Fit("closed_form")
     for items, stacked in zip(layout.ids, fits, strict=True):
         for k, name in ((k, name) for k, ids in enumerate(items) for name in ids):
-            own, bound = take(stacked, k) or Fit("closed_form"), layout.trades[name]
+            own, bound = take(stacked, k) or unfitted, layout.trades[name]
             rule = take(own.rule, slice(-len(bound.events.times), None))
             found[name] = replace(
                 take(replace(own, rule=None), slice(len(bound.valuations.distinct))), rule=rule

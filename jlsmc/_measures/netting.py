@@ -12,7 +12,7 @@ from .._market.smoothing import Smoothing
 from .collateral import Agreement, ByDate, Calls, balances, carried
 from .exposure import Estimate, mean, measure_date, real
 
-_BATCH = 2**15
+_BATCH = 2**13
 
 
 class Values(NamedTuple):
@@ -71,7 +71,7 @@ def profiles(
 ) -> dict[str, Any]:
     """`npv` [holders] from the values before collateral, and profiles [holders, dates] from those after."""
     dates, holders, columns = net.values.shape
-    # A few dates at a time are enough work for each kernel, and still fit in a processor's cache.
+    # So few numbers fit in a processor's cache, and XLA does not split their kernels between threads.
     batches = -(-dates // max(_BATCH // (holders * columns), 1))
     order = np.arange(batches * -(-dates // batches)).clip(max=dates - 1).reshape(batches, -1)
 

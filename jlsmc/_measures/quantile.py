@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 _Search: TypeAlias = tuple[Array, Array, Array, Array, Array]
+# So many steps only count. Later ones also move the bound onto a value, which costs more, and settles ties.
+_COUNTING = 14
 
 
 def order_statistics(
@@ -26,11 +28,18 @@ def order_statistics(
             jnp.int32
         )
 
+    def next_to(pivot: Array, above: Array) -> Array:
+        """The least value above the pivot, or else the greatest one that is not."""
+        side = jnp.where(above, -1, 1).astype(dtype)
+        return side * jnp.max(
+            jnp.where((values > pivot[:, None]) == above[:, None], side[:, None] * values, -jnp.inf), 1
+        )
+
     def unsettled(state: _Search) -> Array:
         low, high, _, above_high, _ = state
         return (low < high) & (above_high != wanted)
 
-    def narrow(state: _Search) -> _Search:
+    def narrow(state: _Search, step: Array) -> _Search:
         # The answer is in [low, high]. `from_low` values are at least low, and `above_high` exceed high.
         low, high, from_low, above_high, run = state
         # Tails are roughly exponential. After a run of misses on one side, the pivot leans to the other.
@@ -43,10 +52,7 @@ def order_statistics(
         pivot = jnp.where(pivot < high, pivot, low)
         count = beyond(pivot)
         rises = count > wanted
-        side = jnp.where(rises, -1, 1).astype(dtype)
-        nearest = side * jnp.max(
-            jnp.where((values > pivot[:, None]) == rises[:, None], side[:, None] * values, -jnp.inf), 1
-        )
+        nearest = jax.lax.cond(step < _COUNTING, lambda pivot, _: pivot, next_to, pivot, rises)
         run = jnp.clip(jnp.where(rises, jnp.maximum(run, 0) + 1, jnp.minimum(run, 0) - 1), -40, 40)
         moved = (
             jnp.where(rises, nearest, low),
@@ -63,6 +69,11 @@ def order_statistics(
     top = values.max(1)
     # An infinite value would make every pivot infinite; NaN ends the search and shows in the result.
     start = zero, jnp.where(at_zero, 0, top + 0 * top), positive + 1, jnp.where(at_zero, positive, none), none
-    _, lower, _, above, _ = jax.lax.while_loop(lambda state: unsettled(state).any(), narrow, start)
+    (_, high, _, above, _), _ = jax.lax.while_loop(
+        lambda search: unsettled(search[0]).any(),
+        lambda search: (narrow(*search), search[1] + 1),
+        (start, jnp.int32(0)),
+    )
+    lower = next_to(high, jnp.zeros(len(values), bool)) + 0 * high
     following = jnp.min(jnp.where(values > lower[:, None], values, jnp.inf), 1)
     return lower, jnp.where((above == wanted) & (wanted > 0), following, lower)

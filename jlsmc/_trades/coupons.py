@@ -2,15 +2,21 @@
 
 from typing import Any, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _calendars
 from .._arrays import Module, Scalar, namespace
 from .._market.indices import Conventions
+from .._market.observation import Observation
 from .._time import MINUTE, Accrual, Clock, Times
 
 Column = TypeVar("Column", bound=Any)
+
+# An exercise value prices so many bonds at a time.
+_BONDS = 8
 
 
 class Reset(NamedTuple):
@@ -142,6 +148,26 @@ class Coupons(Module):
         xp, sizes = namespace(self), self.sizes()
         fixed = self.accruals * xp.asarray(self.rates)[self.legs]
         return sizes * (fixed - self.gearings), sizes * self.gearings * xp.exp(self.basis)
+
+    def unfixed_value(self, market: Observation) -> Array:
+        """Of the coupons that have yet to fix. Each bond is priced once, and only if one of them needs it."""
+        times, counts = jnp.append(self.ends, self.starts), jnp.tile(self.fixes >= market.time - MINUTE, 2)
+        same = (times[:, None] == times) & counts
+        amounts = jnp.sum(same * jnp.append(*self.amounts()), 1)
+        first = counts & ~jnp.tril(same, -1).any(1)
+        ranks = jnp.where(first, jnp.cumsum(first) - 1, -1)
+
+        def add(total: Array, places: Array) -> tuple[Array, None]:
+            chosen = ranks == places[:, None]
+            maturities, held = (jnp.sum(chosen * x, 1) for x in (times, amounts))
+            return jax.lax.cond(
+                chosen.any(),
+                lambda: total + jnp.sum(held * market.discount(jnp.maximum(maturities, market.time))),
+                lambda: total,
+            ), None
+
+        places = jnp.arange(-(-len(times) // _BONDS) * _BONDS).reshape(-1, _BONDS)
+        return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), jnp.zeros(()), places)[0]
 
 
 def joined(parts: list[Array]) -> Array:

@@ -113,11 +113,7 @@ class Swaption(SwapTerms):
     def exercise(self, state: Any, events: Events, market: Observation) -> Scalar:
         coupons = events._coupons
         assert coupons is not None
-        at_end, at_start = coupons.amounts()
-        ends, starts = (
-            market.discount(jnp.maximum(times, market.time)) for times in (coupons.ends, coupons.starts)
-        )
-        return jnp.sum((coupons.fixes >= market.time - MINUTE) * (at_end * ends + at_start * starts))
+        return coupons.unfixed_value(market)
 
     def regressors(self, state: Any, events: Events, market: Observation) -> Regressors:
         # The forward zero rate over the swap stands in for the swap rate, at a fraction of the cost.
