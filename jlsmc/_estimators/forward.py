@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
 from .._arrays import Scalar, namespace, recomputing_map, safe_divide, take, unless_skipped
 from .._execution.batches import length, side_by_side
-from .._execution.derivatives import hot_pullback, pullback
+from .._execution.derivatives import pullback
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
 from .._models.world import Factors
@@ -92,9 +92,7 @@ class Forward(Regression):
         along = along._replace(position=marks[0], starts=jax.tree.map(lambda _: True, design.starts))
 
         def on_replicate(work: tuple[Scalar, Array]) -> InnerPaths:
-            return take(
-                hot_pullback(mean_payoffs, (paths, work[0]), (along, None), (work[1][None], None))[0], 0
-            )
+            return take(pullback(mean_payoffs, (paths, work[0]), (along, None), (work[1][None], None))[0], 0)
 
         shared = groups == 1
         work = (

@@ -112,7 +112,7 @@ def _marked(marks: PyTree, arguments: PyTree) -> list[bool]:
     return jax.tree.leaves(spread)
 
 
-pullback, hot_pullback = compiled(_pullback), compiled(_pullback, "hot")
+pullback = compiled(_pullback)
 
 
 @dataclasses.dataclass(frozen=True)
