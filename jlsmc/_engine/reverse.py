@@ -98,7 +98,7 @@ def gradients(
         direct, of_fits = stack(listed)
         through = _through_fits(planned, moving[0], of_fits, executor, count)
         totals = [jax.tree.map(np.add, direct[0], through), direct[1]]
-        each = np.stack([pull_plan(tuple(take(totals, g)))[0] for g in range(count)], 1)
+        each = np.asarray(jax.vmap(pull_plan)(tuple(totals))[0]).T
         mean = each.mean(1, keepdims=True)
         found[key] = np.hstack([mean, (each - mean) / max(count * (count - 1), 1) ** 0.5])
     return found

@@ -45,9 +45,9 @@ class Today(Nested):
         each = math.ceil(paths / count)
         batches, modes = math.ceil(each / _BATCH), min(length, _MODES)
         size, shapes = math.ceil(each / batches), principal_modes(modes, length, *remaining(steps, date.time))
-        # The kernel's bias, the fourth power of its width, falls with the paths as the noise does. It is
-        # wider than in a fit, since a derivative's noise falls faster than the width grows.
-        widening = min(1.3 * (_MOST / paths) ** (1 / 6), 1.5)
+        # The kernel's bias, the fourth power of its width, may grow with the noise: with fewer paths, and
+        # with more jumps. A derivative's noise falls as the kernel widens.
+        widening = min((_MOST / paths) ** (1 / 6), 1.3) * jnp.clip(position.real.sum() / 2, 1, 16) ** 0.25
 
         def on_batch(batch: Scalar) -> Array:
             replicate, numbers = batch // batches, batch % batches * size + jnp.arange(size)
