@@ -35,29 +35,37 @@ _SMALL = {
 }
 
 
-def next_day(job):
-    """The job a day later, with every number a thousandth higher and the last fixings repeated."""
-    today = datetime.date.fromisoformat(job.valuation_date)
+def requoted(job):
+    """The job with every number of its market, models and credit a thousandth higher."""
     market, models, sets = jax.tree.map(
         lambda x: 1.001 * x, (job.market, job.scenarios.models, job.netting_sets)
     )
+    scenarios = dataclasses.replace(job.scenarios, models=models)
+    return dataclasses.replace(job, market=market, scenarios=scenarios, netting_sets=sets)
+
+
+def next_day(job):
+    """The job a day later, with other quotes and the last fixings repeated."""
+    today, job = datetime.date.fromisoformat(job.valuation_date), requoted(job)
+    market = job.market
     fixings = {name: own | {str(today): own[max(own)]} for name, own in market.fixings.items()}
     return dataclasses.replace(
         job,
         valuation_date=str(today + datetime.timedelta(1)),
         market=dataclasses.replace(market, fixings=fixings),
-        scenarios=dataclasses.replace(job.scenarios, models=models),
-        netting_sets=sets,
     )
 
 
 def run(path, repeats):
-    """A run's figures; and the seconds of the next day's first run, with the programs that it compiles."""
+    """A run's figures, the programs that other quotes and the next day compile, and that day's seconds."""
     job, compiled = jlsmc.load(path), []
     _, figures = timed(lambda: jlsmc.run(job), repeats)
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
     )
+    jlsmc.run(requoted(job))
+    figures["requoted"] = sum(compiled)
+    compiled.clear()
     tomorrow, start = next_day(job), time.perf_counter()
     jlsmc.run(tomorrow)
     return figures | {"tomorrow": time.perf_counter() - start, "compiled": sum(compiled)}
@@ -72,10 +80,26 @@ def desk(sizes):
         f"{'The `desk` example' if sizes.example else 'A swap'} on {job['scenarios']['count']:,} scenarios. "
         "Every run bootstraps the curves and calibrates the models. The risks are CVA's derivatives to "
         "every quote, and their time includes the plain run's. "
-        "The next day has another valuation date and other quotes."
+        "The next day has another valuation date as well as other quotes."
     )
-    table(["Computation"], [*COSTS.values(), "Warm / plain run", "Next day, s", "Next day's compilations"])
+    table(
+        ["Computation"],
+        [
+            *COSTS.values(),
+            "Warm / plain run",
+            "New quotes' compilations",
+            "Next day, s",
+            "Next day's compilations",
+        ],
+    )
     found = []
     for name, report in (("plain run", {}), ("CVA with all its quote risks", job["report"])):
         found.append(own := measure(name, "desk.run", job | {"report": report}, sizes))
-        row(name, *costs(own), own["warm"] / found[0]["warm"], own["tomorrow"], own["compiled"])
+        row(
+            name,
+            *costs(own),
+            own["warm"] / found[0]["warm"],
+            own["requoted"],
+            own["tomorrow"],
+            own["compiled"],
+        )

@@ -15,8 +15,7 @@ RELATIVE_BUMP, LEAST_BUMP = 0.01, 1e-4
 
 
 def _book(job):
-    (netting_set,) = jlsmc.run(job).netting_sets.values()
-    return netting_set
+    return next(iter(jlsmc.run(job).netting_sets.values()))
 
 
 def run(path, repeats):
