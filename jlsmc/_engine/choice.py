@@ -30,6 +30,9 @@ from .binding import Bound
 
 # With one driver the backward pass is otherwise ten times as accurate, and more knots cost little.
 _REFINE = 0.002
+# A spot on curves that move steps backwards while a zero rate or two stand for each curve: up to this life,
+# with a week to spare for calendars, and this error.
+_HYBRID_YEARS, _HYBRID = 2.02, 0.005
 # Splines that miss by more than this give way to the radial basis.
 _RADIAL = 0.01
 _NESTED_PATHS = 1024
@@ -94,7 +97,8 @@ def estimator_of(bound: Bound, world: World, valuation: _methods.Valuation, leve
     assert isinstance(valuation, _methods.LSMC)
     if is_automatic(valuation) and has_closed_form(bound, world):
         return ClosedForm()
-    if is_automatic(valuation) and bound.pricing._restarts(world, bound.observables):
+    long_hybrid = bound.pricing._hybrid(world, bound.observables) and bound.last_event > _HYBRID_YEARS
+    if is_automatic(valuation) and bound.pricing._restarts(world, bound.observables) and not long_hybrid:
         return Backward(level, valuation.inner_paths)
     return forward_of(valuation, level, bound, world)
 
@@ -137,8 +141,12 @@ def safer(
         error, misfit, audit = (
             share_of_peak(x, fit.quality.size, live) for x in (fit.bias, fit.quality.misfit, fit.audit)
         )
+        if isinstance(estimator, Backward) and bound.pricing._hybrid(world, bound.observables):
+            if not error <= _HYBRID:
+                found[name] = forward_of(_methods.LSMC(estimator.inner_paths), level, bound, world)
+            continue
         if isinstance(estimator, Backward) and estimator.level == level:
-            if not error <= (_REFINE if bound.pricing._drivers(world, bound.observables) <= 1 else LIMIT):
+            if not error <= (_REFINE if bound.pricing._one_driver(world, bound.observables) else LIMIT):
                 found[name] = Backward(level + 2, estimator.inner_paths)
             continue
         # Other paths would follow the same exercise rule, so they mend only the values' own misfit.

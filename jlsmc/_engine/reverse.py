@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import is_traced, take
-from .._estimators.base import Estimator, Regression, Sources
+from .._estimators.base import Estimator, Sources
 from .._estimators.fit import Fit
 from .._execution.batches import Batch, length, on_host, stack
 from .._execution.derivatives import Differentiating
@@ -144,5 +144,5 @@ def _pull_fit(sources: Sources, common: tuple[Estimator, PyTree], work: PyTree) 
 
 def cheaper_in_reverse(layout: Layout, inputs: int, scalars: int, errors: bool) -> bool:
     """A reverse pass costs about two forward ones, or six if a fit's paths cannot be shared out."""
-    shared = any(isinstance(x, Regression) and x.method != "forward" for x in layout.estimators.values())
+    shared = any(x.method == "plain" for x in layout.estimators.values())
     return inputs > scalars * (6 if errors and shared else 2)

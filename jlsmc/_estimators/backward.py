@@ -4,13 +4,16 @@
 
 X is the state one step after x, D the step's discount factor, and P_k the projection on the splines of step k
 (Tsitsiklis and Van Roy, "Regression methods for pricing complex American-style options", 2001). With one
-driver the expectation is a randomly shifted trapezoid rule, and with more it is a mean over Sobol points.
+driver the expectation is a randomly shifted trapezoid rule. A hybrid, which is one spot on curves that move,
+takes that rule along the spot. With several drivers otherwise it is a mean over Sobol points.
 
 The cost grows with the dates, where paths to maturity grow with their square. The values are right where a
-restart of the pricing model on a later date has the same law, and the regressors hold its whole state.
+restart of the pricing model on a later date has the same law, and the regressors hold its whole state. A
+hybrid's zero rates hold nearly all of its curves, and the audit measures what they leave out.
 Elsewhere the pass still gives a good exercise rule, and paths to maturity then apply it.
 """
 
+import functools
 import math
 from typing import ClassVar, NamedTuple
 
@@ -21,9 +24,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from .._arrays import Scalar, namespace, quotient, safe_divide, take, unless_skipped
+from .._execution.derivatives import pullback
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
-from .._models.world import Factors
 from .._regression.misfit import excess
 from .._regression.penalised import Penalties, fit_surface
 from .._regression.solve import frozen
@@ -34,13 +37,13 @@ from .._spec import replace
 from .._time import MINUTE
 from . import dual
 from .backward_design import StepDesign, step_designs
-from .base import Regression, Sources, design_paths
+from .base import Regression, Sources, design_paths, pull_by_replicate
 from .exercise import LastChance
 from .fit import Fit, Quality, intervals, typical_points, with_draws
 from .martingale import PATHS, finding, fresh_paths
-from .one_step import Nodes, expectations
-from .position import Position, Start, State, Timeline
-from .regressors import scenario_inputs
+from .one_step import Nodes, Point, expectations
+from .position import Position, Start, Timeline
+from .regressors import inputs
 
 _REPLICATES = 4
 _PATHS = 96
@@ -124,9 +127,38 @@ class Backward(Regression):
         price, bounds = (xp.tile(x, (len(loss), 1)) for x in (price, bounds))
         return replace(fit, method="nested", model=None, bias=loss, audit=loss, offsets=price, bounds=bounds)
 
+    def pull(
+        self,
+        position: Position,
+        timeline: Timeline,
+        sources: Sources,
+        marks: tuple[Position, Sources],
+        cotangents: Fit,
+    ) -> tuple[Position, Sources]:
+        """Each group goes back through a pass of one replicate."""
+        designs = self._designs(position, timeline, sources)[1]
+        of_fits = [
+            None if own is None else (own.cubics[:, :, :1], own.constants[:, :, :1])  # type: ignore[union-attr]
+            for own in (cotangents.model, cotangents.rule)
+        ]
+        constant: PyTree = StepDesign._make([None] * len(designs))
+        moving = (
+            None,
+            marks[0],
+            None,
+            constant._replace(starts=jax.tree.map(lambda _: True, designs.starts)),
+            None,
+        )
+        argument = self, position, timeline, designs, sources.seed
+        _, direct, _, of_designs, _ = pull_by_replicate(
+            _one_replicate, argument, moving, of_fits, _REPLICATES
+        )
+        arguments, wanted = (self, position, timeline, sources), (None, marks[0], None, marks[1])
+        _, of_position, _, of_sources = pullback(Backward._designs, arguments, wanted, (None, of_designs))
+        return jax.tree.map(namespace(direct).add, direct, of_position), of_sources
+
     def _designs(self, position: Position, timeline: Timeline, sources: Sources) -> tuple[Start, StepDesign]:
-        world, observables, pricing = position.world, position.observables, position.pricing
-        single = pricing._restarts(world, observables) and pricing._drivers(world, observables) <= 1
+        single = position.pricing._one_driver(position.world, position.observables)
         paths = design_paths(position, timeline, sources, timeline.backward_places, _DESIGN, single)
         shape, external = (intervals(32, self.level), 16 if single else 32), sources.external is not None
         return step_designs(
@@ -139,31 +171,50 @@ def _recursion(
     position: Position,
     steps: Steps,
     designs: StepDesign,
-    fresh: Start | None,
+    fresh: Point | None,
     seed: UInt32[Array, ""],
     effort: Backward,
     smoothing: Smoothing,
+    alone: Scalar = None,
 ) -> _Solved:
+    """With `alone`, the fits have one row: that of the replicate with this number."""
     mixing, points = position.mixing(take(designs.starts[0], 0)), designs.weights.shape[-1]
+    starts = jax.vmap(jax.vmap(functools.partial(Point.of, position), (0, None)))(
+        designs.starts, steps.starts
+    )
     if fresh is not None:
-        designs = designs._replace(
-            starts=jax.tree.map(lambda *x: jnp.concatenate(x, 1), designs.starts, fresh)
-        )
+        starts = jax.tree.map(lambda *x: jnp.concatenate(x, 1), starts, fresh)
     total = points + (0 if fresh is None else PATHS)
     # The trapezoid rule needs closer nodes on a jump, or on a ramp, than on a kink.
-    default = _PATHS * (4 if len(mixing) == 1 and smoothing is not Smoothing.INTEGRATED else 1)
+    default = _PATHS * (
+        4 if (len(mixing) == 1 or position.hybrid) and smoothing is not Smoothing.INTEGRATED else 1
+    )
     count = max(math.ceil((effort.inner_paths or default) * 3**effort.level / _REPLICATES), 8)
     rounds, key = math.ceil(count / _ROUND), fold(0, seed, Stream.BACKWARD)
-    shape = rounds, _REPLICATES, math.ceil(count / rounds), total
-    nodes = Nodes.of(position, steps, take(designs.starts[0], (0, 0)), key, mixing, shape)
-    penalties = Penalties((1e-6,), (1e-4,)) if len(mixing) == 1 else Penalties((1e-5, 1e-2), (1e-3, 1.0))
+    shape, replicates = (
+        (rounds, math.ceil(count / rounds), total),
+        np.arange(_REPLICATES) if alone is None else alone[None],
+    )
+    nodes = Nodes.of(
+        position, steps, take(designs.starts[0], (0, 0)), key, mixing, replicates, shape, total - points
+    )
+    penalties = (
+        Penalties((1e-6,), (1e-4,))
+        if len(mixing) == 1 and not position.hybrid
+        else Penalties((1e-5, 1e-2), (1e-3, 1.0))
+    )
+    # One replicate shows no noise by which to choose.
+    penalties = penalties if alone is None else Penalties(penalties.fine[:1], penalties.coarse[:1])
 
-    def solve(later: Surface, k: Scalar, step: Steps, opens: Scalar, design: StepDesign) -> _Solved:
+    def solve(
+        later: Surface, k: Scalar, step: Steps, opens: Scalar, design: StepDesign, at: Point
+    ) -> _Solved:
         # Each replicate ends on its own fit, so their spread carries the errors of every later step.
-        estimates = with_draws(
-            expectations(position, step, later.replicates(), design.starts, nodes, k, smoothing)
+        estimates = expectations(
+            position, step, later.replicates() if alone is None else later, at, nodes, k, smoothing
         )
-        every = scenario_inputs(position, design.starts, step.starts, total)
+        estimates = with_draws(estimates) if alone is None else estimates
+        every = jax.vmap(lambda point: inputs(position, point.state, point.view(position, step.starts)))(at)
         x, others = take(every, slice(points)), take(every, slice(points, None))
         targets = safe_divide(estimates[:, :points], x.scale)
         surface, fitted, local_mean = fit_surface(
@@ -174,12 +225,12 @@ def _recursion(
         if fresh is not None:
             values = others.scale * jax.vmap(surface._row, (0, None))(others.values, 0)
             audited = frozen(jnp.concatenate([values[None], estimates[:, points:]]))
-        if position.traits.exercisable:
+        if position.traits.exercisable and alone is None:
 
-            def proceeds(factors: Factors, state: State) -> Array:
-                return position.exercise(state, position.view(factors, step.starts))
+            def proceeds(point: Point) -> Array:
+                return position.exercise(point.state, point.view(position, step.starts))
 
-            exercise = unless_skipped(opens, jax.vmap(proceeds, axis_size=total), *design.starts)
+            exercise = unless_skipped(opens, jax.vmap(proceeds), at)
             exercise, on_paths = jnp.split(frozen(exercise), [points])
             gain = exercise - x.scale * exact[0]
             wrong = (gain > 0) != (exercise > jnp.maximum(x.scale * fit[0], x.floor))
@@ -197,9 +248,25 @@ def _recursion(
         return solved.surface, solved
 
     opens = position.exercisable_at(steps)
-    last = Surface.zero(take(designs.frame, 0), 1 + _REPLICATES)
-    work = jnp.arange(len(opens)), steps, opens, designs
+    last = Surface.zero(take(designs.frame, 0), 1 + _REPLICATES if alone is None else 1)
+    work = jnp.arange(len(opens)), steps, opens, designs._replace(starts=None), starts
     return jax.lax.scan(jax.checkpoint(maybe, prevent_cse=False), last, work, reverse=True)[1]
+
+
+def _one_replicate(
+    argument: tuple[Backward, Position, Timeline, StepDesign, UInt32[Array, ""]], replicate: Scalar
+) -> list[tuple[Array, Array]]:
+    """The coefficients of its fits with ramps: on the valuation times, and on the events."""
+    effort, position, timeline, designs, seed = argument
+    steps, smoothing = timeline.backward, position.smoothed(Smoothing.RAMP)
+    if position.hybrid:
+        # The replicates are twice as many as the values', so half the points leave as little noise.
+        designs = StepDesign(designs.frame, *take(designs[1:], np.s_[:, ::2]))
+    fits = _recursion(position, steps, designs, None, seed, effort, smoothing, replicate).surface
+    return [
+        take((fits.cubics, fits.constants), _steps_from(steps, times))
+        for times in (timeline.times, position.events.times)
+    ]
 
 
 def _loss(position: Position, timeline: Timeline, gap: Scalar) -> Float[Array, " times"]:

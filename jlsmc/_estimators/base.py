@@ -2,25 +2,25 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from .._arrays import Module, Scalar, take
+from .._arrays import Module, Scalar, namespace, take
+from .._execution.batches import length, side_by_side
 from .._execution.derivatives import pullback
 from .._market.smoothing import Smoothing
 from .._models.world import Factors
 from .._regression.radial import Radial
-from .._regression.surface import Surface
 from .._sampling.hashing import REPLICATES, Stream, fold
 from .._scenarios.design import HELD_OUT, Given, design
 from .._scenarios.generator import Block
 from .._scenarios.observe import observe
 from .._scenarios.steps import Steps
-from .._spec import replace
 from .fit import Fit
 from .history import Past, replay
 from .outlook import outlook
@@ -118,31 +118,30 @@ class Regression(Estimator):
 
         return jax.vmap(on_scenario)(*date.starts, date.indices, rows)
 
-    def pull(
-        self,
-        position: Position,
-        timeline: Timeline,
-        sources: Sources,
-        marks: tuple[Position, Sources],
-        cotangents: Fit,
-    ) -> tuple[Position, Sources]:
-        """Pairs of groups add a draw of the fit's error and take it away, so that their spread shows it."""
-
-        def with_draw(table: Float[Array, "groups times rows *rest"]) -> Array:
-            groups, rows = np.arange(len(table)), np.arange(table.shape[2])
-            sizes = (rows == 1 + groups[:, None] // 2) * (-1.0) ** groups[:, None] * (len(groups) - 1) ** 0.5
-            return table + table[:, :, :1] * sizes.reshape(len(groups), 1, -1, *[1] * (table.ndim - 3))
-
-        names = ("cubics", "constants") if isinstance(cotangents.model, Surface) else ("_coefficients",)
-        model = replace(
-            cotangents.model, **{name: with_draw(getattr(cotangents.model, name)) for name in names}
-        )
-        return super().pull(position, timeline, sources, marks, replace(cotangents, model=model))
-
     @property
     def regressors(self) -> tuple[str, ...] | None:
         """Those to use in place of the trade's hint."""
         return None
+
+
+def pull_by_replicate(
+    function: Callable[[PyTree, Scalar], PyTree],
+    argument: PyTree,
+    marks: PyTree,
+    cotangents: PyTree,
+    replicates: int,
+) -> PyTree:
+    """`pullback` of `function(argument, replicate)`, in which each group of cotangents has a replicate of its
+    own, so that all of them cost about one pass. A single group takes the mean over `replicates`."""
+    xp, shared = namespace(cotangents), length(cotangents) == 1
+    if shared:
+        cotangents = jax.tree.map(lambda x: xp.repeat(x / replicates, replicates, 0), cotangents)
+
+    def on_replicate(work: tuple[Scalar, PyTree]) -> PyTree:
+        return take(pullback(function, (argument, work[0]), (marks, None), take(work[1], None))[0], 0)
+
+    found = side_by_side(on_replicate, (np.arange(length(cotangents)), cotangents), argument)
+    return jax.tree.map(lambda x: x.sum(0)[None], found) if shared else found
 
 
 def design_paths(

@@ -28,7 +28,7 @@ from .._scenarios.design import HELD_OUT
 from .._spec import replace
 from . import audit
 from .backward import Backward
-from .base import Regression, Sources, design_past, design_paths
+from .base import Regression, Sources, design_past, design_paths, pull_by_replicate
 from .exercise import LastChance
 from .fit import Fit, intervals, with_draws
 from .forward_fit import Design, Sampled, regressions
@@ -90,30 +90,17 @@ class Forward(Regression):
         paths = paths._replace(sloped=False)
         along: PyTree = InnerPaths._make([None] * len(paths))
         along = along._replace(position=marks[0], starts=jax.tree.map(lambda _: True, design.starts))
-
-        def on_replicate(work: tuple[Scalar, Array]) -> InnerPaths:
-            return take(pullback(mean_payoffs, (paths, work[0]), (along, None), (work[1][None], None))[0], 0)
-
-        shared = groups == 1
-        work = (
-            np.arange(_REPLICATES if shared else groups),
-            xp.repeat(of_means / _REPLICATES, _REPLICATES, 0) if shared else of_means,
-        )
-        of_paths = side_by_side(on_replicate, work, paths)
-        of_paths = jax.tree.map(lambda x: x.sum(0)[None], of_paths) if shared else of_paths
+        of_paths = pull_by_replicate(mean_payoffs, paths, along, (of_means, None), _REPLICATES)
         arguments, wanted = (self, position, timeline, sources), (None, marks[0], None, marks[1])
         of_design = None, of_sampled.design._replace(starts=of_paths.starts), of_sampled.outlooks
         _, of_position, _, of_sources = pullback(Forward._designed, arguments, wanted, of_design)
         found = jax.tree.map(xp.add, of_position, of_paths.position), of_sources
         if first is None or isinstance(first.rule, LastChance):
             return found
-        of_rule = pullback(
-            Forward._rule,
-            (*arguments, Smoothing.RAMP),
-            (*wanted, None),
-            Fit(first.method, rule=cotangents.rule),
+        of_rule = Fit(first.method, rule=cotangents.rule)
+        return jax.tree.map(
+            xp.add, found, Backward(self.level).pull(position, timeline, sources, marks, of_rule)
         )
-        return jax.tree.map(xp.add, found, (of_rule[1], of_rule[3]))
 
     def _rule(
         self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing

@@ -28,7 +28,7 @@ from .._regression.solve import frozen
 from .._sampling.construction import correlate
 from .._sampling.hashing import Stream, fold, normal
 from .._scenarios.steps import Steps
-from .one_step import REACH, deviation, step_from
+from .one_step import REACH, Point, deviation, spot_direction, step_from
 from .position import Position, Start
 
 PATHS = 48
@@ -38,7 +38,7 @@ _SIGNIFICANCE = 4
 class FreshPaths(NamedTuple):
     """At the start of each step. `weights` are probabilities times survival."""
 
-    starts: Start
+    starts: Point
     weights: Float[Array, "steps paths"]
     discounts: Float[Array, "steps paths"]
 
@@ -46,24 +46,22 @@ class FreshPaths(NamedTuple):
 @functools.partial(compiled, speed="tiny")
 def fresh_paths(position: Position, steps: Steps, today: Start, seed: UInt32[Array, ""]) -> FreshPaths:
     position, today = frozen((position, today))
-    starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (PATHS, *x.shape)), today)
-    mixing, life, paths = position.mixing(starts[0]), steps.ends[-1], np.arange(PATHS)
+    starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (PATHS, *x.shape)), Point.of(position, today, 0.0))
+    mixing, life, paths = position.mixing(starts.origin), steps.ends[-1], np.arange(PATHS)
     span = 2 * REACH + deviation(position, today[0], life)
     ends = span * (paths + 0.5) / PATHS - REACH
     labels = np.arange(len(steps.real))[:, None, None], np.arange(len(mixing))[:, None], paths
     normals = normal(fold(0, seed, Stream.AUDIT, *labels))
-    # Given its end, the first driver is a Brownian bridge.
+    # Given its end, the main driver is a Brownian bridge.
     shares = (steps.real * jnp.sqrt((steps.ends - steps.starts) / life))[:, None]
-    normals = correlate(mixing, normals.at[:, 0].add(shares * (ends - jnp.sum(shares * normals[:, 0], 0))))
+    main = spot_direction(position, today[0], mixing)[:, None]
+    pull = shares * (ends - jnp.sum(shares * jnp.sum(main * normals, 1), 0))
+    normals = correlate(mixing, normals + main * pull[:, None])
 
     def onwards(step: Steps, path: FreshPaths, normals: Scalars) -> FreshPaths:
         moved = step_from(position, path.starts, step, normals, Smoothing.SHARP)
-        factors = position.pricing._scenario(
-            position.world, path.starts[0], moved.market_state, position.observables
-        )
-        return FreshPaths(
-            (factors, moved.state), path.weights * moved.survival, path.discounts * moved.discount
-        )
+        point = path.starts._replace(market_state=moved.market_state, state=moved.state)
+        return FreshPaths(point, path.weights * moved.survival, path.discounts * moved.discount)
 
     def on_step(paths: FreshPaths, work: PyTree) -> tuple[FreshPaths, FreshPaths]:
         return jax.vmap(onwards, (None, 0, 0))(work[0], paths, tuple(work[1])), paths

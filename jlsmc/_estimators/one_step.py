@@ -1,34 +1,63 @@
 """The expectation of a fit one step ahead, with the flow paid on the way."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from .._arrays import Scalar, unless_skipped
+from .._arrays import Scalar, matmul, recomputing_map, unless_skipped
+from .._market.observation import Observation
 from .._market.smoothing import Smoothing, kernel_stretch
+from .._models.dynamics import Dynamics
 from .._models.spot import Scalars
 from .._models.world import Factors
 from .._regression.solve import frozen
 from .._regression.surface import Surface
-from .._sampling.construction import correlate
+from .._sampling.construction import along_first, correlate
 from .._sampling.hashing import fold, normal, uniform
 from .._sampling.sobol import sobol
 from .._scenarios.steps import Steps
 from .._spec import replace
 from .inner import Moved, move
-from .position import Position, Start, previous
+from .position import Position, Start, State, previous
 from .regressors import inputs
 
 # The trapezoid rule spans this many deviations, and further by as much as a spot's own weight shifts them.
 REACH = 5.0
+# A fit with more links is read one node at a time, so that its gradient's arrays stay in a CPU's cache.
+_LINKS = 2
 _GOLDEN = (5**0.5 - 1) / 2
 _Rule: TypeAlias = tuple[
     Float[Array, "normals replicates nodes points"], Float[Array, "replicates nodes points"]
 ]
+
+
+class Point(NamedTuple):
+    """Where a step starts: on an inner path that left the scenario `origin` at the time `since`.
+
+    `since` is None where the pricing model's dynamics do not depend on it.
+    """
+
+    origin: Factors
+    since: Scalar
+    market_state: PyTree[Scalar]
+    state: State
+
+    @classmethod
+    def of(cls, position: Position, start: Start, time: Scalar) -> "Point":
+        """A scenario itself."""
+        since = jnp.asarray(time, float) if position.hybrid else None
+        return cls(start[0], since, position.start(start[0], time)[1], start[1])
+
+    def dynamics(self, position: Position, time: Scalar) -> Dynamics:
+        return position.start(self.origin, time if self.since is None else self.since)[0]
+
+    def view(self, position: Position, time: Scalar) -> Observation:
+        return self.dynamics(position, time).first_view(self.market_state, time)
 
 
 class Nodes(NamedTuple):
@@ -36,6 +65,7 @@ class Nodes(NamedTuple):
 
     draw: Callable[[Scalar, Scalar], _Rule]
     rounds: int
+    replicates: Int[Array, " replicates"]
 
     @classmethod
     def of(
@@ -45,12 +75,15 @@ class Nodes(NamedTuple):
         today: Factors,
         key: UInt32[Array, ""],
         mixing: Float[Array, "normals normals"],
-        shape: tuple[int, int, int, int],
+        replicates: Int[Array, " replicates"],
+        shape: tuple[int, int, int],
+        audited: int,
     ) -> "Nodes":
-        rounds, replicates, count, points = shape
+        """`shape` counts the rounds, nodes and points, of which the last `audited` are not fitted."""
+        rounds, count, points = shape
 
         def keys(step: Scalar) -> Array:
-            return fold(key, step, np.arange(replicates))[:, None, None]
+            return fold(key, step, replicates)[:, None, None]
 
         def quasi_random(step: Scalar, round_: Scalar) -> _Rule:
             numbers = (jnp.arange(points) * rounds + round_) * count + jnp.arange(count)[:, None]
@@ -66,11 +99,34 @@ class Nodes(NamedTuple):
             masses = jnp.exp(-(normals**2) / 2)
             return normals[None], masses * (1 / masses.sum(1, keepdims=True))
 
+        def along_spot(step: Scalar, round_: Scalar) -> _Rule:
+            # The spot's own normal takes the trapezoid rule. The value is nearly linear in the others, and
+            # neighbouring nodes take a draw of them with opposite signs.
+            (own,), masses = trapezoid(step, round_)
+            numbers = np.arange(points) * rounds + round_
+            draws = normal(sobol(keys(step), numbers[None, None], len(mixing), points * rounds))
+            # No neighbours average an audited point's draw, so it has the exact variance instead.
+            draws = jnp.where(np.arange(points) < points - audited, draws, jnp.sign(draws))
+            spot = spot_direction(position, today, mixing)
+            others = along_first(mixing - jnp.outer(matmul(mixing, spot), spot), draws)
+            signs = (-1.0) ** np.arange(count)[:, None]
+            return matmul(mixing, spot)[:, None, None, None] * own + others * signs, masses
+
+        if position.hybrid and len(mixing) > 1:
+            return cls(along_spot, rounds, replicates)
         if len(mixing) > 1 or rounds > 1:
-            return cls(quasi_random if len(mixing) > 1 else trapezoid, rounds)
+            return cls(quasi_random if len(mixing) > 1 else trapezoid, rounds, replicates)
         # Each step has other points, so all steps can share the nodes.
         shared = trapezoid(0, 0)
-        return cls(lambda *_: shared, 1)
+        return cls(lambda *_: shared, 1, replicates)
+
+
+def spot_direction(position: Position, today: Factors, mixing: Array) -> Float[Array, " normals"]:
+    """The unit vector of independent normals that moves a hybrid's spot; otherwise the first normal."""
+    if not position.hybrid:
+        return jnp.eye(len(mixing))[0]
+    dynamics, state = position.start(today, jnp.zeros(()))
+    return frozen(mixing[dynamics.spot_loadings(state, jnp.zeros(()))[0][0]])
 
 
 def deviation(position: Position, today: Factors, years: Scalar) -> Scalar:
@@ -84,41 +140,39 @@ def deviation(position: Position, today: Factors, years: Scalar) -> Scalar:
 
 def step_from(
     position: Position,
-    start: Start,
+    point: Point,
     step: Steps,
     normals: Scalars,
     smoothing: Smoothing,
     stretch: Scalar = 1.0,
 ) -> Moved:
-    dynamics, market_state = position.start(start[0], step.starts)
-    before = replace(previous(dynamics.first_view(market_state, step.starts)), time=step.starts)
-    return move(position, dynamics, (market_state, start[1]), before, step, normals, smoothing, stretch)
+    dynamics = point.dynamics(position, step.starts)
+    before = replace(previous(point.view(position, step.starts)), time=step.starts)
+    return move(position, dynamics, point[2:], before, step, normals, smoothing, stretch)
 
 
 def expectations(
     position: Position,
     step: Steps,
     later: Surface,
-    starts: Start,
+    starts: Point,
     nodes: Nodes,
     k: Scalar,
     smoothing: Smoothing,
 ) -> Float[Array, "replicates points"]:
-    """From each of `starts`. Replicate r ends on row r of `later`, and `k` is the step's number."""
-    opens, replicates = position.can_exercise(step.events), jnp.arange(len(later.cubics))
+    """From each of `starts`. Each replicate ends on its own row of `later`, and `k` is the step's number."""
+    opens, rows = position.can_exercise(step.events), jnp.arange(len(later.cubics))
 
-    def on_path(stretch: Scalar, start: Start, normals: Scalars) -> PyTree:
+    def on_path(stretch: Scalar, start: Point, normals: Scalars) -> PyTree:
         moved = step_from(position, start, step, normals, smoothing, stretch)
         x, exercise = inputs(position, moved.state, moved.market), None
         if position.traits.exercisable:
             exercise = unless_skipped(opens, lambda: position.exercise(moved.state, moved.market))
         return x.values, x.scale, exercise, moved.discount * moved.survival, moved.discount * moved.flow
 
-    def close(replicate: Scalar, path: PyTree) -> Array:
+    def close(row: Scalar, path: PyTree) -> Array:
         regressors, scale, exercise, kept, paid = path
-        value = scale * unless_skipped(
-            position.alive_after(step.ends), Surface._row, later, regressors, replicate
-        )
+        value = scale * unless_skipped(position.alive_after(step.ends), Surface._row, later, regressors, row)
         return paid + kept * (
             value if exercise is None else jnp.where(opens, jnp.maximum(value, exercise), value)
         )
@@ -126,8 +180,12 @@ def expectations(
     def on_round(round_: Scalar) -> Array:
         normals, masses = nodes.draw(k, round_)
         everywhere = jax.vmap(jax.vmap(jax.vmap(on_path, (None, 0, 0)), (None, None, 0)), (0, None, 0))
-        ends = everywhere(kernel_stretch(replicates), starts, tuple(normals))
-        values = jax.vmap(jax.vmap(jax.vmap(close, (None, 0)), (None, 0)))(replicates, ends)
+        ends = everywhere(kernel_stretch(nodes.replicates), starts, tuple(normals))
+        on_node = functools.partial(jax.vmap(jax.vmap(close, (None, 0))), rows)
+        if later.cubics.shape[2] > _LINKS:
+            values = recomputing_map(on_node, jax.tree.map(lambda x: x.swapaxes(0, 1), ends)).swapaxes(0, 1)
+        else:
+            values = jax.vmap(on_node, 1, 1)(ends)
         return jnp.sum(masses * values, 1)
 
     if nodes.rounds == 1:

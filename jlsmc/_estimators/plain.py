@@ -28,6 +28,7 @@ from .._sampling.hashing import Stream, fold, normal
 from .._scenarios.design import HELD_OUT
 from .._scenarios.observe import observe
 from .._scenarios.steps import Steps
+from .._spec import replace
 from .._time import MINUTE
 from . import audit
 from .backward import Backward
@@ -47,6 +48,21 @@ class Plain(Regression):
     method: ClassVar[str] = "plain"
 
     recipe: _methods.Plain
+
+    def pull(
+        self,
+        position: Position,
+        timeline: Timeline,
+        sources: Sources,
+        marks: tuple[Position, Sources],
+        cotangents: Fit,
+    ) -> tuple[Position, Sources]:
+        """Pairs of groups add a draw of the fit's error and take it away, so that their spread shows it."""
+        table = cotangents.model._coefficients  # type: ignore[union-attr]
+        groups, rows = np.arange(len(table)), np.arange(table.shape[2])
+        sizes = (rows == 1 + groups[:, None] // 2) * (-1.0) ** groups[:, None] * (len(groups) - 1) ** 0.5
+        model = replace(cotangents.model, _coefficients=table + table[:, :, :1] * sizes[:, None, :, None])
+        return super().pull(position, timeline, sources, marks, replace(cotangents, model=model))
 
     @property
     def regressors(self) -> tuple[str, ...]:

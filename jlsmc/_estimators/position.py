@@ -75,6 +75,10 @@ class Position(Module):
     def observables(self) -> Observables:
         return self.market.observables
 
+    @property
+    def hybrid(self) -> bool:
+        return self.pricing._hybrid(self.world, self.observables)
+
     def smoothed(self, smoothing: Smoothing) -> Smoothing:
         """How a fit treats the jumps, if a payoff that cannot be integrated over them gets `smoothing`."""
         return Smoothing.INTEGRATED if self.traits.linear_in_jumps else smoothing

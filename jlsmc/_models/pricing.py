@@ -55,13 +55,19 @@ class PricingModel(Spec):
         """Whether a restart from a later date has the same law, on a state small enough to step backwards."""
         return False
 
-    def _scenario(self, world: World, factors: Factors, state: Factors, observables: Observables) -> Factors:
-        """If `_restarts`: a scenario like `factors` from which the model would start in `state`."""
-        return factors | state
+    def _hybrid(self, world: World, observables: Observables) -> bool:
+        """Whether one spot with one driver moves on Gaussian curves that differ between the scenarios, and
+        the model moves no curve that they leave still."""
+        return False
 
     def _drivers(self, world: World, observables: Observables) -> int:
         """How many normals a step takes, if `_restarts`."""
         return 1
+
+    def _one_driver(self, world: World, observables: Observables) -> bool:
+        """Whether the model `_restarts`, and one driver moves all that the trade sees."""
+        alone = self._drivers(world, observables) <= 1 and not self._hybrid(world, observables)
+        return alone and self._restarts(world, observables)
 
     def _volatility_moves(self, world: World, observables: Observables) -> bool:
         """Whether scenarios differ in a volatility that the price depends on."""
@@ -88,6 +94,13 @@ def initial_state(factors: Scalars) -> Scalars:
 
 def _stochastic(world: World, names: list[str]) -> bool:
     return any(world.assets[name].model._term is None for name in names)
+
+
+def _on_gaussian_curves(world: World, observables: Observables) -> bool:
+    """Whether a trade sees one spot and some curves that move, all by Gaussian models."""
+    moving = [name for name in world.involved(observables)[1] if world.dimension(name)]
+    gaussian = all(name in world.gaussian and name not in world.tenors for name in moving)
+    return len(world.quoted(observables)) == 1 and bool(moving) and gaussian
 
 
 class ScenarioDynamics(PricingModel):
@@ -122,8 +135,12 @@ class ScenarioDynamics(PricingModel):
 
     def _restarts(self, world: World, observables: Observables) -> bool:
         names, currencies = world.involved(observables)
-        small = self._drivers(world, observables) <= 1 or not names
+        small = self._drivers(world, observables) <= 1 or not names or self._hybrid(world, observables)
         return small and not any(name in world.tenors for name in currencies)
+
+    def _hybrid(self, world: World, observables: Observables) -> bool:
+        names = world.involved(observables)[0]
+        return len(names) == 1 and not _stochastic(world, names) and _on_gaussian_curves(world, observables)
 
     def _drivers(self, world: World, observables: Observables) -> int:
         names, currencies = world.involved(observables)
@@ -200,12 +217,6 @@ class SpotPricing(PricingModel):
             None if observables.underlyings else "it prices trades on an equity or an FX pair, not on rates"
         )
 
-    def _scenario(self, world: World, factors: Factors, state: Factors, observables: Observables) -> Factors:
-        (name,) = observables.underlyings
-        leg, power = world.underlying(name).legs[0]
-        spot = factors[leg][0] * (state[name][0] / world.spot(name, factors)) ** power
-        return factors | {leg: (spot, *factors[leg][1:])}
-
     def _is_alone(self, world: World, observables: Observables) -> bool:
         """Whether the trade sees one spot, and curves that every scenario shares."""
         return len(world.quoted(observables)) == 1 and not any(
@@ -222,6 +233,9 @@ class _LogNormal(SpotPricing):
 
     def _volatility_moves(self, world: World, observables: Observables) -> bool:
         return isinstance(self.volatility, str) and _stochastic(world, world.involved(observables)[0])
+
+    def _hybrid(self, world: World, observables: Observables) -> bool:
+        return _on_gaussian_curves(world, observables) and not self._volatility_moves(world, observables)
 
     def _spots_only(
         self, world: World, factors: Factors, time: Scalar, observables: Observables
@@ -254,7 +268,8 @@ class BlackScholes(_LogNormal):
         return merge(self._spot_changes(world, observables), changes_of(self.volatility))
 
     def _restarts(self, world: World, observables: Observables) -> bool:
-        return self._is_alone(world, observables) and not self._volatility_moves(world, observables)
+        alone = self._is_alone(world, observables) and not self._volatility_moves(world, observables)
+        return alone or self._hybrid(world, observables)
 
 
 class ForeignRate(Spec):
@@ -296,6 +311,14 @@ class HullWhiteBlackScholes(_LogNormal):
 
     def _max_step(self, world: World, observables: Observables) -> float:
         return float("inf") if self.foreign is None else 0.5
+
+    def _restarts(self, world: World, observables: Observables) -> bool:
+        return self._hybrid(world, observables)
+
+    def _hybrid(self, world: World, observables: Observables) -> bool:
+        foreign = None if self.foreign is None else world.underlying(observables.underlyings[0]).foreign
+        moved = [observables.currency, *filter(None, [foreign])]
+        return super()._hybrid(world, observables) and all(map(world.dimension, moved))
 
     def _stops(self, world: World, observables: Observables) -> Times:
         own = self.volatility, self.rate_volatility, getattr(self.foreign, "rate_volatility", None)

@@ -101,10 +101,10 @@ class Surface(Module):
     def _row(self, regressors: tuple[Scalar, ...], row: Scalar) -> Array:
         main, fine, coarse, products = self.frame(regressors)
         piece, t = locate(self.frame.knots, main)
-        _, pieces, links, _ = self.cubics.shape
-        cubics = lookup(self.cubics.reshape(-1, 4 * links), jnp.asarray(row, jnp.int32) * pieces + piece)
+        place = jnp.asarray(row, jnp.int32) * self.cubics.shape[1] + piece
         value: Any = sum(link * self.constants[row, k] for k, link in enumerate(products))
         for k, link in enumerate([*fine, *coarse]):
-            a, b, c, d = (cubics[4 * k + power] for power in range(4))
+            # XLA fuses a lookup of one cubic into the sum. It would write out one of all the links' cubics.
+            a, b, c, d = lookup(self.cubics[:, :, k].reshape(-1, 4), place)
             value += link * (a + t * (b + t * (c + t * d)))
         return value
