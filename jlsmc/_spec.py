@@ -214,7 +214,8 @@ def replace(module: Any, **changes: Any) -> Any:
     """A copy of a module with other values in some fields, static ones too, without any checks."""
     copy = object.__new__(type(module))
     for field in dataclasses.fields(module):
-        object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
+        object.__setattr__(copy, field.name, changes.pop(field.name, getattr(module, field.name)))
+    assert not changes, f"{type(module).__name__} has no fields {list(changes)}"
     return copy
 
 

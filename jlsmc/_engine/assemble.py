@@ -29,7 +29,7 @@ from .plan import Layout
 from .sample_warnings import tail_warnings
 
 OUTSIDE = "lie far outside what it was fitted on"
-# A copy of it is made ten times as fast as a new module, which counts in a large book.
+# Copying it skips the checks that Equinox makes of a new module, which add up in a large book.
 _NONE = Measures()
 _MARGINS = ("initial_margin", "discounted_initial_margin")
 

@@ -174,6 +174,11 @@ def _without_schedules(trade: Trade) -> Trade:
     return replace(trade, **dict.fromkeys(absorbed))
 
 
+def _with_own(trade: Trade, changes: dict[str, object]) -> Trade:
+    """With those of the changes for which the trade has a field."""
+    return replace(trade, **{f.name: changes[f.name] for f in dataclasses.fields(trade) if f.name in changes})
+
+
 def _built_in(trade: Trade, fixed: tuple[str, ...]) -> tuple[Trade, dict[str, float]]:
     """Its choices become numbers, but for those that are `fixed`."""
     choices = {}
@@ -181,7 +186,7 @@ def _built_in(trade: Trade, fixed: tuple[str, ...]) -> tuple[Trade, dict[str, fl
         rule, value = field.metadata["key"], getattr(trade, field.name)
         if rule.codes and field.name not in fixed:
             choices[field.name] = float(rule.codes[rule.words.index(value) if rule.words else value])
-    return replace(trade, **dict.fromkeys([*choices, "underlying", "currency", "model"])), choices
+    return _with_own(trade, dict.fromkeys([*choices, "underlying", "currency", "model"])), choices
 
 
 def payoff_of(
@@ -222,7 +227,7 @@ def payoff_of(
             one = isinstance(getattr(trade, "underlying", None), str)
             changes |= {"underlying": slots.underlyings[0] if one else slots.underlyings}
             changes |= {"currency": getattr(trade, "currency", None) and slots.currency}
-        return replace(trade, **changes)
+        return _with_own(trade, changes)
 
     def same(parts: list[str]) -> bool:
         names = (slots if _NAMES in parts else observables).underlyings

@@ -18,9 +18,8 @@ from .._market.smoothing import Smoothing, kernel_stretch
 from .._regression.bases import Slopes
 from .._regression.solve import frozen
 from .._regression.surface import Surface
-from .._sampling.construction import modes_by_step, principal_modes
-from .._sampling.hashing import Stream, fold, normal
-from .._sampling.sobol import sobol
+from .._sampling.construction import Draws, modes_by_step, principal_modes, with_modes
+from .._sampling.hashing import Stream, fold
 from .._scenarios.design import HELD_OUT
 from .._scenarios.steps import Steps
 from .inner import payoffs, remaining
@@ -67,14 +66,15 @@ def mean_payoffs(inner: InnerPaths, replicate: Scalar) -> tuple[Float[Array, "ti
         places = (places ^ (fold(keys[0], Stream.SPREAD, places // _SHUFFLED) % _SHUFFLED)).astype(int)
         numbers = (places * rounds + round_) * paths + jnp.arange(paths)[:, None]
         # float32 is all the precision that the normals have, and halves the memory traffic of each date.
-        bits = sobol(keys, numbers, _MODES * width + 1, (points + _SHUFFLED) * rounds * paths)
-        leading = normal(bits[:-1], jnp.float32).reshape(_MODES, width, paths, points)
-        labels = np.arange(size)[:, None, None, None], np.arange(width)[:, None, None]
-        rest = normal(fold(keys, Stream.RESIDUAL, *labels, numbers), jnp.float32)
-        options: dict[str, PyTree] = {"stretch": kernel_stretch(replicate), "tilt_bits": bits[-1]}
+        every = (points + _SHUFFLED) * rounds * paths
+        leading, rest, bits = Draws.of(keys, numbers, every, (_MODES, size, width), jnp.float32)
+        options: dict[str, PyTree] = {"stretch": kernel_stretch(replicate), "tilt_bits": bits}
 
         def on_date(time: Scalar, start: Start) -> PyTree:
-            normals = modes_by_step(principal_modes(_MODES, size, *remaining(steps, time)), leading, rest)
+            modes = principal_modes(_MODES, size, *remaining(steps, time))
+            normals = (
+                with_modes(modes, leading, rest) if rest is None else modes_by_step(modes, leading, rest)
+            )
 
             def estimate(start: Start, smoothing: Smoothing) -> Array:
                 return payoffs(

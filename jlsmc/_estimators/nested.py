@@ -17,9 +17,8 @@ from jaxtyping import Array, Float, PyTree
 from .._arrays import recomputing_map
 from .._market.smoothing import Smoothing
 from .._regression.surface import Surface
-from .._sampling.construction import principal_modes, with_modes
-from .._sampling.hashing import REPLICATES, Stream, fold, normal
-from .._sampling.sobol import sobol
+from .._sampling.construction import Draws, principal_modes, with_modes
+from .._sampling.hashing import REPLICATES, Stream, fold
 from .backward import Backward
 from .base import Estimate, Estimator, OnDate, Sources
 from .fit import Fit
@@ -75,12 +74,9 @@ def _means(
         numbers = batch * size + jnp.arange(size)
         sides = jnp.where(numbers < half, 1.0, -1.0) - (2 * half / inner_paths - 1)
         masses = jnp.stack([jnp.ones(size), sides]) * (numbers < inner_paths) / inner_paths
-        bits = sobol(key, numbers[None], modes * width + 1, batches * size)
-        leading = normal(bits[:-1])
-        labels = np.arange(length)[:, None, None, None], np.arange(width)[:, None, None]
-        rest = normal(fold(key, Stream.RESIDUAL, *labels, numbers)) if modes < length else None
-        normals = with_modes(shapes, leading.reshape(modes, width, REPLICATES, size), rest)
-        options: dict[str, PyTree] = {"tilt_bits": bits[-1], "paths_last": True}
+        leading, rest, bits = Draws.of(key, numbers[None], batches * size, (modes, length, width))
+        normals = with_modes(shapes, leading, rest)
+        options: dict[str, PyTree] = {"tilt_bits": bits, "paths_last": True}
 
         def on_block(block: tuple[Start, Array]) -> Array:
             paid = payoffs(

@@ -11,9 +11,8 @@ from jaxtyping import Array
 from .._arrays import Scalar, take
 from .._market.smoothing import Smoothing, kernel_stretch
 from .._regression.solve import frozen
-from .._sampling.construction import principal_modes, with_modes
-from .._sampling.hashing import Stream, fold, normal
-from .._sampling.sobol import sobol
+from .._sampling.construction import Draws, principal_modes, with_modes
+from .._sampling.hashing import Stream, fold
 from .base import Estimate, OnDate
 from .fit import Fit
 from .inner import payoffs, remaining
@@ -52,20 +51,15 @@ class Today(Nested):
         def on_batch(batch: Scalar) -> Array:
             replicate, numbers = batch // batches, batch % batches * size + jnp.arange(size)
             key = fold(0, date.seed, Stream.PRICE, replicate)[None]
-            bits = sobol(key, numbers, modes * width + 1, batches * size)
-            leading = normal(bits[:-1], jnp.float32)
-            labels = np.arange(length)[:, None, None], np.arange(width)[:, None]
-            rest = (
-                normal(fold(key, Stream.RESIDUAL, *labels, numbers), jnp.float32) if modes < length else None
-            )
-            normals = with_modes(shapes, leading.reshape(modes, width, size), rest)[:, :, None]
+            leading, rest, bits = Draws.of(key, numbers, batches * size, (modes, length, width), jnp.float32)
+            normals = with_modes(shapes, leading, rest)[:, :, None]
             paid = functools.partial(
                 payoffs, position, steps, fit.rule, starts, date.time, normals, (1, size)
             )
             return paid(
                 position.smoothed(smoothing),
                 stretch=widening * kernel_stretch(replicate),
-                tilt_bits=bits[-1:],
+                tilt_bits=bits[None],
                 paths_last=True,
             ).mean()
 

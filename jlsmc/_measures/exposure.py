@@ -19,7 +19,6 @@ from .quantile import order_statistics
 
 Estimate: TypeAlias = Float[Array, "*rows estimate"]
 Rows: TypeAlias = Float[Array, "rows scenarios"]
-ESTIMATE = 1 + 2 * REPLICATES
 OUTER, VALUATION = slice(1, 1 + REPLICATES), slice(1 + REPLICATES, None)
 
 

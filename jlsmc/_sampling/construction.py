@@ -1,15 +1,16 @@
 """Brownian paths from normals: principal components on a grid, and a bridge between its times."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, DTypeLike, Float, Int, UInt32
 
 from .._arrays import Scalar, matmul, safe_sqrt, unless_skipped
-from .hashing import fold, normal
+from .hashing import Stream, fold, normal
+from .sobol import sobol
 
 _DEPTH = 7
 
@@ -22,6 +23,31 @@ def principal_modes(count: int, steps: int, first: Scalar, last: Scalar) -> Floa
     size, mode, step = last - first, jnp.arange(count)[:, None], jnp.arange(steps) - first
     waves = jnp.cos((2 * mode + 1) * jnp.pi * (step + 0.5) / (2 * size + 1)) * 2 / jnp.sqrt(2.0 * size + 1)
     return jnp.where((step >= 0) & (step < size) & (mode < size), waves, 0)
+
+
+class Draws(NamedTuple):
+    """The normals of some paths' leading modes, those of their steps if the modes are fewer, and one more
+    Sobol coordinate."""
+
+    leading: Float[Array, "modes drivers *paths"]
+    rest: Float[Array, "steps drivers *paths"] | None
+    spare: UInt32[Array, "*paths"]
+
+    @classmethod
+    def of(
+        cls,
+        key: UInt32[Array, "..."],
+        numbers: Int[Array, "*paths"],
+        size: int,
+        shape: tuple[int, int, int],
+        dtype: DTypeLike = float,
+    ) -> "Draws":
+        """The paths with these `numbers`, out of `size`. `shape` counts the modes, steps and drivers."""
+        (modes, steps, drivers), across = shape, [1] * numbers.ndim
+        bits = sobol(key, numbers, modes * drivers + 1, size)
+        labels = np.arange(steps).reshape(-1, 1, *across), np.arange(drivers).reshape(-1, *across)
+        rest = normal(fold(key, Stream.RESIDUAL, *labels, numbers), dtype) if modes < steps else None
+        return cls(normal(bits[:-1], dtype).reshape(modes, drivers, *bits.shape[1:]), rest, bits[-1])
 
 
 def along_first(

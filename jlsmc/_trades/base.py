@@ -11,7 +11,7 @@ from .._arrays import Scalar
 from .._errors import JobError
 from .._market.observation import Observation
 from .._spec import Spec, choice, key, still_holds
-from .._time import MINUTE, Clock, Periods, Times
+from .._time import MINUTE, Clock, Times
 from .coupons import Coupons, Leg
 
 
@@ -166,9 +166,6 @@ class Trade(Spec):
 
     def _times(self, clock: Clock, name: str) -> Times:
         return self._resolved(clock.times, name)
-
-    def _periods(self, clock: Clock, name: str) -> Periods:
-        return self._resolved(clock.periods, name)
 
     def _resolved(self, resolve: Any, name: str) -> Any:
         try:
