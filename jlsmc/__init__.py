@@ -15,19 +15,33 @@ from ._engine.checks import check
 from ._errors import JobError
 from ._execution.cache import use_cache
 from ._input import load, read_curve, read_surface, read_trades
-from ._job import Job, Report, Shift
+from ._job import Job, Report, StressShift
 from ._market.baskets import Basket
 from ._market.indices import Index
 from ._market.market import FX, Curve, Equity, Market
 from ._market.observation import Observation
-from ._market.quotes import Calibration, OptionVolatilities, SmileFit, SwaptionFit, SwaptionVolatilities
+from ._market.quotes import (
+    Calibration,
+    HestonCalibration,
+    HullWhite2FCalibration,
+    OptionVolatilities,
+    SwaptionVolatilities,
+)
 from ._market.volatility import Volatility
-from ._measures.agreements import Collateral, Credit, Funding, HazardCurve, InitialMargin, NettingSet, Sides
+from ._measures.agreements import (
+    Collateral,
+    Credit,
+    Funding,
+    HazardCurve,
+    InitialMargin,
+    NettingSet,
+    TwoWayAmount,
+)
 from ._methods import LSMC, Nested, Plain
 from ._models.gaussian import HullWhite, HullWhite2F
 from ._models.hazard import BlackKarasinski
 from ._models.heston import Heston
-from ._models.jumps import Merton, jumps
+from ._models.jumps import Merton, jump_return
 from ._models.lmm import LMM
 from ._models.local import LocalVolatility
 from ._models.own import Model
@@ -93,8 +107,10 @@ __all__ = [
     "Gaps",
     "HazardCurve",
     "Heston",
+    "HestonCalibration",
     "HullWhite",
     "HullWhite2F",
+    "HullWhite2FCalibration",
     "HullWhiteBlackScholes",
     "Index",
     "InitialMargin",
@@ -123,19 +139,17 @@ __all__ = [
     "Result",
     "Sample",
     "Scenarios",
-    "Shift",
-    "Sides",
     "Slopes",
-    "SmileFit",
     "Spline",
     "SpotModel",
     "Step",
+    "StressShift",
     "StrikeDummy",
     "Swap",
     "Swaption",
-    "SwaptionFit",
     "SwaptionVolatilities",
     "Trade",
+    "TwoWayAmount",
     "Validation",
     "Volatility",
     "__version__",
@@ -143,7 +157,7 @@ __all__ = [
     "fit",
     "incremental",
     "inner_payoffs",
-    "jumps",
+    "jump_return",
     "load",
     "measure",
     "net",

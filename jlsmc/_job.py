@@ -20,7 +20,7 @@ VERSION = 1
 SCALARS = ("npv", "epe", "eepe", "cva", "dva", "fva", "mva")
 
 
-class Shift(Spec):
+class StressShift(Spec):
     """A stress of one number, or of a list: it is multiplied by `times`, and then `plus` is added."""
 
     times: Scalar = key("number", default=1.0, or_list=True)
@@ -37,7 +37,7 @@ class Report(Spec):
     - `gamma`: paths, or pairs as `first * second`, for second derivatives; `gamma_bump` is the relative step.
     - `theta`: the derivative of `npv` in time.
     - `allocation`: each trade's share of its netting set's EE, CVA, initial margin and MVA.
-    - `stresses`: by name, the `Shift` of each of some paths. Each is a run of its own, on the same seed.
+    - `stresses`: by name, the `StressShift` of each of some paths. Each is its own run, on the same seed.
     """
 
     pfe: tuple[float, ...] = key(
@@ -50,12 +50,12 @@ class Report(Spec):
     allocation: bool = key("flag", default=False)
     sensitivity_errors: bool = key("flag", default=True)
     theta: bool = key("flag", default=False)
-    stresses: dict[str, dict[str, Shift]] = eqx.field(default_factory=dict)
+    stresses: dict[str, dict[str, StressShift]] = eqx.field(default_factory=dict)
 
     def _finish(self) -> None:
         self.stresses = {
             name: {
-                path: built(f"stresses.{name}.{path}", shift, Shift)
+                path: built(f"stresses.{name}.{path}", shift, StressShift)
                 for path, shift in checked_mapping(f"stresses.{name}", shifts, object).items()
             }
             for name, shifts in checked_mapping("stresses", self.stresses, object).items()

@@ -16,7 +16,7 @@ from ._job import Job
 from ._market.baskets import Level
 from ._market.indices import known_indices
 from ._market.market import Curve, Equity
-from ._market.quotes import OptionVolatilities, SmileFit, SwaptionVolatilities
+from ._market.quotes import HestonCalibration, OptionVolatilities, SwaptionVolatilities
 from ._market.volatility import Volatility
 from ._measures.agreements import Collateral, Credit, Funding, HazardCurve, InitialMargin
 from ._models.gaussian import HullWhite, HullWhite2F
@@ -56,7 +56,7 @@ _LIMITS: dict[type, dict[str, float]] = {
     Leg: {"rate": _RATE, "spread": 0.1, "cap": _RATE, "floor": _RATE},
     SwaptionVolatilities: {"swaptions": _RATE_VOLATILITY / 2},
     OptionVolatilities: {"options": 2},
-    SmileFit: {"options": 2},
+    HestonCalibration: {"options": 2},
     Credit: {"hazard_rate": 0.5, "cds": 0.3},
     HazardCurve: {"hazard_rates": 0.5},
     Funding: {"borrow_spread": 0.1, "lend_spread": 0.1, "margin_spread": 0.1},

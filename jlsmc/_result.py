@@ -43,6 +43,8 @@ class Measures(eqx.Module):
 
     Each `_error` is one standard error. `outer_error` and `valuation_error` hold its two parts under the
     measures' own names, and `sensitivities` and `gamma` hold derivatives, with their errors, by path.
+    `stresses` has the measures under each stress, `allocation` a trade's share of its netting set's, and
+    `diagnostics` how a trade was valued.
     """
 
     npv: Number | None = None
@@ -93,10 +95,9 @@ class Measures(eqx.Module):
 class Cube(eqx.Module):
     """Every scenario's values and factors on every date, in the reporting currency.
 
-    `netted` holds, by netting set, the arrays that collateral and `incremental` need: `value`,
-    `at_risk` and `margined` before collateral, and a draw of each one's valuation error. Initial margin adds
-    `risk_<driver>` and `margined_risk_<driver>`, and a hazard model adds `default`. The rest are by
-    trade, and are empty unless `run` was asked for them:
+    `netted` is what `net` and `incremental` need. By netting set it has `value`, and under collateral
+    `at_risk` and `margined`; its other keys are internal. The rest are by trade, and are empty unless `run`
+    was asked for them:
 
     - `deltas`: by factor, the derivative of that date's value to that date's factor, with the state fixed.
     - `states`: `alive`, and each part of the trade's state.

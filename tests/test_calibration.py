@@ -64,7 +64,7 @@ def test_curves_are_quantlibs_at_negative_rates_from_a_month_end():
         table = found[f"market.curves.{name}.quotes"]
         exact = [-np.log(curve.discount(time)) / time for time in table.times]
         np.testing.assert_allclose(table.parameters["zero_rates"], exact, atol=1e-9)
-        np.testing.assert_allclose(table.model, list(QUOTES[name].values()), atol=1e-14)
+        np.testing.assert_allclose(table.model_quotes, list(QUOTES[name].values()), atol=1e-14)
 
 
 def test_par_yields_price_their_bonds_at_par():
@@ -172,17 +172,17 @@ def test_two_factors_are_recovered_from_quantlibs_prices():
     ):
         helper.setPricingEngine(ql.G2SwaptionEngine(ql.G2(curve, *truth), 8, 200))
         quotes[label] = 0.006 * helper.modelValue() / helper.marketValue()
-    fit = jlsmc.SwaptionFit("OWN", quotes, parameters=["sigma", "eta", "rho"])
+    fit = jlsmc.HullWhite2FCalibration("OWN", quotes, parameters=["sigma", "eta", "rho"])
     model = jlsmc.HullWhite2F(0.5, 0.007, 0.05, 0.005, 0.0, calibration=fit)
     (table,) = tables(
         dated_job(models={"EUR": model}, market_=jlsmc.Market("EUR", {"EUR": 0.02}, indices=own))
     ).values()
     np.testing.assert_allclose(list(table.parameters.values()), [0.012, 0.009, -0.6], rtol=2e-3)
-    np.testing.assert_allclose(table.model, table.quotes, rtol=1e-4)
+    np.testing.assert_allclose(table.model_quotes, table.quotes, rtol=1e-4)
 
 
 def smile_job(quotes):
-    model = jlsmc.Heston(0.03, 1.0, 0.03, 0.3, 0.0, calibration=jlsmc.SmileFit(quotes))
+    model = jlsmc.Heston(0.03, 1.0, 0.03, 0.3, 0.0, calibration=jlsmc.HestonCalibration(quotes))
     shares = jlsmc.Market("EUR", {"EUR": 0.02}, {"A": jlsmc.Equity(100, 0.01)})
     return dated_job(models={"A": model}, market_=shares)
 

@@ -86,7 +86,7 @@ class FittedValuation(eqx.Module):
                 warnings.warn(message, stacklevel=2)
         return result
 
-    def values(self, paths: Paths) -> Cube:
+    def cube(self, paths: Paths) -> Cube:
         """Every trade's and netting set's value on `paths`, from `simulate`, by date and scenario."""
         checked_part("paths", paths, Paths)
         with precision_of(self.job, self._fits, paths) as traced:
@@ -126,7 +126,7 @@ class FittedValuation(eqx.Module):
             planned, layout, (fit,), *_ = self._planned(job, False, None, False)
             if trade not in layout.estimators:
                 raise JobError(
-                    f"trade: {trade!r} has only legs, whose value depends on past fixings; use `values`"
+                    f"trade: {trade!r} has only legs, whose value depends on past fixings; use `cube`"
                 )
             names = factor_names(planned.generator.world, job.scenarios.models)
             if unknown := [name for name in factors or {} if name not in names]:

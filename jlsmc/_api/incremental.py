@@ -9,13 +9,13 @@ import numpy as np
 
 from .._engine.assemble import as_measures, check_finite, cube_of, set_estimates
 from .._engine.binding import events_of
-from .._engine.checks import prepare
+from .._engine.checks import prepare, undefined_set
 from .._engine.compute import compute, options_and_executor, precision_of
 from .._engine.dates import on_dates
 from .._engine.numbers import as_arrays
 from .._engine.payments import set_maturities
 from .._errors import JobError
-from .._job import Report
+from .._job import Job, Report
 from .._measures.summary import summarise
 from .._result import Measures
 from .._spec import checked_part, replace
@@ -36,6 +36,8 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
         raise JobError("result: needs its job and its cube; call run(job, cube=True)")
     trades = _of_one_set(trade)
     name, chosen = trades[0].netting_set, job.scenarios.dates is None and job.scenarios.external is None
+    for doubt in _doubts(job, trades):
+        warnings.warn(doubt, stacklevel=2)
     alone = replace(
         on_dates(job, result.times) if chosen else job,  # type: ignore[arg-type]
         trades=trades,
@@ -80,6 +82,18 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
             stacklevel=2,
         )
     return as_measures(summarise(jax.tree.map(np.subtract, new, old)))
+
+
+def _doubts(job: Job, trades: tuple[Trade, ...]) -> list[str]:
+    name, held = trades[0].netting_set, {each.id for each in job.trades}
+    found = [
+        f"trade {each.id} is already in the book, and is added beside it; to amend it, run the changed book"
+        for each in trades
+        if each.id in held
+    ]
+    if job.netting_sets and name not in job.netting_sets:
+        found.append(undefined_set(name))
+    return found
 
 
 def _of_one_set(given: Trade | Sequence[Trade]) -> tuple[Trade, ...]:

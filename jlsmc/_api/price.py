@@ -58,11 +58,12 @@ def price(
     paths: int | None = None,
     valuation_date: str | None = None,
 ) -> Price:
-    """By a formula where there is one, and else by quasi-random `paths`, in the caller's precision.
+    """Today's price of a trade or of each in a list, with its error, in the caller's precision.
 
-    One `model` serves every trade, and every underlying or currency that it suits. In a mapping, the name of
-    a share, a pair or a currency gives it that model, and any other name is one that a trade's `model` refers
-    to.
+    It comes from a formula where there is one, and else from quasi-random `paths`, which `key` scrambles. One
+    `model` serves every trade, and every underlying or currency that it suits. In a mapping, the name of a
+    share, a pair or a currency gives it that model, and any other name is one that a trade's `model` refers
+    to. `correlations` are between those models' drivers, as in `Scenarios`.
     """
     single = isinstance(trade, Trade)
     listed = [trade] if single else checked_part("trade", trade, (Trade, list, tuple))

@@ -21,7 +21,7 @@ from .._arrays import Scalar, safe_sqrt
 from .._errors import JobError
 from .._execution.programs import compiled
 from .._market.curves import DiscountCurve
-from .._market.quotes import Calibration, SmileFit
+from .._market.quotes import Calibration, HestonCalibration
 from .._models.heston import Heston
 from .._models.world import World
 from .._time import Clock
@@ -99,7 +99,9 @@ def smile_fit(
     return found, jax.lax.fori_loop(0, 16, newton, deviations) / jnp.sqrt(years)
 
 
-def heston_from(clock: Clock, world: World, name: str, model: Heston, given: SmileFit) -> Calibration:
+def heston_from(
+    clock: Clock, world: World, name: str, model: Heston, given: HestonCalibration
+) -> Calibration:
     try:
         (expiries, years), rates = expiries_of(clock, given.tenors), Rates.of(world, name)
     except JobError as error:

@@ -18,10 +18,10 @@ from .._market.indices import Conventions, index_of
 from .._market.market import Curve
 from .._market.quotes import (
     Calibration,
+    HestonCalibration,
+    HullWhite2FCalibration,
     OptionVolatilities,
     Quoted,
-    SmileFit,
-    SwaptionFit,
     SwaptionVolatilities,
 )
 from .._market.volatility import Volatility
@@ -67,11 +67,11 @@ def fit_warnings(tables: dict[str, Calibration]) -> list[str]:
     for path, table in tables.items():
         if ".calibration." not in path or is_traced(table):
             continue
-        if (poor := np.flatnonzero(np.abs(table.model / table.quotes - 1) > _POOR_FIT)).size:
+        if (poor := np.flatnonzero(np.abs(table.model_quotes / table.quotes - 1) > _POOR_FIT)).size:
             k, more = poor[0], f", and misses {len(poor) - 1} more by over {_POOR_FIT:.0%}" * (len(poor) > 1)
             found.append(
-                f"{path}.{table.tenors[k]}: the fitted model gives {table.model[k]:.4%} for the quote of "
-                f"{table.quotes[k]:.4%}{more}"
+                f"{path}.{table.tenors[k]}: the fitted model gives {table.model_quotes[k]:.4%} for the "
+                f"quote of {table.quotes[k]:.4%}{more}"
             )
     return found
 
@@ -181,11 +181,11 @@ class _Solver:
             raise JobError(
                 f"{path}: is calibrated to swaptions, so it must be under a currency that has a curve"
             )
-        block = f"{path}.{'calibration' if isinstance(given, SwaptionFit) else 'volatility'}"
+        block = f"{path}.{'calibration' if isinstance(given, HullWhite2FCalibration) else 'volatility'}"
         with _under(block):
             index = self._index(given.index, name)
         curves = self.today(name), self.today(index.name if index.name in market.curves else name)
-        if isinstance(given, SwaptionFit):
+        if isinstance(given, HullWhite2FCalibration):
             assert isinstance(model, HullWhite2F)
             with _under(path):
                 table = self.tables[f"{block}.swaptions"] = two_factor_from(
@@ -204,7 +204,7 @@ class _Solver:
                 return self._volatility(
                     f"{path}.volatility.options", net_of_rates(self.clock, world, name, given)
                 )
-        assert isinstance(model, Heston) and isinstance(given, SmileFit)
+        assert isinstance(model, Heston) and isinstance(given, HestonCalibration)
         with _under(path):
             table = self.tables[f"{path}.calibration.options"] = heston_from(
                 self.clock, world, name, model, given

@@ -21,7 +21,7 @@ from .._errors import JobError
 from .._execution.programs import compiled
 from .._market.curves import PillarCurve
 from .._market.indices import Conventions
-from .._market.quotes import Calibration, SwaptionFit, SwaptionVolatilities
+from .._market.quotes import Calibration, HullWhite2FCalibration, SwaptionVolatilities
 from .._models.gaussian import HullWhite2F, decay
 from .._time import Clock, Times
 from .fits import Parameters, checked_start, fitted, named
@@ -155,7 +155,7 @@ def volatilities_from(
 
 
 def two_factor_from(
-    clock: Clock, model: HullWhite2F, given: SwaptionFit, index: Conventions, *curves: PillarCurve
+    clock: Clock, model: HullWhite2F, given: HullWhite2FCalibration, index: Conventions, *curves: PillarCurve
 ) -> Calibration:
     try:
         swaps, expiries, years = _terms(clock, index, given.tenors)

@@ -65,7 +65,7 @@ def set_estimates(job: Job, layout: Layout, sets: dict[str, Estimates]) -> dict[
         every = profiles | scalars(profiles, layout.times, layout.maturities[name], *credit)
         # A set that no driver moves posts nothing.
         profiles = dict.fromkeys(_MARGINS * _posts(job, name), 0 * profiles["ee"]) | profiles
-        profiles.pop("defaulted", None)
+        profiles = {key: x for key, x in profiles.items() if key not in ("defaulted", "borrowed", "lent")}
         found[name] = profiles | {key: every[key] for key in scalar_names(job, name)}
     return found
 

@@ -25,13 +25,15 @@ from .numbers import as_arrays, find_leaves
 from .plan import Layout, Plan, plan
 from .sample_warnings import count_warnings
 from .sensitivities import report_problems
-from .stresses import stressed_jobs
+from .stresses import only_under, stressed_jobs
 from .tracing import check_model
 
 
 def check(job: Job) -> tuple[str, ...]:
     """Raise a `JobError` with all of a job's mistakes, or return its warnings. Nothing is simulated."""
-    return prepare(with_dates(as_arrays(job)))[2]
+    job = with_dates(as_arrays(job))
+    found = prepare(job)[2]
+    return (*found, *only_under({name: warnings_of(own) for name, own in stressed_jobs(job).items()}, found))
 
 
 def prepare(job: Job, cube: bool = False, **options: PyTree) -> tuple[Plan, Layout, tuple[str, ...]]:
@@ -132,11 +134,7 @@ def _warnings(job: Job, planned: Plan, layout: Layout) -> list[str]:
             found += [f"trade {trade.id}: {warning}" for warning in own]
     used = layout.slots
     if job.netting_sets:
-        found += [
-            f"netting set {name} is not under netting_sets, so it is uncollateralised and has no XVA"
-            for name in used
-            if name not in job.netting_sets
-        ]
+        found += [undefined_set(name) for name in used if name not in job.netting_sets]
         found += [
             f"netting set {name} has no trades, and is left out"
             for name in job.netting_sets
@@ -174,6 +172,10 @@ def _warnings(job: Job, planned: Plan, layout: Layout) -> list[str]:
     if job.scenarios.models or external is not None:
         found += count_warnings(planned.generator.count)
     return found + _triangles(world) + _overfitting(job) + warnings_of(job)
+
+
+def undefined_set(name: str) -> str:
+    return f"netting set {name} is not under netting_sets, so it is uncollateralised and has no XVA"
 
 
 def _triangles(world: World) -> list[str]:

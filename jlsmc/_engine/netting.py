@@ -148,13 +148,13 @@ def net(
 
 def _net(shared: tuple[Totals, Deflators], options: Options, item: PyTree) -> tuple[Totals, Estimates]:
     (totals, deflators), count = shared, options.blocking.scenarios
-    gross, (after, calls), initial, defaults = _netted(totals, item[0], item[1], options.smoothing)
+    gross, (after, calls, funded), initial, defaults = _netted(totals, item[0], item[1], options.smoothing)
     found = measured(gross, after, deflators, options)
     if calls is not None or defaults is not None:
         before = calls and take(gross, slice(len(deflators)))
         margin = initial and Values(*take(initial[:2], 0))
         found |= options.blocking.gathered(
-            _further_profiles(before, after, margin, defaults, deflators, count)
+            _further_profiles(before, after, funded, margin, defaults, deflators, count)
         )
     return {}, take(found, 0)
 
@@ -193,7 +193,7 @@ def _margin_shares(gradient: Array, own: Array, places: Int[Array, "drivers trad
 def _allocate(shared: tuple[Simulated, Totals], common: PyTree, work: PyTree) -> tuple[Totals, Estimates]:
     (scenarios, totals), (item, fit, slots, terms, places), options = shared, work, common[-1]
     values, margin = item_values(scenarios, common, item, fit)[0].values, None
-    _, (after, calls), initial, defaults = _netted(totals, slots, terms, options.smoothing)
+    _, (after, calls, _), initial, defaults = _netted(totals, slots, terms, options.smoothing)
     if initial is not None and places is not None:
         own_risks = _item_risks(scenarios, common, item, fit, False).values
         margin = _margin_shares(initial.gradient, own_risks, places)

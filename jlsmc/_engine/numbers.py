@@ -94,7 +94,7 @@ def _field(job: Job, path: KeyPath) -> dataclasses.Field[object] | None:
 
 def _rule(job: Job, path: KeyPath) -> Key | None:
     field = _field(job, path) if hasattr(path[-1], "name") else None
-    return None if field is None else field.metadata.get("key")
+    return None if field is None else field.metadata.get("key", field.metadata.get("if_number"))
 
 
 def _is_number(job: Job, path: KeyPath, leaf: object) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from .._arrays import flatten, is_traced
 from .._errors import JobError
@@ -56,11 +56,16 @@ def with_stresses(result: ResultData, stressed: Mapping[str, ResultData]) -> Res
         )
         for level in ("trades", "netting_sets")
     }
-    known = {_FIGURES.sub("", line) for line in result.warnings}
-    more = [
+    more = only_under({name: other.warnings for name, other in stressed.items()}, result.warnings)
+    return replace(result, **changes, warnings=(*result.warnings, *more))
+
+
+def only_under(by_stress: Mapping[str, Sequence[str]], unstressed: Sequence[str]) -> list[str]:
+    """The warnings that the job itself does not have."""
+    known = {_FIGURES.sub("", line) for line in unstressed}
+    return [
         f"under the stress {name}: {line}"
-        for name, other in stressed.items()
-        for line in other.warnings
+        for name, lines in by_stress.items()
+        for line in lines
         if _FIGURES.sub("", line) not in known
     ]
-    return replace(result, **changes, warnings=(*result.warnings, *more))

@@ -23,5 +23,5 @@ def read_new_trades(path: Path, job: Job) -> tuple[tuple[Trade, ...], tuple[str,
     if job.scenarios.external is not None:
         document["scenarios"]["external"] = job.scenarios.external
     reading = read_job(document | dict(given), folder=Path() if names_table(str(path)) else path.parent)
-    own = [line for line in reading.job_warnings if line.startswith("trade") or "is not under" in line]
+    own = [line for line in reading.job_warnings if line.startswith("trade")]
     return reading.job.trades, (*reading.file_warnings, *own)

@@ -116,7 +116,7 @@ def _checked_parameters(given: tuple[str, ...], known: tuple[str, ...]) -> tuple
     return tuple(dict.fromkeys(given))
 
 
-class SwaptionFit(SwaptionVolatilities):
+class HullWhite2FCalibration(SwaptionVolatilities):
     """Swaptions to which two-factor Hull-White's `parameters` are fitted by least squares."""
 
     _PARAMETERS: ClassVar[tuple[str, ...]] = ("a", "sigma", "b", "eta", "rho")
@@ -127,7 +127,7 @@ class SwaptionFit(SwaptionVolatilities):
         self.parameters = _checked_parameters(self.parameters, self._PARAMETERS)
 
 
-class SmileFit(Quoted):
+class HestonCalibration(Quoted):
     """Black volatilities, by expiry and strike as in `1Y@95`, to which Heston's `parameters` are fitted by
     least squares. An expiry alone stands for the forward."""
 
@@ -151,7 +151,7 @@ class SmileFit(Quoted):
 
 
 class Calibration(eqx.Module):
-    """Each of the `quotes` beside the `model`'s own, and the `parameters` that were found, by name.
+    """Each of the `quotes` beside the model's own, and the `parameters` that were found, by name.
 
     A parameter with an entry for each quote holds at that quote's `times`, or up to it.
     """
@@ -159,5 +159,5 @@ class Calibration(eqx.Module):
     tenors: tuple[str, ...] = eqx.field(static=True)
     times: Float[Array, " quotes"]
     quotes: Float[Array, " quotes"]
-    model: Float[Array, " quotes"]
+    model_quotes: Float[Array, " quotes"]
     parameters: dict[str, Float[Array, "..."]]

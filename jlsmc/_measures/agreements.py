@@ -21,15 +21,18 @@ class HazardCurve(Spec):
 
 class Credit(Quoted):
     """A party's default: one flat hazard rate, a `HazardCurve`, or the par spreads of standard `cds` by
-    tenor; and the share recovered."""
+    tenor; and the share recovered.
+
+    `tenors` labels `cds` where that is a list. `model` names a `BlackKarasinski` under `scenarios.models`,
+    for wrong-way risk; only a counterparty may have one.
+    """
 
     _quoted = ("cds",)
 
-    hazard_rate: HazardCurve | Scalar = eqx.field(default=None)
+    hazard_rate: HazardCurve | Scalar = eqx.field(default=None, metadata={"if_number": HAZARD_RATE})
     recovery: Scalar = non_negative(maximum=1, default=0.4)
     cds: Float[Array, " quotes"] | None = quotes_key(minimum=0, maximum=10)
     tenors: tuple[str, ...] = tenors_key()
-    # The name of a `BlackKarasinski` under `scenarios.models`, which makes the hazard rate stochastic.
     model: str | None = key("text", default=None, kw_only=True)
 
     def _finish(self) -> None:
@@ -44,8 +47,11 @@ class Credit(Quoted):
             self.hazard_rate = converted("hazard_rate", HAZARD_RATE, self.hazard_rate)
 
 
-class Sides(Spec):
-    """An amount that differs between the counterparty and us. As a threshold, `none` never posts."""
+class TwoWayAmount(Spec):
+    """An amount that differs between the counterparty and us. A side that is left out is 0.
+
+    A side whose threshold is `"none"` never posts variation margin.
+    """
 
     theirs: Scalar | str = non_negative(default=0.0, words=("none",))
     ours: Scalar | str = non_negative(default=0.0, words=("none",))
@@ -59,13 +65,19 @@ class InitialMargin(Spec):
 
 
 class Collateral(Spec):
-    """A margin agreement. A positive `independent_amount` raises what we call for.
+    """A margin agreement.
 
-    `balance` is what we hold before today's call, and is negative if they hold ours.
+    - `threshold`, `minimum_transfer`: the exposure that is left unsecured, and the least that is moved.
+      Either may be a `TwoWayAmount`.
+    - `independent_amount`: if positive, it raises what we call for.
+    - `margin_period`: the margin period of risk, from the last call that is met to the close-out.
+    - `flows`: whether the trades' payments in that period are `"paid"` or `"unpaid"`.
+    - `balance`: what we hold before today's call; negative if they hold ours.
+    - `initial_margin`: both sides post it, whatever the thresholds.
     """
 
-    threshold: Scalar | Sides | str = non_negative(default=0.0, forms=(Sides,), words=("none",))
-    minimum_transfer: Scalar | Sides = non_negative(default=0.0, forms=(Sides,))
+    threshold: Scalar | TwoWayAmount | str = non_negative(default=0.0, forms=(TwoWayAmount,), words=("none",))
+    minimum_transfer: Scalar | TwoWayAmount = non_negative(default=0.0, forms=(TwoWayAmount,))
     independent_amount: Scalar = key("number", default=0.0)
     margin_period: Time = key("time", default=0.0)
     flows: str = choice("paid", "unpaid", default="paid")

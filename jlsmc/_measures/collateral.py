@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Scalar, safe_divide
 from .._market.smoothing import Smoothing, step
-from .agreements import Collateral, Sides
+from .agreements import Collateral, TwoWayAmount
 
 ByDate: TypeAlias = Float[Array, "dates holders scenarios"]
 # Half the width of a transfer's ramp, as a share of the minimum. At this width the new balance has a slope
@@ -38,8 +38,8 @@ class Agreement(NamedTuple):
 
     @classmethod
     def of(cls, terms: Collateral) -> "Agreement":
-        def both(amount: Scalar | Sides) -> list[Scalar]:
-            sides = (amount.theirs, amount.ours) if isinstance(amount, Sides) else (amount, amount)
+        def both(amount: Scalar | TwoWayAmount) -> list[Scalar]:
+            sides = (amount.theirs, amount.ours) if isinstance(amount, TwoWayAmount) else (amount, amount)
             return [np.float64(np.inf) if isinstance(side, str) else side for side in sides]
 
         amounts = *both(terms.threshold), *both(terms.minimum_transfer)

@@ -29,10 +29,11 @@ class Values(NamedTuple):
 
 
 class Margined(NamedTuple):
-    """Values after collateral, and the calls that gave them."""
+    """Values after collateral, and the calls that gave them. Under initial margin, also those before it."""
 
     net: Values
     calls: Calls | None
+    funded: Values | None = None
 
 
 def at_risk(rows: Array, dates: int) -> Array:
@@ -52,14 +53,14 @@ def collateralise(
             (calls.share > 0) * errors[dates : 2 * dates], calls.transferred
         )
     net = at_risk(gross.values, dates) - held
-    if initial is not None:
-        # Theirs lowers our exposure, and ours lowers theirs.
-        side = jnp.sign(net)
-        covered = side * net < initial.values
-        net = jnp.where(covered, 0, net - side * initial.values)
-        if errors is not None and initial.errors is not None:
-            errors = errors - (side * initial.errors).astype(errors.dtype)
-    return Margined(Values(net, errors), calls)
+    if initial is None:
+        return Margined(Values(net, errors), calls)
+    # Theirs lowers our exposure, and ours lowers theirs.
+    side, funded = jnp.sign(net), Values(net, errors)
+    net = jnp.where(side * net < initial.values, 0, net - side * initial.values)
+    if errors is not None and initial.errors is not None:
+        errors = errors - (side * initial.errors).astype(errors.dtype)
+    return Margined(Values(net, errors), calls, funded)
 
 
 def profiles(
@@ -105,6 +106,7 @@ def _exposures(rows: Values) -> Values:
 def further_profiles(
     before: Values | None,
     after: Values,
+    funded: Values | None,
     margin: Values | None,
     defaults: ByDate | None,
     deflators: Float[Array, "dates scenarios"],
@@ -113,8 +115,12 @@ def further_profiles(
     """From a set's values before and after collateral, its initial margin and its chances of default.
 
     `defaulted` is the discounted exposure, times each scenario's chance of default since the date before.
+    `borrowed` and `lent` are the discounted exposures before initial margin, which funds nothing.
     """
     found = {} if before is None else {"uncollateralised_ee": _means(_exposures(before), 1.0, count)}
+    if funded is not None:
+        found["borrowed"] = _means(_exposures(funded), deflators[:, None], count)
+        found["lent"] = _means(_exposures(jax.tree.map(jnp.negative, funded)), deflators[:, None], count)
     if margin is not None:
         found["initial_margin"] = _means(margin, 1.0, count)
         found["discounted_initial_margin"] = _means(margin, deflators[:, None], count)

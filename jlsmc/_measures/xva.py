@@ -83,10 +83,8 @@ def scalars(
     if own is not None:
         found["dva"] = weighted(own.losses(times), profiles["discounted_ene"])
     if funding is not None:
-        cost = (
-            funding.borrow_spread * profiles["discounted_ee"]
-            - funding.lend_spread * profiles["discounted_ene"]
-        )
+        cost = funding.borrow_spread * profiles.get("borrowed", profiles["discounted_ee"])
+        cost = cost - funding.lend_spread * profiles.get("lent", profiles["discounted_ene"])
         found["fva"] = weighted(funded(times, funding, (counterparty, own)), cost)
         if funding.margin_spread is not None:
             found["mva"] = mva(profiles, times, funding, (counterparty, own))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Module, Scalar, materialised, namespace, safe_divide, safe_sqrt
 from .._market.curves import DiscountCurve
-from .._market.quotes import SwaptionFit, SwaptionVolatilities
+from .._market.quotes import HullWhite2FCalibration, SwaptionVolatilities
 from .._market.volatility import Piecewise, Term, Volatility, mean_volatility
 from .._spec import Spec, checked_part, correlation, key, non_negative, replace
 from .spot import Scalars
@@ -73,7 +73,10 @@ class RateModel(Spec):
 
 
 class HullWhite(RateModel):
-    """dr = (theta(t) - mean_reversion r) dt + volatility dW, fitted to today's curve."""
+    """dr = (theta(t) - mean_reversion r) dt + volatility dW, fitted to today's curve.
+
+    `volatility` is a number, a term structure, or the swaptions to calibrate one to.
+    """
 
     type: ClassVar[str] = "hull_white"
 
@@ -85,7 +88,10 @@ class HullWhite(RateModel):
 
 
 class HullWhite2F(RateModel):
-    """G2++: r = x + y + phi(t), dx = -a x dt + sigma dW, dy = -b y dt + eta dZ, d<W, Z> = rho dt."""
+    """G2++: r = x + y + phi(t), dx = -a x dt + sigma dW, dy = -b y dt + eta dZ, d<W, Z> = rho dt.
+
+    With `calibration`, the numbers given are where the fit to its swaptions starts.
+    """
 
     type: ClassVar[str] = "hull_white_2f"
     drivers = ("y",)
@@ -95,11 +101,11 @@ class HullWhite2F(RateModel):
     b: Scalar = reversion_key()
     eta: Scalar | Volatility = rate_volatility_key()
     rho: Scalar = correlation()
-    calibration: SwaptionFit | None = eqx.field(default=None, kw_only=True)
+    calibration: HullWhite2FCalibration | None = eqx.field(default=None, kw_only=True)
 
     def _finish(self) -> None:
         if self.calibration is not None:
-            checked_part("calibration", self.calibration, SwaptionFit)
+            checked_part("calibration", self.calibration, HullWhite2FCalibration)
 
     def _factors(self) -> "GaussianRates":
         return GaussianRates.of((self.a, self.b), (self.sigma, self.eta), self.rho, self.risk_premium)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._arrays import Scalar, normal_cdf, safe_divide, safe_sqrt
-from .._market.quotes import SmileFit
+from .._market.quotes import HestonCalibration
 from .._spec import checked_part, correlation, non_negative
 from .gaussian import decay
 from .spot import Scalars, SpotModel
@@ -14,6 +14,8 @@ from .spot import Scalars, SpotModel
 
 class Heston(SpotModel):
     """dS/S = drift dt + sqrt(v) dW, dv = kappa (theta - v) dt + xi sqrt(v) dZ, d<W, Z> = rho dt.
+
+    With `calibration`, the numbers given are where the fit to its options starts.
 
     The variance takes Andersen's quadratic-exponential step ("Efficient simulation of the Heston
     stochastic volatility model", 2008), which matches its first two moments and holds where the Feller
@@ -30,11 +32,11 @@ class Heston(SpotModel):
     theta: Scalar = non_negative(maximum=100)
     xi: Scalar = non_negative()
     rho: Scalar = correlation()
-    calibration: SmileFit | None = eqx.field(default=None, kw_only=True)
+    calibration: HestonCalibration | None = eqx.field(default=None, kw_only=True)
 
     def _finish(self) -> None:
         if self.calibration is not None:
-            checked_part("calibration", self.calibration, SmileFit)
+            checked_part("calibration", self.calibration, HestonCalibration)
 
     def initial_factors(self) -> Scalars:
         return (self.v0,)

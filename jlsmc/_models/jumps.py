@@ -55,21 +55,21 @@ def _histogram(expected: Scalar, mean: Scalar, volatility: Scalar) -> Float[Arra
     return cells / cells.sum()
 
 
-def jumps(expected: Scalar, mean: Scalar, volatility: Scalar, normal: Scalar) -> Array:
+def jump_return(expected_count: Scalar, mean: Scalar, volatility: Scalar, normal: Scalar) -> Array:
     """One step's change in a log spot from jumps, with the drift that gives its exponential the mean 1.
 
-    Their number is Poisson with the mean `expected`: the intensity times the step, which may be at most 13.
-    Each is normal with `mean` and `volatility`. `normal` is a driver of their own. Unlike a comparison with
-    a threshold, the result has the right derivative to an `expected` above 0.
+    Their number is Poisson, and `expected_count` is the intensity times the step, which may be at most 13.
+    Each is normal with `mean` and `volatility`. `normal` is a driver of their own. Unlike a comparison with a
+    threshold, the result has the right derivative to an `expected_count` above 0.
     """
     size, edges = safe_sqrt(mean**2 + volatility**2), _edges()
-    cells = materialised(_histogram(expected, safe_divide(mean, size), safe_divide(volatility, size)))
+    cells = materialised(_histogram(expected_count, safe_divide(mean, size), safe_divide(volatility, size)))
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     variance = jnp.sum(cells * ((middles - jnp.sum(cells * middles)) ** 2 + widths**2 / 12))
-    lows, widths = size * safe_sqrt(safe_divide(expected, variance)) * np.stack([edges[:-1], widths])
+    lows, widths = size * safe_sqrt(safe_divide(expected_count, variance)) * np.stack([edges[:-1], widths])
     # The cap keeps an empty cell far out from overflowing.
     growth = jnp.sum(cells * (jnp.exp(jnp.minimum(lows + widths, 40)) * decay(widths, 1.0) - 1))
-    drift = jnp.where(expected <= _GREATEST_MEAN, -jnp.log1p(growth), jnp.nan)
+    drift = jnp.where(expected_count <= _GREATEST_MEAN, -jnp.log1p(growth), jnp.nan)
     table = materialised(
         jnp.stack([jnp.cumsum(cells) - cells, jnp.maximum(cells, 1e-12), lows + drift, widths])
     )
@@ -105,7 +105,7 @@ class Merton(SpotProcess):
     def _step(
         self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
     ) -> tuple[Scalar, Scalars]:
-        jump = jumps(self.intensity * (end - start), self.jump_mean, self.jump_volatility, normals[1])
+        jump = jump_return(self.intensity * (end - start), self.jump_mean, self.jump_volatility, normals[1])
         return self._diffusion(start, end, normals[0]) + jump, (factors[0] + jump,)
 
     def _foreign_step(
@@ -114,7 +114,7 @@ class Merton(SpotProcess):
         # With the spot as numeraire, each jump is weighted by exp(J), and the inverse spot is the martingale.
         mean, size = self.jump_mean, self.jump_volatility
         expected = self.intensity * (end - start) * jnp.exp(mean + size**2 / 2)
-        jump = -jumps(expected, -mean - size**2, size, normals[1])
+        jump = -jump_return(expected, -mean - size**2, size, normals[1])
         return self._diffusion(start, end, normals[0]) + jump, (factors[0] + jump,)
 
     def _diffusion(self, start: Scalar, end: Scalar, normal: Scalar) -> Array:

@@ -119,7 +119,10 @@ class SpotModel(SpotProcess):
 
 
 class GBM(SpotModel):
-    """dS/S = drift dt + volatility dW, stepped exactly."""
+    """dS/S = drift dt + volatility dW, stepped exactly.
+
+    `volatility` is a number, a term structure, or the options to calibrate one to.
+    """
 
     type: ClassVar[str] = "gbm"
 

@@ -47,7 +47,7 @@ def _calibration(result: ResultData) -> pd.DataFrame:
                 for name, column in {
                     "time": table.times,
                     "quote": table.quotes,
-                    "model": table.model,
+                    "model_quote": table.model_quotes,
                     **table.parameters,
                 }.items()
             }

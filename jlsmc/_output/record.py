@@ -89,7 +89,8 @@ def _calibration(record: Any, path: str) -> Calibration:
     if not isinstance(tenors := mapping(record, path).get("tenors"), list):
         raise JobError(f"{path}.tenors: expected a list, not {tenors!r:.40}")
     times, quotes, model = (
-        _array(record.get(name), f"{path}.{name}", (len(tenors),)) for name in ("times", "quotes", "model")
+        _array(record.get(name), f"{path}.{name}", (len(tenors),))
+        for name in ("times", "quotes", "model_quotes")
     )
     parameters = {
         name: _array(value, f"{path}.parameters.{name}", (len(tenors),) if isinstance(value, list) else ())

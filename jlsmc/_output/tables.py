@@ -109,7 +109,7 @@ def calibration(result: ResultData) -> list[Table]:
     """For each list of quotes, the model beside them and the parameters that were found."""
     found = []
     for path, table in result.calibration.items():
-        quotes, model = walk.floats(table.quotes), walk.floats(table.model)
+        quotes, model = walk.floats(table.quotes), walk.floats(table.model_quotes)
         listed = {name: walk.floats(own) for name, own in table.parameters.items() if np.ndim(own)}
         body = [
             [

@@ -10,7 +10,7 @@ from .._engine.binding import events_of, last_payment
 from .._errors import JobError
 from .._input.parts import tag
 from .._job import Job
-from .._measures.agreements import Collateral, Credit, HazardCurve, Sides
+from .._measures.agreements import Collateral, Credit, HazardCurve, TwoWayAmount
 from .._time import MINUTE, Time
 from .._trades.base import Trade
 from .text import visible
@@ -41,8 +41,8 @@ def _period(time: Time) -> str:
     return time if isinstance(time, str) else f"{365 * time:.3g} days" if time else "none"
 
 
-def _sides(amount: Scalar | Sides) -> str:
-    if isinstance(amount, Sides):
+def _sides(amount: Scalar | TwoWayAmount) -> str:
+    if isinstance(amount, TwoWayAmount):
         return f"theirs {_sides(amount.theirs)}; ours {_sides(amount.ours)}"
     return "never posts" if isinstance(amount, str) else _amount(amount)
 

@@ -85,14 +85,20 @@ class _RateOption(RateTrade):
 
 
 class Cap(_RateOption):
-    """Pays the excess of each period's rate over `strike`, at the period's end."""
+    """Pays the excess of each period's rate over `strike`, at the period's end.
+
+    Give `index` and `end`, or else `currency` and the schedule `periods`.
+    """
 
     type: ClassVar[str] = "cap"
     _sign = 1
 
 
 class Floor(_RateOption):
-    """Pays the shortfall of each period's rate below `strike`, at the period's end."""
+    """Pays the shortfall of each period's rate below `strike`, at the period's end.
+
+    Give `index` and `end`, or else `currency` and the schedule `periods`.
+    """
 
     type: ClassVar[str] = "floor"
     _sign = -1

@@ -49,6 +49,7 @@ class Swap(SwapTerms):
     """A payer pays `fixed_rate` and receives each floating period's rate plus `spread`.
 
     That rate is `index`'s, or without one the simple rate of the currency's curve.
+    Give `index` and `end`, or else `currency` and the schedules `fixed` and `floating`.
     """
 
     type: ClassVar[str] = "swap"
@@ -61,7 +62,8 @@ class Swaption(SwapTerms):
     """The right to enter the swap's periods that start on or after the exercise time.
 
     A holiday may roll a period's start back past its exercise date. That exercise then moves to the start.
-    A rate that would fix before the exercise that enters it fixes at that exercise.
+    A rate that would fix before the exercise that enters it fixes at that exercise. The swap's terms are
+    given as `Swap`'s are.
     """
 
     type: ClassVar[str] = "swaption"

@@ -99,7 +99,7 @@ def test_the_public_stages_compose_to_run():
     sets = {"default": jlsmc.NettingSet(jlsmc.Credit(0.02), jlsmc.Collateral(1.0, margin_period="1M"))}
     job = equity_job(barrier(), call(id="c", quantity=-0.2), netting_sets=sets)
     with jax.enable_x64(True):
-        cube = jlsmc.fit(job).values(jlsmc.simulate(job))
+        cube = jlsmc.fit(job).cube(jlsmc.simulate(job))
     result, netted = jlsmc.run(job, cube=True), jlsmc.net(job, cube)["default"]
     np.testing.assert_allclose(cube.values["t"], result.cube.values["t"], atol=1e-12)
     expected = result.netting_sets["default"]

@@ -35,7 +35,7 @@ def book(*trades, hazard=True, **rest):
         **{
             "netting_sets": {"margined": jlsmc.NettingSet(credit, terms), "open": jlsmc.NettingSet(credit)},
             "own_credit": jlsmc.Credit(0.01),
-            "funding": jlsmc.Funding(margin_spread=0.01, survival=True),
+            "funding": jlsmc.Funding(0.02, 0.005, margin_spread=0.01, survival=True),
         }
         | rest,
     )
@@ -65,6 +65,14 @@ def test_the_margin_nets_correlated_deltas_and_lowers_both_exposures():
     np.testing.assert_allclose(found.mva, 0.01 / 12 * margin.mean(1)[1:] @ np.exp(-0.05 * np.array(MONTHS)))
     assert 0 < found.mva_error < found.mva / 100
     assert result().netting_sets["open"].mva is result().netting_sets["open"].initial_margin is None
+
+
+def test_the_margin_funds_nothing():
+    moves = np.diff(result().cube.values["a"] + result().cube.values["b"], axis=0)
+    cost = (0.02 * np.maximum(moves, 0) - 0.005 * np.maximum(-moves, 0)).mean(1)
+    np.testing.assert_allclose(
+        result().netting_sets["margined"].fva, cost @ np.exp(-0.05 * np.array(MONTHS)) / 12
+    )
 
 
 def test_the_allocation_is_eulers():
@@ -132,7 +140,7 @@ def test_several_new_trades_add_what_a_new_run_adds_after_saving(tmp_path):
     assert "90% over 14D" in (tmp_path / "report.html").read_text("utf-8")
     added, before = jlsmc.incremental(loaded, new), result().netting_sets["margined"]
     after = jlsmc.run(book(*book().trades, *new)).netting_sets["margined"]
-    for name in ("cva", "mva", "initial_margin"):
+    for name in ("cva", "fva", "mva", "initial_margin"):
         np.testing.assert_allclose(getattr(added, name), getattr(after, name) - getattr(before, name))
     np.testing.assert_allclose(jlsmc.net(loaded.job, loaded.cube)["margined"].cva, before.cva)
     with pytest.raises(jlsmc.JobError, match="once for each"):
@@ -170,6 +178,18 @@ def test_a_swap_exceeds_its_margin_as_often_as_the_quantile_says(monkeypatch):
     np.testing.assert_allclose([found["gain beyond it %"], found["loss beyond it %"]], 1, atol=0.4)
 
 
+def test_a_new_trade_with_an_old_id_or_an_unknown_set_gets_a_warning():
+    with pytest.warns(UserWarning, match="trade c is already in the book"):
+        jlsmc.incremental(result(), forward("c", "A", 1, "open"))
+    with pytest.warns(UserWarning, match="netting set opne is not under netting_sets"):
+        assert jlsmc.incremental(result(), forward("d", "A", 1, "opne")).cva is None
+
+
+def test_check_warns_of_a_stress_in_the_wrong_units():
+    (warning,) = jlsmc.check(with_stress("market.curves.USD", plus=100))
+    assert warning.startswith("under the stress s: market.curves.USD: 100 is read as 10,000%")
+
+
 def with_set(**terms):
     return book(netting_sets={"margined": jlsmc.NettingSet(**terms)})
 
@@ -189,6 +209,7 @@ def with_stress(path, **shift):
         (lambda: with_stress("market.equities.A.spt", times=2), "stresses.s: .*A.spot"),
         (lambda: with_stress("market.equities.A.spot", plus=-200), "stresses.s: .*spot: must be above 0"),
         (lambda: with_stress("market.equities.A.spot", plus=[1, 2]), "expected one number, not 2"),
+        (lambda: with_stress("own_credit.hazard_rate", plus=-0.03), "hazard_rate: must be at least 0"),
         (lambda: with_stress("market.equities.A.spot", minus=1), "minus: unknown key"),
         (lambda: book(funding=None, report=jlsmc.Report(sensitivities_of=["mva"])), "mva needs funding"),
         (

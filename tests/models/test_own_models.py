@@ -83,7 +83,9 @@ class Crashing(jlsmc.Model):
         return 0.0
 
     def step(self, time, dt, state, normals):
-        return (state[0] * jnp.exp(jlsmc.jumps(self.slope * (time + dt / 2) * dt, -0.1, 0.2, normals[1])),)
+        return (
+            state[0] * jnp.exp(jlsmc.jump_return(self.slope * (time + dt / 2) * dt, -0.1, 0.2, normals[1])),
+        )
 
 
 def test_a_users_jumps_see_the_time_and_have_a_derivative():

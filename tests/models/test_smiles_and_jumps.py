@@ -83,7 +83,7 @@ def log_jumps(numbers):
     """On an even grid of probabilities; and their derivatives to the numbers."""
 
     def draw(numbers):
-        return jax.vmap(lambda normal: jlsmc.jumps(*numbers, normal))(jnp.array(NORMALS))
+        return jax.vmap(lambda normal: jlsmc.jump_return(*numbers, normal))(jnp.array(NORMALS))
 
     return draw(numbers), jax.jacfwd(draw)(numbers)
 
