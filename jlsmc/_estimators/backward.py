@@ -50,6 +50,7 @@ _PATHS = 96
 _DESIGN = 4096
 # A replicate takes its nodes in rounds of at most this many, so that memory does not grow with them.
 _ROUND = 128
+_SLIGHT, _PENALTIES = Penalties((1e-6,), (1e-4,)), Penalties((1e-5, 1e-2), (1e-3, 1.0))
 
 
 class _Solved(NamedTuple):
@@ -178,31 +179,21 @@ def _recursion(
     alone: Scalar = None,
 ) -> _Solved:
     """With `alone`, the fits have one row: that of the replicate with this number."""
-    mixing, points = position.mixing(take(designs.starts[0], 0)), designs.weights.shape[-1]
-    starts = jax.vmap(jax.vmap(functools.partial(Point.of, position), (0, None)))(
-        designs.starts, steps.starts
-    )
+    today, points = take(designs.starts[0], 0), designs.weights.shape[-1]
+    mixing, total = position.mixing(today), points + (0 if fresh is None else PATHS)
+    on_step = jax.vmap(functools.partial(Point.of, position), (0, None))
+    starts = jax.vmap(on_step)(designs.starts, steps.starts)
     if fresh is not None:
         starts = jax.tree.map(lambda *x: jnp.concatenate(x, 1), starts, fresh)
-    total = points + (0 if fresh is None else PATHS)
     # The trapezoid rule needs closer nodes on a jump, or on a ramp, than on a kink.
-    default = _PATHS * (
-        4 if (len(mixing) == 1 or position.hybrid) and smoothing is not Smoothing.INTEGRATED else 1
-    )
-    count = max(math.ceil((effort.inner_paths or default) * 3**effort.level / _REPLICATES), 8)
+    close = (len(mixing) == 1 or position.hybrid) and smoothing is not Smoothing.INTEGRATED
+    paths = (effort.inner_paths or _PATHS * (4 if close else 1)) * 3**effort.level
+    count = max(math.ceil(paths / _REPLICATES), 8)
     rounds, key = math.ceil(count / _ROUND), fold(0, seed, Stream.BACKWARD)
-    shape, replicates = (
-        (rounds, math.ceil(count / rounds), total),
-        np.arange(_REPLICATES) if alone is None else alone[None],
-    )
-    nodes = Nodes.of(
-        position, steps, take(designs.starts[0], (0, 0)), key, mixing, replicates, shape, total - points
-    )
-    penalties = (
-        Penalties((1e-6,), (1e-4,))
-        if len(mixing) == 1 and not position.hybrid
-        else Penalties((1e-5, 1e-2), (1e-3, 1.0))
-    )
+    shape = rounds, math.ceil(count / rounds), total
+    replicates: PyTree = np.arange(_REPLICATES) if alone is None else alone[None]
+    nodes = Nodes.of(position, steps, take(today, 0), key, mixing, replicates, shape, total - points)
+    penalties = _SLIGHT if len(mixing) == 1 and not position.hybrid else _PENALTIES
     # One replicate shows no noise by which to choose.
     penalties = penalties if alone is None else Penalties(penalties.fine[:1], penalties.coarse[:1])
 
@@ -249,7 +240,7 @@ def _recursion(
 
     opens = position.exercisable_at(steps)
     last = Surface.zero(take(designs.frame, 0), 1 + _REPLICATES if alone is None else 1)
-    work = jnp.arange(len(opens)), steps, opens, designs._replace(starts=None), starts
+    work = jnp.arange(len(opens)), steps, opens, designs, starts
     return jax.lax.scan(jax.checkpoint(maybe, prevent_cse=False), last, work, reverse=True)[1]
 
 
@@ -260,7 +251,7 @@ def _one_replicate(
     effort, position, timeline, designs, seed = argument
     steps, smoothing = timeline.backward, position.smoothed(Smoothing.RAMP)
     if position.hybrid:
-        # The replicates are twice as many as the values', so half the points leave as little noise.
+        # The groups are twice as many as the values' replicates, so half the points leave as little noise.
         designs = StepDesign(designs.frame, *take(designs[1:], np.s_[:, ::2]))
     fits = _recursion(position, steps, designs, None, seed, effort, smoothing, replicate).surface
     return [
