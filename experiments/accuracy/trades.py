@@ -113,6 +113,10 @@ def jobs(count):
     tarn = jlsmc.TARN(id="x", currency="USD", periods=twelve(6), model="m", **terms)
     lmm = jlsmc.LMM(volatility=0.12, displacement=0.06, correlation_decay=0.15)
     tarf = jlsmc.TARF(id="x", underlying="EURUSD", strike=1.17, fixings=twelve(0.5), target=0.3, leverage=2)
+    knock_in = jlsmc.Barrier("EURUSD", "put", 1.22, 1.5, "down_and_in", 1.1, twelve(1.5), id="x")
+    curves = {"USD": rates, "EUR": jlsmc.HullWhite(0.1, 0.009), "EURUSD": jlsmc.GBM(0.09)}
+    units = jlsmc.Accumulator("S", 90, 120, 1, 2, twelve(2), {"end": 2, "count": 4}, id="x", model="m")
+    equity_pricing = jlsmc.HullWhiteBlackScholes(0.18, 0.15, 0.014, 0.35)
     return {
         "near barrier": gbm(barrier("up_and_out", "call", 85, 103, 1), 1, 0.25),
         "volatile barrier": gbm(barrier("up_and_out", "call", 100, 220, 1), 1, 0.7),
@@ -132,4 +136,8 @@ def jobs(count):
             barrier("down_and_in", "put", 100, 60, 1), "worst_of", count, 1, (0.18, 0.24, 0.3, 0.38)
         ),
         "Heston TARF": hybrid(tarf, count, 0.5, {"EURUSD": fx}),
+        "FX knock-in on two curves": hybrid(knock_in, count, 1.5, curves),
+        "two-year accumulator": hybrid(
+            units, count, 2, {"USD": jlsmc.HullWhite(0.03, 0.01), "S": heston}, m=equity_pricing
+        ),
     }

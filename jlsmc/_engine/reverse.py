@@ -143,6 +143,6 @@ def _pull_fit(sources: Sources, common: tuple[Estimator, PyTree], work: PyTree) 
 
 
 def cheaper_in_reverse(layout: Layout, inputs: int, scalars: int, errors: bool) -> bool:
-    """A reverse pass costs about two forward ones, or six if a fit's paths cannot be shared out."""
-    shared = any(x.method == "plain" for x in layout.estimators.values())
+    """A reverse pass costs about two forward ones, or six if each group must go through a regression."""
+    shared = any(x.method in ("plain", "backward") for x in layout.estimators.values())
     return inputs > scalars * (6 if errors and shared else 2)

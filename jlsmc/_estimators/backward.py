@@ -24,6 +24,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from .._arrays import Scalar, namespace, quotient, safe_divide, take, unless_skipped
+from .._execution.batches import length
 from .._execution.derivatives import pullback
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
@@ -136,7 +137,9 @@ class Backward(Regression):
         marks: tuple[Position, Sources],
         cotangents: Fit,
     ) -> tuple[Position, Sources]:
-        """Each group goes back through a pass of one replicate."""
+        """Each of several groups goes back through a pass of one replicate."""
+        if length(cotangents) == 1 and cotangents.model is not None:
+            return super().pull(position, timeline, sources, marks, cotangents)
         designs = self._designs(position, timeline, sources)[1]
         of_fits = [
             None if own is None else (own.cubics[:, :, :1], own.constants[:, :, :1])  # type: ignore[union-attr]

@@ -75,7 +75,7 @@ def test_valuation_errors_and_shares_are_the_changes_that_a_small_move_makes():
         np.testing.assert_allclose(net(0, terms).net.errors, moved, atol=1e-6)
 
         terms = agreement(minimum=1.5)
-        (values, *_), calls = net(0, terms)
+        (values, *_), calls, _ = net(0, terms)
         share = shares(Values(rows(first), None), values, calls, np.ones((20, 64)), 64)["ee"][0, :, 0]
         # A date that has just transferred has no exposure, before or after the move.
         gain = np.maximum(net(1e-7, terms).net.values, 0) - np.maximum(values, 0)
