@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from support import barrier, call, equity_job, gbm_paths
+from support import agrees, barrier, call, equity_job, gbm_paths
 
 import jlsmc
 from jlsmc._engine import sensitivities
@@ -46,7 +46,7 @@ def slopes(job, paths, **report):
     return {name: own.sensitivities for name, own in found.items()}
 
 
-def test_reverse_mode_gives_forward_modes_derivatives_and_errors():
+def test_reverse_mode_gives_forward_modes_derivatives():
     forward = slopes(book(), PATHS)
     reverse, bare = (
         slopes(book(), PATHS, sensitivities_of=["cva", "eepe"], sensitivity_errors=x) for x in (True, False)
@@ -54,9 +54,15 @@ def test_reverse_mode_gives_forward_modes_derivatives_and_errors():
     for name, path in [*(("default", path) for path in PATHS), ("other", SPOT), ("other", VOLATILITY)]:
         ours, theirs, exact = reverse[name][path], forward[name][path], bare[name][path]
         np.testing.assert_allclose([exact.cva, exact.eepe], [theirs.cva, theirs.eepe], 1e-5)
-        np.testing.assert_allclose(ours.eepe, theirs.eepe, atol=0.2 * theirs.eepe_error, rtol=1e-5)
-        # With seven degrees of freedom, each error is within a factor of three.
-        assert 1 / 3 < ours.cva_error / theirs.cva_error < 3 and exact.cva_error is None
+        # The groups have inner replicates that forward mode lacks.
+        agrees(ours.eepe, ours.eepe_error, theirs.eepe)
+        assert exact.cva_error is None
+
+
+def test_reverse_modes_errors_are_the_spread_between_seeds():
+    runs = [slopes(book(seed=seed), PATHS, sensitivities_of=["cva"])["default"] for seed in range(10)]
+    values, errors = np.array([[(run[path].cva, run[path].cva_error) for path in PATHS] for run in runs]).T
+    assert 0.6 < np.sqrt(np.mean(values.var(1, ddof=1) / (errors**2).mean(1))) < 1.5
 
 
 def bermudan(**rest):
