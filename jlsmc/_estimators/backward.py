@@ -255,7 +255,9 @@ def _one_replicate(
     steps, smoothing = timeline.backward, position.smoothed(Smoothing.RAMP)
     if position.hybrid:
         # The groups are twice as many as the values' replicates, so half the points leave as little noise.
-        designs = StepDesign(designs.frame, *take(designs[1:], np.s_[:, ::2]))
+        # They are kept in pairs, since neighbours take turns at the two extremes of a linear state.
+        kept = np.flatnonzero(np.arange(designs.weights.shape[1]) % 4 < 2)
+        designs = StepDesign(designs.frame, *jax.tree.map(lambda x: x[:, kept], designs[1:]))
     fits = _recursion(position, steps, designs, None, seed, effort, smoothing, replicate).surface
     return [
         take((fits.cubics, fits.constants), _steps_from(steps, times))

@@ -3,15 +3,22 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from scipy.integrate import quad
 from scipy.special import ndtr
 from support import DIVIDEND, MONTHS, RATE, agrees
 
 import jlsmc
+from jlsmc._engine import sensitivities
 from jlsmc._engine.checks import prepare
 from jlsmc._engine.numbers import as_arrays
 
 SPEED, STRIKE, LEVEL = 0.2, 100, 125
+
+
+@pytest.fixture
+def in_reverse(monkeypatch):
+    monkeypatch.setattr(sensitivities, "cheaper_in_reverse", lambda *_: True)
 
 
 def hybrid(
@@ -75,7 +82,7 @@ def test_long_hybrids_and_rates_that_no_scenario_moves_go_forward():
     assert methods == ["backward", "forward", "forward"]
 
 
-def test_a_hybrids_reverse_mode_gives_its_closed_forms_derivatives():
+def test_a_hybrids_reverse_mode_gives_its_closed_forms_derivatives(in_reverse):
     model = {"volatility": 0.15, "rate_volatility": 0.012, "correlation": 0.4}
     report = jlsmc.Report(
         sensitivities=[f"pricing_models.m.{name}" for name in model], sensitivities_of=["npv"]
@@ -86,3 +93,16 @@ def test_a_hybrids_reverse_mode_gives_its_closed_forms_derivatives():
         slope, own = (up - down) / 2e-4, found[f"pricing_models.m.{name}"]
         agrees(own.npv, own.npv_error, slope)
         assert own.npv_error < 0.15 * abs(slope)
+
+
+def test_reverse_mode_follows_a_state_in_which_the_value_is_linear(in_reverse):
+    """With equal units and a far barrier, an accumulator is a strip of forwards."""
+    paths = ["market.equities.A.spot", "trades.t.strike", *(f"trades.t.{x}" for x in ("alpha", "beta"))]
+    strip = jlsmc.Accumulator("A", 95, 300, 1, 1, MONTHS, MONTHS[2::3], id="t", model="m")
+    job = hybrid(report=jlsmc.Report(sensitivities=paths, sensitivities_of=["npv"]))
+    found = jlsmc.run(replace(job, trades=[strip])).netting_sets["default"].sensitivities
+    shares, cash = (3 * np.exp(-rate * np.array(MONTHS[2::3])).sum() for rate in (DIVIDEND, RATE))
+    slopes = [found[path].npv for path in paths]
+    np.testing.assert_allclose(
+        [*slopes[:2], sum(slopes[2:])], [shares, -cash, 100 * shares - 95 * cash], 0.002
+    )
