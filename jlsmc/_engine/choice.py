@@ -122,6 +122,7 @@ def share_of_peak(errors: Array | None, sizes: Array, live: Bool[np.ndarray, " t
 
 
 def safer(
+    valuation: _methods.Valuation,
     estimators: Mapping[str, Estimator],
     fits: Mapping[str, Fit],
     trades: Mapping[str, Bound],
@@ -143,7 +144,7 @@ def safer(
         )
         if isinstance(estimator, Backward) and bound.pricing._hybrid(world, bound.observables):
             if not error <= _HYBRID:
-                found[name] = forward_of(_methods.LSMC(estimator.inner_paths), level, bound, world)
+                found[name] = forward_of(valuation, level, bound, world)
             continue
         if isinstance(estimator, Backward) and estimator.level == level:
             if not error <= (_REFINE if bound.pricing._one_driver(world, bound.observables) else LIMIT):

@@ -232,9 +232,9 @@ def fit_and_audit(
     fits = pipeline.fit(planned, executor, Smoothing.SHARP)
     while is_automatic(job.valuation):
         known = {name: own for name, own in fits_by_trade(layout, fits).items() if name in layout.estimators}
-        if not (
-            again := safer(layout.estimators, known, layout.trades, planned.generator.world, level, scenarios)
-        ):
+        world = planned.generator.world
+        again = safer(job.valuation, layout.estimators, known, layout.trades, world, level, scenarios)
+        if not again:
             break
         known = {name: own for name, own in known.items() if name not in again}
         planned, layout = plan(job, level, layout.estimators | again, known, beside)
