@@ -24,14 +24,21 @@ class Options:
     quick: bool
     out: Path
     reuse: bool
+    # The experiment's own arguments.
+    own: argparse.Namespace = dataclasses.field(default_factory=argparse.Namespace, compare=False)
 
 
-def main(description, *experiments):
+def main(description, *experiments, arguments=None):
+    """`arguments` may add the experiment's own to the parser."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a small version, which only shows that it runs")
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder to write (default: out)")
     parser.add_argument("--reuse", action="store_true", help="keep the measurements that the folder has")
-    options = Options(**vars(parser.parse_args()))
+    if arguments:
+        arguments(parser)
+    given = vars(parser.parse_args())
+    shared = {name: given.pop(name) for name in ("quick", "out", "reuse")}
+    options = Options(**shared, own=argparse.Namespace(**given))
     options.out.mkdir(parents=True, exist_ok=True)
     with jax.enable_x64(True):
         for experiment in experiments:

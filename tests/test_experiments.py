@@ -81,7 +81,26 @@ def test_lsmc_beats_plain_on_knock_ins_and_reuse_measures_nothing_again(tmp_path
     pd.testing.assert_frame_equal(experiment("accuracy", tmp_path, "--reuse")["accuracy"], table)
 
 
-@pytest.mark.parametrize("part", ["common.py", "puts.py", "regressors.py", "paper/*.py", "accuracy/*.py"])
+def test_the_sweep_compares_values_exposures_and_derivatives(tmp_path):
+    tables = experiment("sweep", tmp_path)
+    rows, summary = tables["sweep-comparisons"], tables["sweep"].set_index("model")
+    assert set(rows["quantity"]) == {"npv", "discounted_ee", "pfe"}
+    assert set(rows["derivative to"].dropna()) == {"spot", "volatility"}
+    assert rows["gap in errors"].abs().max() < 4 and rows["gap %"].abs().max() < 1
+    assert summary.loc["all", ["comparisons", "wrong", "refused", "crashed"]].tolist() == [16, 0, 0, 0]
+
+
+@pytest.mark.parametrize("name", ["grid", "models", "paths", "reference", "trades"])
+def test_the_sweeps_references_import_neither_jlsmc_nor_jax(name):
+    source = (ROOT / "experiments" / "sweep" / f"{name}.py").read_text("utf-8")
+    imported = set(re.findall(r"^(?:from|import) (\.*\w*)", source, re.MULTILINE))
+    own = {".grid", ".models", ".paths", ".trades"}
+    assert imported <= own | {"numpy", "scipy"} | sys.stdlib_module_names
+
+
+@pytest.mark.parametrize(
+    "part", ["common.py", "puts.py", "regressors.py", "paper/*.py", "accuracy/*.py", "sweep/*.py"]
+)
 def test_experiments_use_only_public_names(part):
     for path in (ROOT / "experiments").glob(part):
         source = path.read_text("utf-8")

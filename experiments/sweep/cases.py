@@ -11,12 +11,9 @@ import QuantLib as ql
 import jlsmc
 
 from . import lattice
+from .models import log_uniform
 
 TODAY, DAYS = ql.Date(15, 1, 2027), ql.Thirty360(ql.Thirty360.BondBasis)
-
-
-def _log_uniform(draw, low, high):
-    return float(np.exp(draw.uniform(np.log(low), np.log(high))))
 
 
 def _precision(draw):
@@ -37,11 +34,11 @@ def _row(name, result, gaps, errors, size):
 
 def equity_job(draw, kind=None, precision=None, widest=4.0, **options):
     """One trade with twelve events, up to twenty years long, and with sigma sqrt(T) up to `widest`."""
-    years = _log_uniform(draw, 0.05, 20)
-    spread = min(_log_uniform(draw, 0.05, 2 * widest), widest, 2 * years**0.5)
+    years = log_uniform(draw, 0.05, 20)
+    spread = min(log_uniform(draw, 0.05, 2 * widest), widest, 2 * years**0.5)
     rate, dividend = draw.uniform([-0.02, 0], [0.1, 0.06]) * min(1, 10 * spread / years)
     spot, volatility, dates = (
-        _log_uniform(draw, 0.01, 1e5),
+        log_uniform(draw, 0.01, 1e5),
         spread / years**0.5,
         list(years * np.arange(1, 13) / 12),
     )
@@ -132,33 +129,10 @@ def _curve(rate):
     return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
 
 
-def heston(draw):
-    """A European under Heston's model, against QuantLib. As an Asian with one fixing, it is regressed."""
-    months, rate, option = int(draw.integers(2, 31)), draw.uniform(0, 0.06), str(draw.choice(["call", "put"]))
-    model = draw.uniform([0.01, 0.5, 0.02, 0.1, -0.9], [0.5, 3, 0.5, 1, 0])
-    strike = 100 * np.exp(draw.uniform(-1, 1) * (model[2] * months / 12) ** 0.5)
-    job = jlsmc.Job(
-        jlsmc.Market("USD", {"USD": rate}, {"S": jlsmc.Equity(100)}),
-        jlsmc.Scenarios(
-            1024, [months / 36, months / 18], {"S": jlsmc.Heston(*model)}, seed=int(draw.integers(1000))
-        ),
-        [jlsmc.Asian("S", option, strike, [months / 12], id="x")],
-        precision=_precision(draw),
-    )
-    payoff = ql.PlainVanillaPayoff(ql.Option.Call if option == "call" else ql.Option.Put, strike)
-    peer = ql.VanillaOption(payoff, ql.EuropeanExercise(TODAY + ql.Period(months, ql.Months)))
-    process = ql.HestonProcess(_curve(rate), _curve(0.0), ql.makeQuoteHandle(100), *model)
-    peer.setPricingEngine(ql.AnalyticHestonEngine(ql.HestonModel(process)))
-    found = (result := jlsmc.run(job)).trades["x"]
-    return _row(
-        f"Heston {option}, {months} months", result, found.npv - peer.NPV(), found.npv_error, peer.NPV()
-    )
-
-
 def rates(draw, precision=None):
     """A Bermudan swaption under Hull-White, up to fifty years long, against QuantLib's quadrature."""
     start, length, side = (
-        int(_log_uniform(draw, 1, 41)),
+        int(log_uniform(draw, 1, 41)),
         int(draw.integers(2, 11)),
         str(draw.choice(["payer", "receiver"])),
     )

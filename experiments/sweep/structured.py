@@ -1,23 +1,18 @@
-"""Random term structures, smiles, jumps and baskets, and the trades on them.
+"""Random trades on baskets with term structures; and formulas for a Heston surface and for Merton's model.
 
-Each case runs a job, or with `today` only prices its trade, and compares today's value with a formula or with
-SciPy's Sobol paths.
+`baskets` runs a job, or with `today` only prices its trade, and compares it with SciPy's Sobol paths.
 """
 
 import numpy as np
 import QuantLib as ql
 from scipy.optimize import brentq
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 from scipy.stats import poisson, qmc
 
 import jlsmc
 
-from .cases import TODAY, _curve, _log_uniform, _precision
-
-
-def black(side, forward, strike, variance):
-    d = np.log(forward / strike) / variance**0.5 + variance**0.5 / 2
-    return side * (forward * ndtr(side * d) - strike * ndtr(side * (d - variance**0.5)))
+from .cases import TODAY, _curve, _precision
+from .models import black, log_uniform
 
 
 def _compared(draw, name, parts, exact, size, today, noise=0.0):
@@ -82,7 +77,7 @@ def baskets(draw, kind=None, basket=None, today=False):
     basket = basket or str(draw.choice(["share", "sum", "worst_of", "best_of"]))
     names, years, rate = (
         list("A" if basket == "share" else "ABC"),
-        _log_uniform(draw, 0.2, 8),
+        log_uniform(draw, 0.2, 8),
         draw.uniform(0, 0.06),
     )
     times, pillars = years * np.arange(1, 7) / 6, years * np.sort(draw.uniform(0.05, 1.2, 3))
@@ -167,49 +162,7 @@ def heston_surface(rate, model, months, strikes):
     return np.array([[implied(month, strike) for strike in strikes] for month in months])
 
 
-def smile(draw, today=False):
-    """A European at a point of a surface, under the local volatility, against Black's formula."""
-    rate, model = draw.uniform(0, 0.06), draw.uniform([0.02, 0.5, 0.02, 0.1, -0.8], [0.2, 3, 0.2, 0.7, 0.3])
-    months, strikes = int(draw.integers(2, 13)) * np.array([1, 2, 3]), np.linspace(-1.6, 1.2, 8)
-    strikes = 100 * np.exp(strikes * (model[0] * months[1] / 12) ** 0.5)
-    implied, row, column = heston_surface(rate, model, months, strikes), draw.integers(3), draw.integers(1, 7)
-    years, strike = months[row] / 12, strikes[column]
-    forward, variance = 100 * np.exp(rate * years), implied[row, column] ** 2 * years
-    side, market = 1 if strike > forward else -1, jlsmc.Market("USD", {"USD": rate}, {"S": jlsmc.Equity(100)})
-    trade = jlsmc.European("S", "call" if side > 0 else "put", strike, years, id="x")
-    parts = trade, market, {"S": jlsmc.LocalVolatility(months / 12, strikes, implied)}, (), years
-    exact, size = (100 / forward * black(side, forward, k, variance) for k in (strike, forward))
-    return _compared(draw, f"{trade.option} at {strike:.0f}, {months[row]} months", parts, exact, size, today)
-
-
 def merton_formula(side, forward, strike, variance, expected, mean, deviation):
     counts, growth = np.arange(150), np.exp(mean + deviation**2 / 2)
     forwards = forward * np.exp(-expected * (growth - 1)) * growth**counts
     return poisson.pmf(counts, expected) @ black(side, forwards, strike, variance + counts * deviation**2)
-
-
-def jumps(draw, today=False):
-    """A European under jumps, against Merton's formula."""
-    years, intensity, volatility = (
-        _log_uniform(draw, 0.1, 4),
-        _log_uniform(draw, 0.1, 10),
-        draw.uniform(0.05, 0.4),
-    )
-    mean, deviation = draw.uniform([-0.3, 0], [0.1, 0.25]) / max(intensity, 1) ** 0.5
-    rate, side, strike = (
-        draw.uniform(0, 0.06),
-        draw.choice([1, -1]),
-        100 * np.exp(0.25 * years**0.5 * draw.uniform(-1, 1)),
-    )
-    trade = jlsmc.European("S", "call" if side > 0 else "put", strike, years, id="x")
-    market, forward = jlsmc.Market("USD", {"USD": rate}, {"S": jlsmc.Equity(100)}), 100 * np.exp(rate * years)
-    exact, size = (
-        100
-        / forward
-        * merton_formula(side, forward, k, volatility**2 * years, intensity * years, mean, deviation)
-        for k in (strike, forward)
-    )
-    parts = trade, market, {"S": jlsmc.Merton(volatility, intensity, mean, deviation)}, (), years
-    return _compared(
-        draw, f"{trade.option}, {years:.2g} years, {intensity:.2g} jumps a year", parts, exact, size, today
-    )

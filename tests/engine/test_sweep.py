@@ -1,4 +1,4 @@
-"""A few seeded draws from `experiments.sweep`, whose references are a lattice and QuantLib."""
+"""A few seeded draws from `experiments.sweep`, against finite differences, a lattice and QuantLib."""
 
 import sys
 from pathlib import Path
@@ -11,7 +11,8 @@ import jlsmc
 
 sys.path.append(str(Path(__file__).parents[2]))
 
-from experiments.sweep import cases, lattice
+from experiments.sweep import cases, lattice, pairs
+from experiments.sweep.reference import reference
 
 
 @pytest.mark.parametrize(
@@ -76,3 +77,12 @@ def test_a_call_at_a_zero_rate_is_never_exercised_on_noise():
     )
     cube = jlsmc.run(job, cube=True).cube
     assert (cube.values["t"][:12][cube.factors["A"][:12] > 100] > 0).all()
+
+
+def test_a_drawn_pairs_price_is_its_references_and_one_a_percent_off_is_called_wrong():
+    case = pairs.drawn("gbm", "autocallable")
+    exact = reference(case.model, case.trade)
+    (row,) = pairs.rows_of(case, exact, "price")
+    assert abs(row["gap in errors"]) < 4 and row["stated error"] < 2e-4 and not row["wrong"], row
+    off = [pairs.Estimate("value", 0, got, row["stated error"]) for got in (1.01 * row["got"], np.nan)]
+    assert [row["wrong"] for row in pairs.compared(case, exact, off)] == [True, True]
