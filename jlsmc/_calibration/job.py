@@ -1,6 +1,7 @@
 """A job with curves, hazard rates and models' parameters in place of its quotes.
 
-The order is that of dependence: currencies' curves, indices' curves, credit, rate models, and spots' models.
+The order is that of dependence: currencies' curves, indices' curves, credit, rate models, spots' models,
+and pricing models.
 """
 
 import contextlib
@@ -8,9 +9,12 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Scalar, is_traced, namespace
+from .._arrays import Scalar, Sealed, is_traced, namespace
 from .._errors import JobError
 from .._job import Job
 from .._market.curves import FlatCurve, PillarCurve
@@ -28,16 +32,20 @@ from .._market.volatility import Volatility
 from .._measures.agreements import Credit, HazardCurve
 from .._models.gaussian import HullWhite, HullWhite2F
 from .._models.heston import Heston
-from .._models.spot import GBM
-from .._models.world import World
+from .._models.local import LocalVolatility
+from .._models.pricing import PricingModel
+from .._models.spot import GBM, SpotProcess
+from .._models.substitutes import SpotSubstitute
+from .._models.world import Observables, World
 from .._scenarios.world import build_world, todays_curve
 from .._spec import Spec, replace
-from .._time import Schedule
+from .._time import Clock, Schedule
 from .credit import hazard_from
 from .curves import curve_from
 from .heston import heston_from
-from .options import net_of_rates
+from .options import Rates, net_of_rates
 from .solve import picked
+from .surface import local_from
 from .swaptions import two_factor_from, volatilities_from
 
 # A least-squares fit that misses a quote by more than this share of it gets a warning.
@@ -59,7 +67,20 @@ def calibrated(job: Job) -> Calibrated:
     solver.curves()
     solver.credit()
     solver.models()
-    return Calibrated(solver.job, solver.tables)
+    solver.pricing_models()
+    return Calibrated(_nan_unless_solved(solver.job, solver.tables), solver.tables)
+
+
+def _nan_unless_solved(job: Job, tables: dict[str, Calibration]) -> Job:
+    """A formula may take a volatility of NaN for 0, but every value is discounted on the curves."""
+    found = jax.tree.leaves([table.parameters for table in tables.values()])
+    if not is_traced(found):
+        return job
+    solved = jnp.stack([jnp.isfinite(parameter).all() for parameter in found]).all()
+    if not is_traced(solved) and solved:
+        return job
+    curves = jax.tree.map(lambda rates: rates * jnp.where(solved, 1, jnp.nan), job.market.curves)
+    return replace(job, market=replace(job.market, curves=curves))
 
 
 def fit_warnings(tables: dict[str, Calibration]) -> list[str]:
@@ -87,6 +108,15 @@ def _under(path: str) -> Iterator[None]:
 def _by_time(table: Calibration, name: str) -> tuple[Schedule, Scalar]:
     order = np.argsort(table.times)
     return Schedule(times=tuple(table.times[order].tolist())), picked(table.parameters[name], order)
+
+
+class _ByUnderlying(SpotSubstitute):
+    """A pricing model that was calibrated for each of `names`, whose entries in `models` are the results."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def _bound(self, clock: Clock, world: World, observables: Observables) -> PricingModel:
+        return SpotSubstitute(tuple(self.models[self.names.index(name)] for name in observables.underlyings))
 
 
 class _Solver:
@@ -146,34 +176,67 @@ class _Solver:
         self.job = replace(self.job, netting_sets=sets, own_credit=solved("own_credit", self.job.own_credit))
 
     def models(self) -> None:
-        given = {name: own for name, model in self.job.scenarios.models.items() if (own := _quotes_of(model))}
+        models = self.job.scenarios.models
+        given = {name: own for name, model in models.items() if (own := _quotes_of(model))}
         for name, model in self.job.pricing_models.items():
             if _quotes_of(model):
                 raise JobError(
                     f"pricing_models.{name}: only a model under scenarios.models can be calibrated"
                 )
-        spots = {name: own for name, own in given.items() if not isinstance(own, SwaptionVolatilities)}
         for name, own in given.items():
             if isinstance(own, SwaptionVolatilities):
-                self._put(name, self._rates(name, own))
+                self._put(name, replace(models[name], **self._rates(name, own)))
+        spots = [
+            name
+            for name, model in models.items()
+            if isinstance(model, LocalVolatility)
+            or isinstance(given.get(name), OptionVolatilities | HestonCalibration)
+        ]
         if not spots:
             return
-        written = {name: self.job.scenarios.models[name] for name in spots}
-        for name, own in spots.items():
-            self._put(
-                name,
-                {"volatility": np.float64(0)}
-                if isinstance(own, OptionVolatilities)
-                else {"calibration": None},
-            )
-        world = build_world(self.job.market, self.job.scenarios, self.clock)
         for name in spots:
-            self._put(name, self._spot(world, name, written[name]))
+            if isinstance(given.get(name), OptionVolatilities):
+                self._put(name, replace(models[name], volatility=np.float64(0)))
+            elif name in given:
+                self._put(name, replace(models[name], calibration=None))
+        world = self._world()
+        for name in spots:
+            self._put(name, self._spot(world, name, models[name]))
 
-    def _put(self, name: str, changes: dict[str, object]) -> None:
+    def pricing_models(self) -> None:
+        """A local volatility is fitted to each underlying that it prices, with deterministic rates."""
+        for name, model in self.job.pricing_models.items():
+            if not isinstance(model, LocalVolatility):
+                continue
+            world, path = self._world(), f"pricing_models.{name}"
+            tables: dict[str, Sealed[SpotProcess]] = {}
+            for underlying in self._priced_by(name, world):
+                with _under(path):
+                    table, quotes = local_from(
+                        self.clock, world, underlying, replace(model, drift=None), Rates.deterministic()
+                    )
+                self.tables[f"{path}.implied" + f".{underlying}" * bool(tables)] = quotes
+                tables[underlying] = Sealed.of(table)
+            fitted = _ByUnderlying(tuple(tables.values()), tuple(tables))
+            self.job = replace(self.job, pricing_models=self.job.pricing_models | {name: fitted})
+
+    def _priced_by(self, model: str, world: World) -> list[str]:
+        """The underlyings of a pricing model's trades. Binding a trade refuses one that the market lacks."""
+        baskets, found = self.job.market.baskets, []
+        names = [name for trade in self.job.trades if trade.model == model for name in trade._underlyings]
+        members = [member for name in names for member in getattr(baskets.get(name), "weights", [name])]
+        for name in dict.fromkeys(members):
+            with contextlib.suppress(KeyError):
+                world.underlying(name)
+                found.append(name)
+        return found
+
+    def _world(self) -> World:
+        return build_world(self.job.market, self.job.scenarios, self.clock)
+
+    def _put(self, name: str, model: Spec) -> None:
         scenarios = self.job.scenarios
-        models = scenarios.models | {name: replace(scenarios.models[name], **changes)}
-        self.job = replace(self.job, scenarios=replace(scenarios, models=models))
+        self.job = replace(self.job, scenarios=replace(scenarios, models=scenarios.models | {name: model}))
 
     def _rates(self, name: str, given: SwaptionVolatilities) -> dict[str, object]:
         model, market, path = self.job.scenarios.models[name], self.job.market, f"scenarios.models.{name}"
@@ -197,19 +260,24 @@ class _Solver:
             table = volatilities_from(self.clock, given, index, model.mean_reversion, *curves)
         return self._volatility(f"{block}.swaptions", table)
 
-    def _spot(self, world: World, name: str, model: Spec) -> dict[str, object]:
+    def _spot(self, world: World, name: str, model: Spec) -> SpotProcess:
         path, given = f"scenarios.models.{name}", _quotes_of(model)
+        if isinstance(model, LocalVolatility):
+            with _under(path):
+                local, self.tables[f"{path}.implied"] = local_from(
+                    self.clock, world, name, model, Rates.of(world, name, "implied")
+                )
+            return local
         if isinstance(given, OptionVolatilities):
             with _under(f"{path}.volatility"):
-                return self._volatility(
-                    f"{path}.volatility.options", net_of_rates(self.clock, world, name, given)
-                )
+                table = net_of_rates(self.clock, world, name, given)
+            return replace(model, **self._volatility(f"{path}.volatility.options", table))
         assert isinstance(model, Heston) and isinstance(given, HestonCalibration)
         with _under(path):
             table = self.tables[f"{path}.calibration.options"] = heston_from(
                 self.clock, world, name, model, given
             )
-        return dict(table.parameters)
+        return replace(model, **table.parameters, calibration=None)
 
     def _volatility(self, path: str, table: Calibration) -> dict[str, object]:
         self.tables[path], (times, values) = table, _by_time(table, "volatility")

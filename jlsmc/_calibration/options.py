@@ -34,14 +34,21 @@ class Rates(NamedTuple):
     correlations: Float[Array, "drivers drivers"]
 
     @classmethod
-    def of(cls, world: World, name: str) -> "Rates":
+    def deterministic(cls) -> "Rates":
+        return cls((), np.zeros(0), np.eye(1))  # type: ignore[arg-type]
+
+    @classmethod
+    def of(cls, world: World, name: str, key: str = "options", driver: int = 0) -> "Rates":
+        """`key` is that of the quotes, for a refusal. `driver` counts from the spot's own."""
         asset = world.assets[name]
         sides = {c: side for c, side in ((asset.currency, 1.0), (asset.foreign, -1.0)) if c in world.rates}
         if others := [currency for currency in sides if currency not in world.gaussian]:
             raise JobError(
-                f"options: a calibration needs Hull-White rates or none, unlike those of {others[0]}"
+                f"{key}: a calibration needs Hull-White rates or none, unlike those of {others[0]}"
             )
-        kept = np.array([world.drivers_of(name)[0], *(k for c in sides for k in world.drivers_of(str(c)))])
+        kept = np.array(
+            [world.drivers_of(name)[driver], *(k for c in sides for k in world.drivers_of(str(c)))]
+        )
         models = tuple(replace(world.gaussian[str(currency)], risk_premium=None) for currency in sides)
         return cls(models, np.array(list(sides.values())), world.correlations[kept[:, None], kept])  # type: ignore[arg-type]
 

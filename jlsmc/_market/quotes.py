@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from .. import _tenors
 from .._arrays import namespace
@@ -148,6 +149,16 @@ class HestonCalibration(Quoted):
             return tenor
         valid = re.fullmatch(r"\s*[0-9]{1,12}(\.[0-9]{1,12})?\s*", strike) and float(strike) > 0
         return f"{tenor}@{strike.strip()}" if valid else None
+
+
+class Surface(NamedTuple):
+    """Black volatilities at scattered points, in order of expiry. `rows` places each among the `expiries`,
+    which are in model time, and each of which has at least one."""
+
+    expiries: Float[np.ndarray, " expiries"]
+    rows: Int[np.ndarray, " quotes"]
+    strikes: Float[np.ndarray, " quotes"]
+    implied: Float[Array, " quotes"]
 
 
 class Calibration(eqx.Module):

@@ -1,6 +1,6 @@
 """Dupire's local volatility.
 
-The volatility is tabulated once, by time and by y, the log of the spot over today's forward. A step is
+The calibration tabulates the volatility by time and by y, the log of the spot over today's forward. A step is
 
     change in y = a z + b z^2 - log E[exp(a z + b z^2)],      z standard normal,
 
@@ -18,46 +18,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, is_traced, materialised, namespace
+from .._arrays import Scalar, is_traced, materialised
 from .._errors import JobError
 from .._execution.batches import bucket
-from .._execution.programs import compiled
-from .._market.curves import DiscountCurve
+from .._market.quotes import Surface
 from .._market.volatility import Piecewise, mean_volatility, pillars
 from .._spec import key
 from .._time import MINUTE, Clock, Schedule, Times, refine
-from .smile import Smiles
 from .spot import Scalars, SpotProcess
 
 # The table's columns are evenly spaced in y / (width + |y|), which reaches 15 widths to either side.
 _CELLS, _REACH = 256, 15 / 16
-# Each interval between two expiries has this many rows; the rows beyond end at these multiples of the last.
-_ROWS = 6
-_BEYOND = (1.125, 1.25, 1.5, 2.0, 3.0, 4.0)
-# A skew steepens as its expiry nears, so no step is longer than this share of the next expiry either.
-_STEP, _SHARE = 1 / 24, 1 / 12
+# A skew steepens as its expiry nears, so no step is longer than this share of the next expiry either. On
+# steep smiles the steps then move an implied volatility by under 0.03 points, against 0.09 with a twelfth.
+_STEP, _SHARE = 1 / 24, 1 / 24
 # Below this y a spot stays where it is, since float32 would soon round it to 0.
 _RUIN = -25.0
 _MOST_POINTS = 200
 
 
-@compiled
-def _bonds(curve: DiscountCurve, times: Float[Array, " times"]) -> Float[Array, " times"]:
-    return curve.log_discount(times)
+def longest_step(expiry: Scalar) -> Array:
+    """On the way to a quoted expiry."""
+    return jnp.minimum(_STEP, _SHARE * expiry)
 
 
-def _log_discounts(curve: DiscountCurve, times: Times) -> Float[Array, " times"]:
-    """One program serves any number of expiries."""
-    return _bonds(curve, np.pad(times, (0, _ROWS * (_MOST_POINTS + 2) - len(times))))[: len(times)]  # type: ignore[arg-type]
-
-
-def _tabulated(smiles: Smiles, edges: Times) -> tuple[Scalar, Float[Array, "cells+1 pieces"]]:
-    """The width, two deviations at a time between the first expiry and the last; and the table."""
-    width = 2 * smiles.implied.mean() * (smiles.expiries[0] * smiles.expiries[-1]) ** 0.25
-    return width, smiles.local_variances((edges[1:] + edges[:-1]) / 2, width * _columns()).T ** 0.5
-
-
-def _short_steps(expiries: Times) -> Times:
+def short_steps(expiries: Times) -> Times:
     """The ends of those that must be shorter than `_STEP`, padded with zeros."""
     short = np.append(0, expiries[expiries * _SHARE < _STEP - MINUTE])
     ends = [
@@ -67,14 +52,14 @@ def _short_steps(expiries: Times) -> Times:
     return np.concatenate([*ends, np.zeros(bucket(sum(map(len, ends)), 64) - sum(map(len, ends)))])
 
 
-def _columns() -> Float[np.ndarray, " cells+1"]:
+def columns() -> Float[np.ndarray, " cells+1"]:
     """Their y, in widths."""
     places = np.linspace(-_REACH, _REACH, _CELLS + 1)
     return places / (1 - np.abs(places))
 
 
 class LocalVolatility(SpotProcess):
-    """dS/S = drift dt + sigma(t, S) dW, where sigma gives back the Black volatilities `implied`.
+    """dS/S = drift dt + sigma(t, S) dW, where a smooth sigma is fitted to the Black volatilities `implied`.
 
     `implied` has a row for each of `expiries`, and a column for each of `strikes`.
     """
@@ -101,38 +86,21 @@ class LocalVolatility(SpotProcess):
                 f"implied: a surface may have at most {_MOST_POINTS} expiries, and as many strikes"
             )
 
-    def _on_market(self, clock: Clock, spot: Scalar, growth: DiscountCurve) -> "LocalTable":
+    def _surface(self, clock: Clock) -> Surface:
         try:
             expiries = pillars(clock, self.expiries, self.implied, "implied")
         except JobError as error:
             raise JobError(*(line.replace("times:", "expiries:", 1) for line in error.problems)) from None
-        ends = np.append(0, expiries)
-        edges = np.linspace(ends[:-1], ends[1:], _ROWS, endpoint=False).T.ravel()
-        edges = np.concatenate([edges, ends[-1] * np.array([1, *_BEYOND])])
-        logs = namespace(spot).log(spot) - _log_discounts(growth, edges)
-        smiles = Smiles.of(expiries, self.strikes, self.implied, logs[_ROWS::_ROWS][: len(expiries)])
-        if not is_traced(smiles) and (found := smiles.arbitrage(list(map(clock._label, expiries)))):
-            raise JobError(*(f"implied: {line}" for line in found))
-        # Under a derivative, one program compiles faster than each of its operations would.
-        width, volatilities = (jax.jit(_tabulated) if is_traced(smiles) else _tabulated)(smiles, edges)
-        forwards = Piecewise.of(edges[1:-1], namespace(logs).diff(logs) / np.diff(edges))
-        table = Piecewise.of(edges[1:-1], volatilities)
-        return LocalTable(
-            drift=self.drift,
-            volatilities=table,
-            width=width,
-            log_spot=logs[0],
-            growth=forwards,
-            stops=_short_steps(expiries),
-        )
+        rows = np.repeat(np.arange(len(expiries)), len(self.strikes))
+        return Surface(expiries, rows, np.tile(self.strikes, len(expiries)), self.implied.ravel())
 
     def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
-        raise NotImplementedError("the engine steps the table that `_on_market` returns")
+        raise NotImplementedError("the engine steps the table that the calibration returns")
 
     def _step(
         self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
     ) -> tuple[Scalar, Scalars]:
-        raise NotImplementedError("the engine steps the table that `_on_market` returns")
+        raise NotImplementedError("the engine steps the table that the calibration returns")
 
 
 class LocalTable(SpotProcess):
@@ -157,7 +125,7 @@ class LocalTable(SpotProcess):
     ) -> tuple[Scalar, Scalars]:
         root, here = jnp.sqrt(end - start), materialised(mean_volatility(self.volatilities, start, end))
         # Differences across the step's own spread stand for the derivatives, which a spline leaves rough.
-        y, spread = self.width * _columns(), 3**0.5 * root * here
+        y, spread = self.width * columns(), 3**0.5 * root * here
         down, up = self._read(here, jnp.stack([y - spread, y + spread]))
         b = jnp.clip(root * (up - down) / (4 * 3**0.5), -0.1, 0.1)
         a = root * (here + (up + down - 2 * here) / 12) * (1 - 1.5 * b)

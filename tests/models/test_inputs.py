@@ -45,7 +45,7 @@ JOB = {
                 "jump_volatility": 0.1,
             },
             "EURUSD": {"type": "gbm", "volatility": {"times": [0.3, 1], "values": [0.1, 0.08]}},
-            "USD": {"type": "hull_white", "mean_reversion": 0.03, "volatility": TERM},
+            "EUR": {"type": "hull_white", "mean_reversion": 0.03, "volatility": TERM},
         },
     },
     "pricing_models": {"bs": {"type": "black_scholes", "volatility": {"times": [1], "values": [0.2]}}},
@@ -104,7 +104,7 @@ def test_every_new_number_has_a_path():
         "market.baskets.W.weights.B",
         "scenarios.models.A.implied",
         "scenarios.models.B.intensity",
-        "scenarios.models.USD.volatility.values",
+        "scenarios.models.EUR.volatility.values",
         "trades.note.call_level",
     }
     assert paths <= find_leaves(job, "all").keys()
@@ -124,13 +124,13 @@ def test_every_new_number_has_a_path():
     ("path", "value", "message"),
     [
         (
-            "scenarios.models.USD.volatility.values",
+            "scenarios.models.EUR.volatility.values",
             [0.01],
-            r"USD\.volatility\.values: there are 1 values for 2",
+            r"EUR\.volatility\.values: there are 1 values for 2",
         ),
-        ("scenarios.models.USD.volatility.values", [1.2, 0.8], r"USD\.volatility\.values: must be at most 1"),
-        ("scenarios.models.USD.volatility.times", [2, 1], r"USD\.volatility\.times: times must increase"),
-        ("scenarios.models.USD.volatility.vals", [1], "did you mean 'values'"),
+        ("scenarios.models.EUR.volatility.values", [1.2, 0.8], r"EUR\.volatility\.values: must be at most 1"),
+        ("scenarios.models.EUR.volatility.times", [2, 1], r"EUR\.volatility\.times: times must increase"),
+        ("scenarios.models.EUR.volatility.vals", [1], "did you mean 'values'"),
         ("pricing_models.bs.volatility.times", [0], r"^pricing_models\.bs\.volatility\.times: every pillar"),
         ("market.equities.A.dividend_yield.times", [1], r"A\.dividend_yield\.zero_rates: there are 2 values"),
         ("scenarios.models.A.strikes", [100, 80, 120], "strikes: give at least two, in increasing order"),
@@ -171,7 +171,7 @@ def test_a_mistake_is_named(path, value, message):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        ("scenarios.models.USD.volatility.values", [0.8, 0.9], "USD.volatility: 0.9 is read as 90%"),
+        ("scenarios.models.EUR.volatility.values", [0.8, 0.9], "EUR.volatility: 0.9 is read as 90%"),
         ("market.equities.B.dividend_yield", {"times": [1], "zero_rates": [2]}, "2 is read as 200%"),
         (
             "scenarios.models.A",
