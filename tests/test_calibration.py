@@ -19,6 +19,7 @@ from markets import (
     their_market,
     years,
 )
+from scipy.special import ndtr
 
 import jlsmc
 from jlsmc import _calendars
@@ -203,6 +204,48 @@ def test_heston_is_recovered_from_quantlibs_smile_and_a_poor_fit_names_a_quote()
     assert not fit_warnings(found)
     (warning,) = fit_warnings(tables(smile_job(quotes | {"1Y@100": 0.3})))
     assert warning.startswith("scenarios.models.A.calibration.options.1Y@100: the fitted model gives")
+
+
+def test_heston_is_recovered_beside_rates_that_are_correlated_with_the_spot():
+    v0, kappa, theta, xi, rho = truth = 0.04, 0.5, 0.05, 0.6, -0.7
+    years, correlation, strikes = 10, -0.3, np.array([50, 100, 140])
+    # Given a path of the variance, the forward is log-normal. The variance's own steps are exact.
+    draw, dt = np.random.default_rng(0), years / 50
+    scale, variance, integral, added = xi**2 * -np.expm1(-kappa * dt) / (4 * kappa), np.full(2**16, v0), 0, 0
+    for time in np.arange(dt / 2, years, dt):
+        later = scale * draw.noncentral_chisquare(
+            4 * kappa * theta / xi**2, variance * np.exp(-kappa * dt) / scale
+        )
+        bond = 0.01 * -np.expm1(-0.03 * (years - time)) / 0.03
+        integral += (variance + later) / 2 * dt
+        added += bond * (bond + correlation * (variance**0.5 + later**0.5)) * dt
+        variance = later
+    forwards = np.exp(rho * (variance - v0 - kappa * (theta * years - integral)) / xi - rho**2 * integral / 2)
+    forwards, deviations = 100 * forwards / forwards.mean(), np.sqrt((1 - rho**2) * integral + added)
+    d = np.log(forwards / strikes[:, None]) / deviations + deviations / 2
+    calls = np.mean(forwards * ndtr(d) - strikes[:, None] * ndtr(d - deviations), 1)
+    quotes = {
+        f"10Y@{strike}": ql.blackFormulaImpliedStdDev(ql.Option.Call, float(strike), 100, call) / years**0.5
+        for strike, call in zip(strikes, calls, strict=True)
+    }
+    heston = jlsmc.Heston(*truth, calibration=jlsmc.HestonCalibration(quotes, parameters=["theta"]))
+    models = {"A": heston, "USD": jlsmc.HullWhite(0.03, 0.01)}
+    market = jlsmc.Market("USD", {"USD": 0.0}, {"A": jlsmc.Equity(100)})
+    scenarios = jlsmc.Scenarios(64, [1], models, [("A", "USD", correlation)])
+    (table,) = tables(jlsmc.Job(market, scenarios, [jlsmc.Forward("A", 1, 1, id="t")])).values()
+    assert table.parameters["theta"] == pytest.approx(theta, rel=0.025)
+    np.testing.assert_allclose(table.model_quotes, table.quotes, atol=0.001)
+
+
+def test_under_jit_quotes_that_no_volatility_meets_give_nan_by_a_formula_too():
+    @jax.jit
+    def value(quotes):
+        model = jlsmc.GBM(jlsmc.OptionVolatilities(quotes, tenors=["1Y", "2Y"]))
+        market = jlsmc.Market("USD", {"USD": 0.0}, {"A": jlsmc.Equity(100)})
+        return jlsmc.price(jlsmc.European("A", "call", 100, 2, id="t"), market, model).value
+
+    assert value(np.array([0.3, 0.3])) == pytest.approx(100 * (2 * ndtr(0.15 * 2**0.5) - 1), rel=1e-4)
+    assert np.isnan(value(np.array([0.3, 0.1])))
 
 
 def with_quote(name, tenor, rate):

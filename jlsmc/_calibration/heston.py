@@ -6,18 +6,24 @@ on a forward of 1 exceeds Black's at the quoted volatility by
     exp(-k / 2) / pi  x  integral of Re[exp(i u k) (phi_Black - phi_Heston)(u - i / 2)] / (u^2 + 1 / 4) du
 
 (Lewis, "A simple option formula for general jump-diffusion and other exponential Levy processes", 2001).
-Gaussian rates add their variance, which is exact if they are independent of the spot. Their covariance with
-it is taken at the root of the mean variance.
+Gaussian rates add their variance, which is exact if they are independent of the spot and its variance v.
+Their correlations enter to first order. With rho.b as in `options`, log phi gains the integral over t of
+
+    E[sqrt(v)] (-(u^2 + 1 / 4) rho.b + xi B ((i u + 1 / 2) rho_v.b - rho_v.b_domestic)),
+
+where rho_v correlates the rates with v, B is the slope of log phi in v at t, and the mean weights each
+path by its term in phi.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from .._arrays import Scalar, safe_sqrt
+from .._arrays import Scalar
 from .._errors import JobError
 from .._execution.programs import compiled
 from .._market.curves import DiscountCurve
@@ -32,6 +38,8 @@ from .solve import Vector, padded, picked, solved
 
 # The integral runs to this many times one over the quoted standard deviation, on nodes that crowd near 0.
 _REACH, _NODES = 150, 256
+# The rates' term is a polynomial in time through this many points, as shares of the expiry.
+_SHARES = tuple((np.polynomial.legendre.leggauss(6)[0] + 1) / 2)
 
 
 class Options(NamedTuple):
@@ -43,16 +51,71 @@ class Options(NamedTuple):
     real: Bool[Array, " quotes"]
 
 
+class _Riccati(NamedTuple):
+    """The terms of Heston's solution at u - i / 2, in the form that has no branch cut and no quotient of
+    small numbers."""
+
+    xi: Scalar
+    root: Array
+    level: Array
+    ratio: Array
+
+    @classmethod
+    def of(cls, parameters: Parameters, u: Array) -> "_Riccati":
+        _, kappa, _, xi, rho = parameters
+        xi = jnp.maximum(xi, 1e-4)
+        square, drag = u**2 + 0.25, kappa - rho * xi * (1j * u + 0.5)
+        root = jnp.sqrt(drag**2 + xi**2 * square)
+        level = -square / (drag + root)
+        return cls(xi, root, level, xi**2 * level / (drag + root))
+
+    def slope(self, time: Array) -> Array:
+        """B, with `time` left."""
+        kept = jnp.exp(-self.root * time)
+        return self.level * (1 - kept) / (1 - self.ratio * kept)
+
+
 def _log_characteristic(parameters: Parameters, time: Array, u: Array) -> Array:
-    """At u - i / 2, in the form that has no branch cut and no quotient of small numbers."""
-    v0, kappa, theta, xi, rho = parameters
-    xi = jnp.maximum(xi, 1e-4)
-    square, drag = u**2 + 0.25, kappa - rho * xi * (1j * u + 0.5)
-    root = jnp.sqrt(drag**2 + xi**2 * square)
-    level, kept = -square / (drag + root), jnp.exp(-root * time)
-    ratio = xi**2 * level / (drag + root)
-    mean = level * time - 2 * jnp.log1p(ratio * (1 - kept) / (1 - ratio)) / xi**2
-    return kappa * theta * mean + v0 * level * (1 - kept) / (1 - ratio * kept)
+    v0, kappa, theta, *_ = parameters
+    xi, root, level, ratio = riccati = _Riccati.of(parameters, u)
+    mean = level * time - 2 * jnp.log1p(ratio * (1 - jnp.exp(-root * time)) / (1 - ratio)) / xi**2
+    return kappa * theta * mean + v0 * riccati.slope(time)
+
+
+class _Correlated(NamedTuple):
+    """Weights that integrate a function, from its values at `_SHARES`, against rho.b, rho_v.b and
+    rho_v.b_domestic."""
+
+    spot: Float[Array, "shares quotes 1"]
+    variance: Float[Array, "shares quotes 1"]
+    domestic: Float[Array, "shares quotes 1"]
+
+    @classmethod
+    def of(cls, with_spot: Rates, with_variance: Rates, expiries: Vector) -> "_Correlated":
+        def weights(rates: Rates) -> Float[Array, "shares quotes 1"]:
+            times, crosses, _ = rates.integrals(expiries)
+            shares = jnp.minimum(times / expiries[:, None], 1)
+            lagrange = [math.prod((shares - b) / (a - b) for b in _SHARES if b != a) for a in _SHARES]
+            return jnp.sum(jnp.stack(lagrange) * crosses / 2, -1, keepdims=True)
+
+        domestic = with_variance._replace(sides=jnp.maximum(with_variance.sides, 0))
+        return cls(weights(with_spot), weights(with_variance), weights(domestic))
+
+    def log_factor(self, parameters: Parameters, expiries: Array, u: Array) -> Array:
+        """What log phi gains. Under its weights v is still a non-central chi-square, with complex terms."""
+        v0, kappa, theta, *_ = parameters
+        xi, root, level, _ = riccati = _Riccati.of(parameters, u)
+        times = jnp.array(_SHARES)[:, None, None] * expiries
+        slope, kept = riccati.slope(expiries - times), jnp.exp(-root * times)
+        span = (1 - kept) / root
+        tilt = 1 - (slope - level) * xi**2 * span / 2
+        inherited, added = v0 * kept / tilt**2, kappa * theta * span / tilt
+        mean = inherited + added
+        dispersion = xi**2 * span / tilt * (inherited + added / 2) / mean**2
+        # That of a gamma variable with these two moments, within 1%.
+        mean_root = jnp.sqrt(mean / jnp.sqrt(1 + dispersion / 2 + (dispersion / np.pi) ** 2))
+        through_variance = xi * slope * ((1j * u + 0.5) * self.variance - self.domestic)
+        return jnp.sum(mean_root * (through_variance - (u**2 + 0.25) * self.spot), 0)
 
 
 @compiled
@@ -60,6 +123,7 @@ def smile_fit(
     options: Options,
     quotes: Vector,
     rates: Rates,
+    with_variance: Rates,
     spot: Scalar,
     growth: DiscountCurve,
     start: Parameters,
@@ -68,7 +132,9 @@ def smile_fit(
     """(v0, kappa, theta, xi, rho), NaN unless the fit converges, and the model's Black volatilities."""
     expiries, years, strikes, real = options
     strikes = jnp.where(strikes > 0, strikes * growth.discount(expiries) / spot, 1)
-    deviations, (times, crosses, own) = quotes * jnp.sqrt(years), rates.integrals(expiries)
+    deviations = quotes * jnp.sqrt(years)
+    *_, own = rates.integrals(expiries)
+    correlated = _Correlated.of(rates, with_variance, expiries) if rates.models else None
     points, masses = np.polynomial.legendre.leggauss(_NODES)
     reach = _REACH / jax.lax.stop_gradient(deviations)[:, None]
     u, widths = reach * ((points + 1) / 2) ** 2, reach * (points + 1) / 2 * masses
@@ -78,9 +144,10 @@ def smile_fit(
         return jnp.exp(-((deviations / 2 - jnp.log(strikes) / deviations) ** 2) / 2) / np.sqrt(2 * np.pi)
 
     def excess(parameters: Parameters) -> Vector:
-        v0, kappa, theta, *_ = parameters
-        added = own + jnp.sum(crosses * safe_sqrt(theta + (v0 - theta) * jnp.exp(-kappa * times)), 1)
-        heston = jnp.exp(_log_characteristic(parameters, expiries[:, None], u) - added[:, None] * square / 2)
+        logs = _log_characteristic(parameters, expiries[:, None], u) - own[:, None] * square / 2
+        if correlated is not None:
+            logs += correlated.log_factor(parameters, expiries[:, None], u)
+        heston = jnp.exp(logs)
         gap = (jnp.exp(-(deviations[:, None] ** 2) * square / 2) - heston) * jnp.exp(
             -1j * u * jnp.log(strikes)[:, None]
         )
@@ -106,6 +173,7 @@ def heston_from(
         (expiries, years), rates = expiries_of(clock, given.tenors), Rates.of(world, name)
     except JobError as error:
         raise error._under("calibration") from None
+    with_variance = Rates.of(world, name, driver=1)
     strikes = np.array([float(label.partition("@")[2] or 0) for label in given.tenors])
     order = np.arange(len(strikes))
     places, real = padded(order)
@@ -114,6 +182,8 @@ def heston_from(
         (world.assets[name].spot, world.growth(name)),
         checked_start(model, given._PARAMETERS, given.parameters),
     )
-    found, repriced = solved(smile_fit, options, picked(given.options, places), rates, *market, *start)
+    found, repriced = solved(
+        smile_fit, options, picked(given.options, places), rates, with_variance, *market, *start
+    )
     parameters = named(found, given._PARAMETERS, given.parameters)
     return Calibration(given.tenors, expiries, given.options, picked(repriced, order), parameters)  # type: ignore[arg-type]
