@@ -36,7 +36,7 @@ _LISTED_HOLIDAYS = {
     "India": ((10, 15), (11, 30)),
     "NewZealand": ((6, 15), (7, 25)),
 }
-WITH_CAVEATS = frozenset((*_LISTED_HOLIDAYS, "Germany", "France"))
+WITH_CAVEATS = frozenset((*_LISTED_HOLIDAYS, "Germany"))
 NAMES = {"calendar": tuple(_CALENDARS), "convention": tuple(_CONVENTIONS), "day_count": tuple(_DAY_COUNTS)}
 _ALIASES = {"US": "UnitedStates", "UK": "UnitedKingdom", "ACT/365": "ACT/365F", "ACT/365FIXED": "ACT/365F"}
 
@@ -64,8 +64,30 @@ def days_in_year(day_count: str) -> float:
 def _build(name: str, variant: str | None) -> Any:
     import QuantLib
 
+    if name == "France":
+        return _france()
     kind = getattr(QuantLib, name)
     return kind() if variant is None else kind(getattr(kind, variant))
+
+
+def _france() -> Any:
+    """French settlement. QuantLib's has Ascension Day and Whit Monday on 10 and 21 May in every year.
+
+    This is a calendar of its own, since a holiday added to QuantLib's would reach its every user.
+    """
+    import QuantLib
+
+    calendar = QuantLib.BespokeCalendar("France")
+    for weekday in (QuantLib.Saturday, QuantLib.Sunday):
+        calendar.addWeekend(weekday)
+    for day in QuantLib.France().holidayList(_date("1902-01-01"), _date("2198-12-31")):
+        if day.ISO()[5:] not in ("05-10", "05-21"):
+            calendar.addHoliday(day)
+        if day.month() in (QuantLib.March, QuantLib.April):
+            # This is Easter Monday. Ascension Day is 38 days later, and Whit Monday 49.
+            calendar.addHoliday(day + 38)
+            calendar.addHoliday(day + 49)
+    return calendar
 
 
 @functools.lru_cache(maxsize=256)
@@ -138,6 +160,8 @@ def roll(
     import QuantLib
 
     step = _tenors.parse(tenor)
+    if not step.months and step.days < 7:
+        _check_listed(calendar, last)
     if step.business_days or (step.months and step.days):
         return _stepped(first, last, tenor, calendar, backward)
     if first >= last:
@@ -159,6 +183,16 @@ def roll(
     if end_of_month and step.months and is_month_end(seed, calendar):
         inner = [day for day in map(_month_end, inner) if day < last]
     return [first, *inner]
+
+
+def _check_listed(calendar: str | None, last: str) -> None:
+    """A schedule that steps by days would count each unlisted holiday as one more date."""
+    for name in (calendar or "").split("+"):
+        if (year := last_year(name)) is not None and int(last[:4]) > year:
+            raise ValueError(
+                f"QuantLib lists the holidays of {name} only up to {year}, so a daily schedule to {last} "
+                "would have too many dates; upgrade QuantLib, or list the dates and leave out the calendar"
+            )
 
 
 def _stepped(first: str, last: str, tenor: str, calendar: str | None, backward: bool) -> list[str]:
@@ -251,11 +285,4 @@ def caveat(calendar: str, dates: list[str]) -> str | None:
                 f"Germany is the Frankfurt stock exchange, which is open on the bank holiday {shut[0]}; "
                 "euro payments follow TARGET"
             )
-    # Ascension Day fell on 14 May in 2026. It and Whit Monday lie between 30 April and 14 June.
-    misplaced = calendar == "France" and _holidays(calendar).isBusinessDay(_date("2026-05-14"))
-    if misplaced and any("04-30" <= date[5:] <= "06-14" for date in dates):
-        return (
-            "France is French settlement, in which QuantLib puts Ascension Day and Whit Monday on 10 and "
-            "21 May in every year; euro payments follow TARGET"
-        )
     return None

@@ -84,7 +84,6 @@ def test_sound_jobs_have_no_warning():
         ("trades.2.expiry", 90, "90D"),
         ("trades.0.floating.calendar", "China", "only up to 20"),
         ("trades.0.fixed", {"times": ["2026-05-14"], "calendar": "Germany"}, "Frankfurt stock exchange"),
-        ("trades.0.fixed", {"times": ["2026-05-14"], "calendar": "France"}, "French settlement"),
         ("netting_sets.default.counterparty.hazard_rate", 120, "120bp"),
         ("netting_sets.default.counterparty.hazard_rate", {"times": [5], "hazard_rates": [1.2]}, "1.2%"),
         ("netting_sets.default.collateral.margin_period", 10, "10BD for business days"),

@@ -1,6 +1,7 @@
 import datetime
 import itertools
 
+import dateutil.easter
 import jax
 import numpy as np
 import pytest
@@ -194,9 +195,28 @@ def test_a_calendar_has_a_last_year_exactly_if_quantlibs_holidays_thin_out(name)
         assert holidays(year - 4, year) > holidays(year + 1, year + 28) + 0.5
 
 
-def test_germany_is_the_frankfurt_exchange_and_france_is_settlement():
+def test_germany_is_the_frankfurt_exchange():
     assert _calendars._holidays("Germany") == ql.Germany(ql.Germany.FrankfurtStockExchange)
-    assert _calendars._holidays("France") == ql.France(ql.France.Settlement)
+
+
+def test_france_has_ascension_day_and_whit_monday_where_easter_puts_them():
+    for year in range(2027, 2100):
+        sunday = dateutil.easter.easter(year)
+        holidays = {sunday + datetime.timedelta(days) for days in (1, 39, 50)}
+        holidays |= {datetime.date(year, 5, 1), datetime.date(year, 5, 8)}
+        spring = [datetime.date(year, 3, 20) + datetime.timedelta(days) for days in range(96)]
+        expected = [str(day) for day in spring if day.weekday() < 5 and day not in holidays]
+        assert [
+            str(day) for day in spring if _calendars.business_day(str(day), "France") == str(day)
+        ] == expected
+
+
+@pytest.mark.parametrize("every", ["1D", "1BD"])
+def test_a_daily_schedule_is_refused_past_the_last_year_whose_holidays_are_listed(every):
+    year, rule = _calendars.last_year("China"), {"every": every, "calendar": "China+TARGET"}
+    assert len(CLOCK.times(rule | {"start": f"{year}-11-02", "end": f"{year}-12-01"})) >= 20
+    with pytest.raises(ValueError, match=f"China only up to {year}"):
+        CLOCK.times(rule | {"end": f"{year + 1}-03-01"})
 
 
 @pytest.mark.parametrize("roll", ["forward", "backward"])
