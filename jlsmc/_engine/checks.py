@@ -20,25 +20,28 @@ from .binding import last_payment
 from .choice import design_points
 from .dates import with_dates
 from .fixings import Fixings
+from .formula_checks import formula_verdicts
+from .jump_checks import jump_verdicts, refusing_derivatives_of_jumps
 from .memory import memory_problems
+from .model_checks import form_problems, model_verdicts
 from .numbers import as_arrays, find_leaves
 from .plan import Layout, Plan, plan
 from .sample_warnings import count_warnings
 from .sensitivities import report_problems
 from .stresses import only_under, stressed_jobs
-from .tracing import check_model
+from .verdicts import enforced
 
 
 def check(job: Job) -> tuple[str, ...]:
-    """Raise a `JobError` with all of a job's mistakes, or return its warnings. Nothing is simulated."""
+    """Raise a `JobError` with all of a job's mistakes, or return its warnings, without running it."""
     job = with_dates(as_arrays(job))
     found = prepare(job)[2]
     return (*found, *only_under({name: warnings_of(own) for name, own in stressed_jobs(job).items()}, found))
 
 
 def prepare(job: Job, cube: bool = False, **options: PyTree) -> tuple[Plan, Layout, tuple[str, ...]]:
-    """A job's plan and warnings. Traced numbers are not checked. `options` go to `plan`."""
-    if problems := _model_problems(job):
+    """A job's plan and warnings. Traced numbers may be out of range. `options` go to `plan`."""
+    if problems := form_problems(job):
         raise JobError(*problems)
     try:
         find_leaves(job, job.report.sensitivities)
@@ -58,6 +61,13 @@ def prepare(job: Job, cube: bool = False, **options: PyTree) -> tuple[Plan, Layo
         problems += _external_start(job) + _low_forwards(planned, layout)
     if problems:
         raise JobError(*problems)
+    verdicts = [*model_verdicts(planned.generator.world, layout)]
+    # Estimators that are given come from a fit, which has tested its formulas.
+    if "estimators" not in options:
+        verdicts += formula_verdicts(job, layout)
+    if job.report.sensitivities or job.report.gamma or job.report.theta:
+        verdicts += jump_verdicts(planned, layout)
+    planned = refusing_derivatives_of_jumps(enforced(planned, verdicts), layout)
     return planned, layout, tuple(_warnings(job, planned, layout))
 
 
@@ -102,17 +112,6 @@ def _low_forwards(planned: Plan, layout: Layout) -> list[str]:
                     f"pricing_models.{trade.model}.displacement: trade {name} has a forward rate of "
                     f"{lowest:.4g}, at or below minus the displacement, {model.displacement:g}; raise it"
                 )
-    return problems
-
-
-def _model_problems(job: Job) -> list[str]:
-    problems: list[str] = []
-    for part, models in (("scenarios.models", job.scenarios.models), ("pricing_models", job.pricing_models)):
-        for name, model in models.items():
-            try:
-                check_model(model, job._clock)
-            except JobError as error:
-                problems += error._under(f"{part}.{name}").problems
     return problems
 
 

@@ -1,4 +1,4 @@
-"""Traces a user's payoff or model on the host, to report its mistakes and to find what its code depends on.
+"""Traces a user's payoff on the host, to report its mistakes and to find what its code depends on.
 
 Compiled code is keyed by every static field of a trade. So a field is dropped, and the underlyings' names
 become slots, wherever the payoff's methods trace to the very same program without them.
@@ -21,20 +21,16 @@ from .._market.baskets import Level
 from .._market.curves import FlatCurve
 from .._market.observation import Observation, Previous, Quote
 from .._market.smoothing import Smoothing
-from .._market.volatility import on_clock
-from .._models.own import Model
-from .._models.spot import GBM, SpotModel
 from .._models.world import Observables
 from .._scenarios.submarket import Submarket
-from .._spec import Spec, is_built_in, replace
-from .._time import Clock
+from .._spec import is_built_in, replace
 from .._trades.base import Events, Regressors, Step, Trade
 from .linearity import Linearity, linearity
 
 # Beside the static fields, what a payoff may turn out not to depend on.
 _NAMES, _EVENTS = "its names", "the arrays of its events"
 # A pytree's structure, with its leaves' shapes and types.
-_Abstract: TypeAlias = tuple[Structure, tuple[tuple[tuple[int, ...], np.dtype], ...]]
+Abstract: TypeAlias = tuple[Structure, tuple[tuple[tuple[int, ...], np.dtype], ...]]
 
 
 class Payoff(NamedTuple):
@@ -70,12 +66,12 @@ class _Law(NamedTuple):
         return self.variance, self.variance * (start - time)
 
 
-def _abstract(tree: PyTree) -> _Abstract:
+def abstract_of(tree: PyTree) -> Abstract:
     leaves, structure = flatten(tree)
     return structure, tuple((np.shape(x), jnp.result_type(x)) for x in leaves)
 
 
-def _traced(function: Callable[..., PyTree], abstract: _Abstract) -> str:
+def program_text(function: Callable[..., PyTree], abstract: Abstract) -> str:
     structure, types = abstract
     program = jax.make_jaxpr(lambda *leaves: function(*structure.unflatten(leaves)))(
         *(jax.ShapeDtypeStruct(*kind) for kind in types)
@@ -84,7 +80,7 @@ def _traced(function: Callable[..., PyTree], abstract: _Abstract) -> str:
     return f"{program} {constants}"
 
 
-def _called(name: str, method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def called(name: str, method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     try:
         return method(*arguments)
     except JobError:
@@ -100,7 +96,7 @@ def _called(name: str, method: Callable[..., PyTree], *arguments: PyTree) -> PyT
         ) from error
 
 
-def _scalar(name: str, value: object) -> Scalar:
+def checked_scalar(name: str, value: object) -> Scalar:
     if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int) or np.ndim(value):
         raise JobError(f"{name}: sees one path, so it must return a scalar, not {value!r:.60}")
     return value
@@ -118,7 +114,7 @@ def _checked_step(step: object, state: PyTree) -> Step:
 
 @functools.lru_cache(maxsize=8192)
 def _trace(
-    abstract: _Abstract,
+    abstract: Abstract,
     names: tuple[str, ...],
     basket: str | None,
     methods: tuple[str, ...],
@@ -136,11 +132,9 @@ def _trace(
         if basket is not None:
             correlations = rate * jnp.eye(len(spots)) if basket == "sum" else None
             market = replace(market, _basket=Level(basket, (rate,) * len(spots), correlations))
-        first = jax.tree.map(lambda x: jnp.asarray(x, float), _called("initial_state", trade.initial_state))
+        first = jax.tree.map(lambda x: jnp.asarray(x, float), called("initial_state", trade.initial_state))
         state = jax.tree.map(lambda x: x + time, first)
-        outputs.append(
-            _checked_step(_called("step", trade.step, state, take(events.terms, 0), market), state)
-        )
+        outputs.append(_checked_step(called("step", trade.step, state, take(events.terms, 0), market), state))
 
         def step(state: PyTree, spots: list[Scalar]) -> PyTree:
             moved = tuple(replace(quote, spot=spot) for quote, spot in zip(quotes, spots, strict=True))
@@ -150,16 +144,16 @@ def _trace(
         program = flat_program(step, state, spots)[0].jaxpr
         jumps.append(linearity(program, len(jax.tree.leaves(state)), len(spots), "exercise" in methods))
         for name in methods:
-            found = _called(name, getattr(trade, name), state, events if with_events else None, market)
+            found = called(name, getattr(trade, name), state, events if with_events else None, market)
             if name == "regressors" and not isinstance(found, Regressors | None):
                 raise JobError(f"regressors: must return Regressors or None, not {type(found).__name__}")
             if isinstance(found, Regressors):
                 facts.update(hinted=True, simple=not found.others)
-            outputs.append(found if name == "regressors" else _scalar(name, found))
+            outputs.append(found if name == "regressors" else checked_scalar(name, found))
         facts.setdefault("simple", not jax.tree.leaves(state))
         return outputs
 
-    return _Trace(_traced(run, abstract), facts["hinted"], facts["simple"], *jumps)
+    return _Trace(program_text(run, abstract), facts["hinted"], facts["simple"], *jumps)
 
 
 def _without_schedules(trade: Trade) -> Trade:
@@ -203,7 +197,7 @@ def payoff_of(
 
     def traced(trade: Trade, names: tuple[str, ...], with_events: bool) -> _Trace:
         return _trace(
-            _abstract((Sealed.of(trade), events, [0.0] * (2 + len(names)))),
+            abstract_of((Sealed.of(trade), events, [0.0] * (2 + len(names)))),
             names,
             basket,
             methods,
@@ -249,52 +243,3 @@ def payoff_of(
     return Payoff(
         Sealed.of(without(dropped)), {}, _NAMES in dropped, _EVENTS in dropped, *reference[1:3], jumps
     )
-
-
-def check_model(model: Spec, clock: Clock) -> None:
-    """A scenario or pricing model's times, and the methods of a user's own."""
-    timed = on_clock(model, clock)
-    if isinstance(model, Model):
-        _trace_model(_abstract((Sealed.of(timed), 0.0)))
-    elif isinstance(model, SpotModel) and not is_built_in(type(model)):
-        _trace_spot_model(_abstract((Sealed.of(timed), 0.0)))
-
-
-@functools.lru_cache(maxsize=256)
-def _trace_model(abstract: _Abstract) -> None:
-    def run(sealed: Sealed[Model], x: Scalar) -> None:
-        model = sealed.value
-        factors = _called("initial_factors", model.initial_factors)
-        if not isinstance(factors, tuple | list) or (model._of_rates and not factors):
-            raise JobError("initial_factors: must return a tuple, which for rates holds at least one factor")
-        state = (x,) * (not model._of_rates) + tuple(x + _scalar("initial_factors", y) for y in factors)
-        _scalar("volatility_at", _called("volatility_at", model.volatility_at, x, state))
-        moved = _called("step", model.step, x, x, state, (x,) * (1 + len(model.drivers)))
-        if not isinstance(moved, tuple | list) or len(moved) != len(state):
-            parts = "the factors" if model._of_rates else "the spot and then the other factors"
-            raise JobError(f"step: must return the state, a tuple of {len(state)}: {parts}")
-        for value in moved:
-            _scalar("step", value)
-        if model._of_rates:
-            _scalar("log_bond", _called("log_bond", model.log_bond, x, x, state))
-
-    _traced(run, abstract)
-
-
-@functools.lru_cache(maxsize=256)
-def _trace_spot_model(abstract: _Abstract) -> None:
-    def run(sealed: Sealed[SpotModel], x: Scalar) -> None:
-        # A subclass of `GBM` sees a term structure as one number.
-        model = sealed.value._flat(x) if isinstance(sealed.value, GBM) else sealed.value
-        factors = tuple(x + y for y in _called("initial_factors", model.initial_factors))
-        _scalar("spot_volatility", _called("spot_volatility", model.spot_volatility, x, factors))
-        moved = _called("step", model.step, x, factors, x, (x,) * (1 + len(model.drivers)))
-        pair = isinstance(moved, tuple) and len(moved) == 2 and isinstance(moved[1], tuple | list)
-        if not pair or len(moved[1]) != len(factors):
-            raise JobError(
-                f"step: must return the log return and a tuple of {len(factors)} factors, like "
-                "initial_factors()"
-            )
-        _scalar("step", moved[0])
-
-    _traced(run, abstract)

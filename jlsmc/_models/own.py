@@ -90,6 +90,12 @@ class ShiftedRates(Module):
     def volatility(self, time: Scalar, factors: Scalars) -> Scalar:
         return self.sealed.value.volatility_at(time, factors)
 
+    def short_rate(self, time: Scalar, factors: Scalars) -> Array:
+        """The model's own, without the shift."""
+        return -_slope(
+            lambda maturity: self.sealed.value.log_bond(time, maturity, factors), _just_after(time)
+        )
+
     def curve(self, base: DiscountCurve, origin: Scalar, time: Scalar, factors: Scalars) -> DiscountCurve:
         """The curve at `time`, for a model fitted to `base` at `origin`."""
         return _ShiftedCurve(self.sealed, base, origin, time, factors)
@@ -100,11 +106,8 @@ class ShiftedRates(Module):
         That is the trapezoid rule on the short rate less its forward, which is 0 at the step's start.
         """
         model, moved = self.sealed.value, self.moved(factors, start, end - start, normals)
-        # An instant ahead, where a bond formula's `where` for a zero tenor no longer hides its slope.
-        ahead = end + 1e-5 * (1 + end)
-        later = _slope(lambda maturity: model.log_bond(end, maturity, moved), ahead)
-        earlier = _slope(lambda maturity: model.log_bond(start, maturity, factors), ahead)
-        return moved, (earlier - later) * (end - start) / 2
+        forward = -_slope(lambda maturity: model.log_bond(start, maturity, factors), _just_after(end))
+        return moved, (self.short_rate(end, moved) - forward) * (end - start) / 2
 
     def moved(self, factors: Scalars, start: Scalar, dt: Scalar, normals: Scalars) -> Scalars:
         return tuple(jnp.asarray(x, float) for x in self.sealed.value.step(start, dt, factors, normals))
@@ -114,6 +117,11 @@ class ShiftedRates(Module):
         normals = tuple(safe_divide(increment, jnp.sqrt(dt)) for increment in increments)
         moved, still = (self.moved(factors, time, dt, tuple(k * z for z in normals)) for k in (1, 0))
         return tuple(x + a - b for x, a, b in zip(factors, moved, still, strict=True))
+
+
+def _just_after(time: Scalar) -> Scalar:
+    """An instant ahead, where a bond formula's `where` for a zero tenor no longer hides its slope."""
+    return time + 1e-5 * (1 + time)
 
 
 def _slope(function: Callable[[Scalar], Scalar], at: Scalar) -> Array:
