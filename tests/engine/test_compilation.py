@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import MONTHS, asian, barrier, call, equity_job, rates_job, swap
+from support import MONTHS, RATE, asian, barrier, call, equity_job, rates_job, swap
 
 import jlsmc
 from jlsmc._execution import cache, executor, programs
@@ -42,8 +42,12 @@ class Note(jlsmc.Trade):
 
 
 class Named(Note):
+    def step(self, state, terms, market):
+        return jlsmc.Step(flow=market.spots.get("Z", 0.0) + len(self.dates))
+
     def closed_form(self, state, events, market):
-        return market.spots.get("Z", 0.0) + len(self.dates)
+        bonds = events.after(market.time) * market.discount(jnp.maximum(events.times, market.time))
+        return market.spots.get("Z", 0.0) + len(self.dates) * bonds.sum()
 
 
 def on_two_shares(*trades, **rest):
@@ -83,7 +87,9 @@ def test_a_users_schedule_and_name_leave_the_program_unless_the_payoff_reads_the
         Named("A", (0.5, 0.75, 1), id="a"),
     )
     found = jlsmc.run(on_two_shares(*trades)).trades
-    assert [found[name].npv for name in ("put", "z", "a")] == pytest.approx([-100, 51, 3])
+    bonds = np.exp(-RATE * np.array([0.5, 0.75, 1]))
+    expected = [-100, 50 + bonds[-1], 3 * bonds.sum()]
+    assert [found[name].npv for name in ("put", "z", "a")] == pytest.approx(expected)
 
 
 def test_vmapped_chunks_give_the_values_of_single_trades(monkeypatch):

@@ -160,7 +160,7 @@ def test_padding_leaves_two_swaptions_gradient_finite():
 
 class Rooted(jlsmc.Forward):
     def closed_form(self, state, events, market):
-        return jnp.sqrt(0 * market.spot)
+        return super().closed_form(state, events, market) + jnp.sqrt(0 * market.spot)
 
 
 @pytest.mark.parametrize("scalars", [(), ("npv",)], ids=["forward", "reverse"])
