@@ -6,6 +6,7 @@ and derivatives act on the whole axis, which gives XVA and sensitivities their e
 """
 
 import functools
+import math
 from typing import Any, TypeAlias
 
 import jax
@@ -13,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import safe_divide
-from .._sampling.hashing import REPLICATES
+from .._arrays import safe_divide, safe_sqrt
+from .._sampling.hashing import REPLICATES, Stream, fold, uniform
 from .quantile import order_statistics
 
 Estimate: TypeAlias = Float[Array, "*rows estimate"]
 Rows: TypeAlias = Float[Array, "rows scenarios"]
 OUTER, VALUATION = slice(1, 1 + REPLICATES), slice(1 + REPLICATES, None)
+# So many of the highest scenarios give a tail's scale to within a fifth.
+_HIGHEST = 32
 
 
 def padded(count: int, multiple: int = REPLICATES) -> int:
@@ -72,8 +75,10 @@ def mean(values: Rows, errors: Rows | None, count: int) -> Estimate:
     return _estimate(sums.sum(1) / count, _deviations(sums, count), valuation)
 
 
-def _neighbourhood(exposures: Rows, level: Array, count: int, probability: float) -> tuple[Rows, Array]:
-    """Kernel weights of the scenarios around a quantile, and the kernel's half-width.
+def _neighbourhood(
+    exposures: Rows, level: Array, count: int, probability: float
+) -> tuple[Rows, Array, Array]:
+    """Kernel weights of the scenarios around a quantile, the kernel's half-width, and the mean excess.
 
     The mean excess over the quantile sets the scale, in heavy tails and under a cap alike. The kernel
     stops short of zero, where the scenarios with no exposure are an atom and not a density.
@@ -82,7 +87,7 @@ def _neighbourhood(exposures: Rows, level: Array, count: int, probability: float
     excess = _by_replicate(jnp.maximum(exposures - level[:, None], 0)).sum(1) / tail
     width = jnp.clip(1.5 * tail**-0.2 * excess, 1000 * jnp.finfo(level.dtype).eps * level, 0.9 * level)
     distance = (exposures - level[:, None]) * safe_divide(1, width)[:, None]
-    return jnp.where(exposures > 0, jnp.maximum(1 - distance**2, 0), 0) * (level > 0)[:, None], width
+    return jnp.where(exposures > 0, jnp.maximum(1 - distance**2, 0), 0) * (level > 0)[:, None], width, excess
 
 
 def _quantile_parts(
@@ -91,7 +96,7 @@ def _quantile_parts(
     position = probability * (count - 1)
     lower, upper = order_statistics(exposures, int(position) + exposures.shape[1] - count)
     level = lower + (position - int(position)) * (upper - lower)
-    kernel, width = _neighbourhood(exposures, level, count, probability)
+    kernel, width, excess = _neighbourhood(exposures, level, count, probability)
     # In a sparse tail the kernel may be empty; it always holds the two scenarios around the quantile.
     kernel = jnp.where(
         (exposures >= lower[:, None]) & (exposures <= upper[:, None]) & (exposures > 0), 1, kernel
@@ -102,12 +107,51 @@ def _quantile_parts(
     outer = (
         _deviations(_by_replicate((exposures > level[:, None]).astype(level.dtype)), count) * spacing[:, None]
     )
-    return (
-        _estimate(level, outer, None if errors is None else _local(kernel, masses, errors)),
-        kernel,
-        masses,
-        spacing,
-    )
+    # That needs a scenario beyond the quantile in each replicate.
+    if count * (1 - probability) < REPLICATES:
+        outer = _widened(outer, _far_tail_variance(exposures, count, probability) - jnp.sum(outer**2, 1))
+    valuation = None
+    if errors is not None:
+        scatter = _scatter_variance(kernel, errors, spacing / count, excess)
+        valuation = _widened(_local(kernel, masses, errors), scatter)
+    return _estimate(level, outer, valuation), kernel, masses, spacing
+
+
+def _widened(deviations: Float[Array, "rows replicates"], variance: Array) -> Float[Array, "rows replicates"]:
+    """With `variance`, if it is positive, added to their sum of squares."""
+    sizes = jnp.hypot(deviations, safe_sqrt(variance / REPLICATES)[:, None])
+    return jnp.where(deviations < 0, -sizes, sizes)
+
+
+def _far_tail_variance(exposures: Rows, count: int, probability: float) -> Array:
+    """The mean squared error of a quantile with few scenarios beyond it, if the tail is exponential.
+
+    The tail's scale is the mean excess of the highest scenarios. With m scenarios expected beyond the
+    quantile, the sample's has a variance of 1 / (m + 1/2) and a bias of log(1 + 1 / 2m), in that scale.
+    """
+    highest = min(_HIGHEST, max(count // 4, 1))
+    threshold = order_statistics(exposures, max(exposures.shape[1] - 1 - highest, 0))[0]
+    excesses = jnp.maximum(exposures - threshold[:, None], 0)
+    scale = safe_divide(excesses.sum(1), jnp.sum(excesses > 0, 1, dtype=excesses.dtype))
+    beyond = count * (1 - probability)
+    # The quantile 1 stands for the sample's own maximum.
+    bias = math.log1p(0.5 / beyond) if beyond else 0
+    return scale**2 * (1 / (beyond + 0.5) + bias**2)
+
+
+def _scatter_variance(kernel: Rows, errors: Rows, gap: Array, excess: Array) -> Array:
+    """The mean squared error of a quantile from the values' scattered misses, which their mean does not show.
+
+    The draws are sized for a mean over the replicates, so one scenario's miss s may be sqrt(REPLICATES) times
+    as large. While s is below the `gap` between neighbours, it is the quantile's own. Beyond that, about
+    E|miss| / gap scenarios change sides, and the quantile moves by the root of that many gaps. The misses
+    also spread the tail, which raises the quantile by s^2 / 2 over the mean `excess`, and by s at most.
+    """
+    miss = safe_sqrt(REPLICATES * safe_divide(jnp.sum(kernel * errors**2, 1), kernel.sum(1)))
+    reach = math.sqrt(2 / math.pi) * gap
+    # Misses that scatter leave a mean excess of a third of their size. Values that are all equal have none.
+    spread = jnp.minimum(miss, 3 * excess)
+    return miss**2 * safe_divide(reach, miss + reach) + safe_divide(spread**2, 2 * excess + spread) ** 2
 
 
 def _local(kernel: Rows, masses: Array, errors: Rows) -> Float[Array, "rows replicates"]:
@@ -127,7 +171,15 @@ def quantile(
 
 
 def _living(exposures: Rows, survival: Rows | None) -> Rows:
-    return exposures if survival is None else jnp.where(survival > 0.5, exposures, 0)
+    """Each scenario is kept with its probability of survival.
+
+    Keeping those above one half would cut the tail at a barrier, whose ramp goes on beyond it. A quantile
+    within the ramp's width of that cut would then see only a part of the probability that crosses it.
+    """
+    if survival is None:
+        return exposures
+    draws = uniform(fold(0, Stream.TOUCH, jnp.arange(exposures.shape[1])))
+    return jnp.where(survival > draws, exposures, 0)
 
 
 @quantile.defjvp

@@ -7,6 +7,8 @@ from scipy import stats
 from support import agrees
 
 import jlsmc
+from jlsmc._market.smoothing import Smoothing, step
+from jlsmc._measures.exposure import VALUATION, quantile
 
 QUANTILES = (0.01, 0.5, 0.95, 0.999, 1.0)
 
@@ -58,3 +60,35 @@ def test_the_derivative_of_pfe_is_the_quantiles_and_not_one_scenarios():
     # The noise averages out of the quantile's derivative, but would swamp any single scenario's.
     slope = jax.grad(lambda t: jlsmc.measure(z + t * (z + noise)).pfe["0.95"][0])(0.0)
     agrees(slope, 3000**-0.5, stats.norm.ppf(0.95))
+
+
+def test_a_far_quantiles_error_covers_it():
+    count, exact = 2048, np.exp(0.3 * stats.norm.ppf(0.999))
+    values = np.exp(0.3 * np.random.default_rng(0).standard_normal((200, count)))
+    found = jlsmc.measure(values, np.ones_like(values), pfe=[0.999])
+    gaps, errors = found.pfe["0.999"] - exact, found.pfe_error["0.999"]
+    assert np.mean(np.abs(gaps) < 2 * errors) > 0.9 and np.median(errors) < 1.5 * np.sqrt(np.mean(gaps**2))
+
+
+@pytest.mark.parametrize("miss", [0.002, 0.05, 0.5])
+def test_a_quantiles_valuation_error_covers_scattered_misses_of_any_size(miss):
+    exact, noise, draws = np.random.default_rng(0).standard_normal((3, 200, 2048))
+    # As under `nested`, the draws are sized for a mean over 16 replicates.
+    found = jax.jit(quantile, static_argnums=(3, 4))(
+        np.maximum(exact + miss * noise, 0), miss * draws / 4, None, 2048, 0.95
+    )
+    gaps = np.asarray(found[:, 0]) - np.quantile(exact, 0.95, axis=1)
+    errors = np.linalg.norm(found[:, VALUATION], axis=1)
+    assert np.mean(np.abs(gaps) < 2 * errors) > 0.9 and np.median(errors) < 2 * np.sqrt(np.mean(gaps**2))
+
+
+def test_a_quantile_within_a_barriers_ramp_moves_with_the_barrier():
+    spots = stats.norm.ppf((np.random.default_rng(0).permutation(2**16) + 0.5) / 2**16)[None]
+
+    def pfe(barrier):
+        survival = step(barrier - spots, 1.0, Smoothing.RAMP)
+        return quantile(10 + spots, None, survival, 2**16, 0.99)[0, 0]
+
+    # Below the barrier and above the quantile lies 1% of the probability.
+    exact = stats.norm.pdf(0.2) / stats.norm.pdf(stats.norm.ppf(stats.norm.cdf(0.2) - 0.01))
+    assert jax.jit(jax.grad(pfe))(0.2) == pytest.approx(exact, rel=0.1)
