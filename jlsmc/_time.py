@@ -150,7 +150,7 @@ def locate(times: Any, grid: Times) -> Any:
     return np.where(np.abs(grid[index] - times) < MINUTE, index, -1)
 
 
-def refine(times: Times, step: float) -> Times:
+def refine(times: Times, step: float | Times) -> Times:
     """The times, with even sub-steps wherever two of them are more than `step` apart."""
     # The slack keeps a step of exactly `step`, or a quarter of 92 days, in one piece.
     pieces = np.maximum(np.ceil(np.diff(times) / step - 0.05), 1).astype(int)

@@ -101,7 +101,7 @@ def _uses(job: Job, planned: Plan, layout: Layout, cube: bool) -> list[_Use]:
     risks = [len(own) for own in layout.drivers.values()]
     kept = (
         dates * (1 + 1.5 * max(map(len, layout.slots.values())) + 1.5 * layout.slot_count)
-        + dates * (len(layout.wrong_way) + 3 * sum(risks) + 6 * max(risks, default=0))
+        + dates * (len(layout.wrong_way) + 7 * sum(risks) + 10 * max(risks, default=0))
         + cube * dates * (len(job.trades) + len(generator.world.drivers) + 1)
         + isinstance(job.valuation, _methods.Plain) * 4 * simulated
     )
