@@ -17,7 +17,7 @@ from .._market.curves import DiscountCurve
 from .._market.indices import Conventions
 from .._scenarios.observe import Lookup
 from .._spec import replace
-from .._time import MINUTE, Times, locate, merge
+from .._time import MINUTE, Times, locate, merge, refine
 from .._trades.coupons import Coupons, Leg, joined
 from .fixings import Fixings
 
@@ -250,9 +250,14 @@ def _with_basis(
 
 
 def account_nodes(grid: Times, valued: Times) -> Times:
-    """The valuation times, and the simulation's steps between them."""
+    """The valuation times, the simulation's steps between them, and more where those are long.
+
+    The trapezoid rule over steps h leaves out (h / 2t)^2 of the account's variance at t. So a step is at most
+    an eighth of its end, or else two weeks, over which it leaves out 0.2 basis points at a volatility of 1%.
+    """
     steps = grid[grid < valued[-1]]
-    return np.sort(np.append(valued, steps[locate(steps, valued) < 0]))
+    nodes = np.sort(np.append(valued, steps[locate(steps, valued) < 0]))
+    return refine(nodes, np.maximum(nodes[1:] / 8, 1 / 26))
 
 
 def legs_of(

@@ -2,9 +2,8 @@
 
 From one node u to the next, v, the account earns the scenario's own bond, plus half the step times the
 surprise in the short rate at v. That is the trapezoid rule, and under a Gaussian model the mean of the rate's
-integral given the two ends. What it leaves out has a standard deviation of volatility x step^1.5 / sqrt(12):
-3.6 basis points for a quarter at a volatility of 1%. Only curves are read, so it serves any model and
-external scenarios.
+integral given the two ends. What it leaves out has a standard deviation of volatility x step^1.5 / sqrt(12),
+which the choice of nodes keeps small. Only curves are read, so it serves any model and external scenarios.
 """
 
 from typing import NamedTuple

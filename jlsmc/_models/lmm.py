@@ -96,6 +96,7 @@ class _PeriodCurve(DiscountCurve):
 
     time: Scalar
     state: _State
+    first: DiscountCurve
 
     def interest(self, maturity: Scalar) -> Array:
         return jnp.where(
@@ -106,7 +107,10 @@ class _PeriodCurve(DiscountCurve):
         return 1 / (1 + self.interest(maturity))
 
     def log_discount(self, maturity: Scalar) -> Array:
-        return -jnp.log1p(self.interest(maturity))
+        """An index's period starts some days after its fixing, and those earn the first curve's own rate."""
+        simple = _forward(self.first, self.time, self.state.end) * (maturity - self.time)
+        shape = self.first.log_discount(maturity) - self.first.log_discount(self.time) + jnp.log1p(simple)
+        return shape - jnp.log1p(self.interest(maturity))
 
 
 class _Forwards(Dynamics):
@@ -147,7 +151,7 @@ class _Forwards(Dynamics):
     def observe(self, state: _State, time: Scalar) -> Observation:
         return Observation(
             time,
-            _PeriodCurve(time, state),
+            _PeriodCurve(time, state, self.curve),
             (),
             (),
             volatility_at(self.model.volatility, time) * jnp.maximum(state.rate + self.model.displacement, 0),

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import functools
 
 import numpy as np
@@ -160,8 +161,10 @@ def test_a_started_overnight_coupon_earns_the_bank_account():
     model = ql.HullWhite(curve, SPEED, SIGMA)
     bonds = np.array([model.discountBond(time, 1, short) for short in cube.factors["EUR"][2]])
     misses = cube.values["t"][2] - SIZE * (cube.numeraire[2] - bonds)
-    # What the trapezoid rule leaves out over four steps.
-    np.testing.assert_allclose(misses.std(), SIZE * SIGMA * (4 * (time / 4) ** 3 / 12) ** 0.5, rtol=0.05)
+    # Between the four steps, the coupon and the numeraire each draw their own integral of the rate.
+    np.testing.assert_allclose(misses.std(), SIZE * SIGMA * (8 * (time / 4) ** 3 / 12) ** 0.5, rtol=0.05)
+    exact = SIZE * (cube.numeraire[2] - bonds)
+    np.testing.assert_allclose(cube.values["t"][2].std(), exact.std(), rtol=0.002)
     assert abs(misses.mean()) < 0.2 * BASIS_POINT < 0.005 * cube.values["t"][2].std()
 
 
@@ -307,3 +310,19 @@ def test_a_subclass_of_a_swap_may_still_add_a_field_with_no_default():
     assert Tagged("EUR", "payer", 1, 0.01, [1], [1], 0.5, id="t").fee == 0.5
     with pytest.raises(jlsmc.JobError, match="fee: is required"):
         Tagged("EUR", "payer", 1, 0.01, [1], [1], id="t")
+
+
+def test_the_lmms_paths_take_a_caplets_rate_from_its_periods_start():
+    curve = jlsmc.Curve([0.5, 1, 2, 3, 5], [0.01, 0.015, 0.025, 0.033, 0.042])
+    cap = jlsmc.Cap(index="EURIBOR6M", notional=1e4, strike=0.04, start="1Y", end="4Y", id="t", model="m")
+    job = jlsmc.Job(
+        jlsmc.Market("EUR", {"EUR": curve}),
+        jlsmc.Scenarios(16, [0.1]),
+        [cap],
+        pricing_models={"m": jlsmc.LMM(0.001, 0.01)},
+        valuation_date="2026-01-15",
+    )
+    formula, paths = (
+        jlsmc.run(dataclasses.replace(job, valuation=x)) for x in (jlsmc.LSMC(), jlsmc.Nested(16))
+    )
+    assert paths.trades["t"].npv == pytest.approx(formula.trades["t"].npv, rel=2e-4)
