@@ -16,6 +16,7 @@ from .._execution.derivatives import Differentiating
 from .._execution.executor import Executor
 from .._job import Job
 from .._market.smoothing import Smoothing
+from .._measures.collateral import with_ramp_bias
 from .._measures.summary import summarise
 from .._methods import TodayOnly
 from .._spec import replace
@@ -193,6 +194,8 @@ def derivatives(job: Job, outcome: Outcome, options: Options, executor: Executor
     lost: dict[str, dict[str, list[str]]] = {"trades": {}, "sets": {}}
 
     def record(field: str, path: str, derivative: PyTree) -> None:
+        if ".collateral.minimum_transfer" in path:
+            derivative = jax.tree.map(with_ramp_bias, derivative)
         trades = by_trade(layout, list(map(fields, derivative["trades"]))) if "trades" in derivative else {}
         sets = {name: fields(estimates) for name, estimates in derivative["sets"].items()}
         for kind, holders in (("trades", trades), ("sets", sets)):

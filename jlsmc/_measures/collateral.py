@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, safe_divide
+from .._arrays import Scalar, namespace, safe_divide
 from .._market.smoothing import Smoothing, step
 from .agreements import Collateral, TwoWayAmount
 
@@ -24,6 +24,9 @@ ByDate: TypeAlias = Float[Array, "dates holders scenarios"]
 # of -1 in the old one at the ramp's centre. On a narrower ramp that slope is steeper, and compounds from date
 # to date: at 0.3, on 250 dates of a random walk, the derivative's standard error was 300 times as large.
 _RAMP = 0.5
+# The share of a derivative to the minimum that its error allows for the ramp's bias. On random walks that is
+# 2 to 5% where the value moves by 0.3 of the minimum or more from date to date, and 8% at 0.15.
+_RAMP_BIAS = 0.05
 
 
 class Agreement(NamedTuple):
@@ -64,15 +67,21 @@ def balances(values: ByDate, agreement: Agreement, smoothing: Smoothing) -> tupl
 
     def on_date(balance: Array, call: Array) -> tuple[Array, tuple[Array, Array]]:
         minimum = jnp.where(call > balance, their_minimum, our_minimum)
-        transferred = step(
-            jnp.abs(call - balance) - minimum, minimum * _RAMP / Smoothing.RAMP.value, smoothing
-        )
+        # In units of the minimum, so that its derivative widens the ramp too. A ramp that only shifted would
+        # overstate that derivative by up to a quarter.
+        excess = jnp.where(minimum > 0, safe_divide(jnp.abs(call - balance) - minimum, minimum), 1)
+        transferred = step(excess, _RAMP / Smoothing.RAMP.value, smoothing)
         balance = _after(balance, call, transferred)
         return balance, (balance, transferred)
 
     by_date: tuple[Array, Array] = jax.lax.scan(on_date, first + jnp.zeros_like(calls[0]), calls)[1]
     held, transferred = by_date
     return held, Calls(transferred, jnp.where(theirs + ours > 0, safe_divide(calls, secured), 1))
+
+
+def with_ramp_bias(derivative: Float[Array, "*rows estimate"]) -> Float[Array, "*rows estimate+1"]:
+    """A measure's derivative to a minimum transfer, with one more deviation for the ramp's bias."""
+    return namespace(derivative).concatenate([derivative, _RAMP_BIAS * derivative[..., :1]], -1)
 
 
 def carried(amounts: ByDate, transferred: ByDate) -> ByDate:

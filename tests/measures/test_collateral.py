@@ -82,7 +82,7 @@ def test_valuation_errors_and_shares_are_the_changes_that_a_small_move_makes():
         np.testing.assert_allclose(share, gain[:, 0].mean(1) / 1e-7, atol=1e-6)
 
 
-@pytest.mark.parametrize(("dates", "step"), [(12, 1.0), (250, 0.5)])
+@pytest.mark.parametrize(("dates", "step"), [(12, 1.0), (250, 0.5), (48, 0.3), (250, 0.15)])
 def test_the_derivative_to_the_minimum_transfer_counts_its_jumps_however_many_dates(dates, step):
     values = Values(rows(walks(dates, 4096, step)), None)
 
@@ -92,7 +92,9 @@ def test_the_derivative_to_the_minimum_transfer_counts_its_jumps_however_many_da
         ).mean()
 
     bumped = (exposure(1.2, Smoothing.SHARP) - exposure(0.8, Smoothing.SHARP)) / 0.4
-    np.testing.assert_allclose(jax.grad(exposure)(1.0, Smoothing.RAMP), bumped, rtol=0.06)
+    np.testing.assert_allclose(
+        jax.grad(exposure)(1.0, Smoothing.RAMP), bumped, rtol=0.06 if step > 0.2 else 0.1
+    )
 
 
 def short_job(*trades, **rest):
@@ -121,3 +123,15 @@ def test_the_derivative_of_epe_ends_there_too():
     report = jlsmc.Report(sensitivities=paths, sensitivities_of=["epe"], sensitivity_errors=False)
     found = jlsmc.run(eqx.tree_at(lambda job: job.report, job, report)).netting_sets["default"]
     np.testing.assert_allclose(found.sensitivities[paths[0]].epe, found.epe)
+
+
+def test_the_derivative_to_the_minimum_transfer_is_within_its_error_of_a_bump():
+    def ee(minimum, **report):
+        terms = jlsmc.NettingSet(collateral=jlsmc.Collateral(minimum_transfer=minimum))
+        job = equity_job(call(), count=2**14, netting_sets={"default": terms}, report=jlsmc.Report(**report))
+        return jlsmc.run(job).netting_sets["default"]
+
+    path = "netting_sets.default.collateral.minimum_transfer"
+    found = ee(15.0, sensitivities=[path]).sensitivities[path]
+    bumped = (ee(16.5).epe - ee(13.5).epe) / 3
+    assert abs(found.epe - bumped) < 2 * found.epe_error < 0.2 * bumped
