@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import Scalar, flatten, is_traced
 from .._estimators.bends import ShiftedCurve
-from .._estimators.position import Position, State
+from .._estimators.position import Position, State, previous
 from .._execution.programs import compiled
 from .._market.observation import Observation, Previous
 from .._market.smoothing import Smoothing
@@ -129,20 +129,17 @@ def _total(position: Position, moves: Float[Array, "events columns"]) -> Array:
         curve = ShiftedCurve(market._curve, time, _RATE_SHARE * move[-1])
         return replace(market, _quotes=quotes, _curve=curve, _rate_volatility=_RATE_SHARE * _USUAL)
 
-    def level(market: Observation) -> Array:
-        return jnp.asarray(market.spot if market._quotes else 0, float)
-
-    def on_event(path: tuple[State, Array, Array], work: tuple[Scalar, Array]) -> tuple[PyTree, Array]:
-        (state, alive, last_spot), (event, move) = path, work
+    def on_event(path: tuple[State, Array, Previous], work: tuple[Scalar, Array]) -> tuple[PyTree, Array]:
+        (state, alive, before), (event, move) = path, work
         time = jnp.maximum(position.events.times[event], 0)
-        market = market_at(time, move)
         # As if a year had passed, so that no ramp is narrow.
-        market = replace(market, _smoothing=Smoothing.RAMP, _previous=Previous(time - 1, last_spot, _USUAL))
+        before = replace(before, time=time - 1)
+        market = replace(market_at(time, move), _smoothing=Smoothing.RAMP, _previous=before)
         state, flow, survival = position.step(state, jnp.where(position.real[event], event, -1), market)
         if position.traits.exercisable:
             exercised = jnp.maximum(position.exercise(state, market), 0)
             flow += survival * jnp.where(position.can_exercise(event), exercised, 0)
-        return (state, alive * survival, level(market)), alive * flow
+        return (state, alive * survival, previous(market)), alive * flow
 
-    first = position.initial_state(), jnp.ones(()), level(market_at(jnp.zeros(()), 0 * moves[0]))
+    first = position.initial_state(), jnp.ones(()), previous(market_at(jnp.zeros(()), 0 * moves[0]))
     return jax.lax.scan(on_event, first, (jnp.arange(len(moves)), moves))[1].sum()

@@ -128,8 +128,11 @@ import jax, jlsmc
 from support import *
 
 class Scaled(jlsmc.Forward):
+    def step(self, state, terms, market):
+        return jlsmc.Step(flow={factor} * market.spot * np.exp(DIVIDEND))
+
     def closed_form(self, state, events, market):
-        return {factor} * market.spot
+        return {factor} * market.spot * jax.numpy.exp(DIVIDEND * market.time)
 
 events = []
 listen = jax.monitoring.register_event_duration_secs_listener
@@ -152,7 +155,7 @@ def test_a_script_reuses_the_cache_and_never_gets_a_stale_payoff(tmp_path):
         ).stdout.split()
 
     # The value; then how many valuations were lowered, and how many compiled.
-    assert [start(2), start(2), start(3)] == [["200.0", "2", "2"], ["200.0", "1", "0"], ["300.0", "1", "1"]]
+    assert [start(2), start(2), start(3)] == [["200.0", "4", "4"], ["200.0", "3", "0"], ["300.0", "3", "3"]]
 
 
 def test_the_cache_is_bounded_and_knows_a_patched_class(tmp_path, monkeypatch):
