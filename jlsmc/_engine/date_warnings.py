@@ -86,7 +86,7 @@ def _margining(result: ResultData, name: str) -> Margining:
     terms = getattr(result.job.netting_sets.get(name), "collateral", None)
     if terms is None:
         return Margining()
-    agreement, scale = jax.tree.map(float, margining_of(result.job, name))
+    agreement, scale, _ = jax.tree.map(float, margining_of(result.job, name))
     return Margining(
         agreement.their_threshold,
         agreement.our_threshold,

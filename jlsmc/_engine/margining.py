@@ -6,32 +6,36 @@ from typing import NamedTuple, TypeAlias
 import jax.scipy.special
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from .._arrays import Scalar, is_traced, namespace
 from .._errors import JobError
 from .._job import Job
 from .._measures.collateral import Agreement
+from .._measures.initial_margin import Move
 from .._models.world import World
 from .binding import Bound
 
 # By netting set with initial margin, the market's drivers that move it.
 Drivers: TypeAlias = Mapping[str, Sequence[int]]
+# The totals that hold the fields of `Risks`.
+RISK_TOTALS = ("risks", "risk_rises", "risk_falls")
 
 
 class Margining(NamedTuple):
-    """A netting set's collateral terms. `scale` is its initial margin for a volatility of 1 a year, or 0."""
+    """A netting set's collateral terms."""
 
     agreement: Agreement
+    # Its initial margin for a volatility of 1 a year, and that of a standard normal; or 0.
     scale: Scalar
+    deviate: Scalar
 
 
 class Rule(NamedTuple):
     """How a set's initial margin follows from the totals of `risks`. Padding has no correlations."""
 
     slots: Int[Array, "kinds drivers"]
-    correlations: Float[Array, "drivers drivers"]
-    scale: Scalar
+    move: Move
 
 
 class Terms(NamedTuple):
@@ -47,7 +51,7 @@ def margining_of(job: Job, name: str) -> Margining | None:
     if terms is None:
         return None
     if terms.initial_margin is None:
-        return Margining(Agreement.of(terms), np.float64(0))
+        return Margining(Agreement.of(terms), np.float64(0), np.float64(0))
     where, quantile = f"netting_sets.{name}.collateral.initial_margin", terms.initial_margin.quantile
     try:
         horizon = job._clock.time(terms.initial_margin.horizon)
@@ -56,7 +60,7 @@ def margining_of(job: Job, name: str) -> Margining | None:
     if horizon <= 0:
         raise JobError(f"{where}.horizon: must be above 0")
     deviate = (jax.scipy.special if is_traced(quantile) else scipy.special).ndtri(quantile)
-    return Margining(Agreement.of(terms), deviate * horizon**0.5)
+    return Margining(Agreement.of(terms), deviate * horizon**0.5, deviate)
 
 
 def drivers_of(job: Job, world: World, trades: Mapping[str, Bound], own: Mapping[str, np.ndarray]) -> Drivers:
@@ -93,7 +97,8 @@ def terms_of(
         if own is not None and name in drivers:
             kept, missing = np.array(drivers[name]), size - len(drivers[name])
             matrix = namespace(correlations).pad(correlations[kept[:, None], kept], (0, missing))
-            rule = Rule(np.pad(slots[name], ((0, 0), (0, missing))), matrix, own.scale)  # type: ignore[arg-type]
+            move = Move(matrix, own.scale, own.deviate)
+            rule = Rule(np.pad(slots[name], ((0, 0), (0, missing))), move)  # type: ignore[arg-type]
         default = np.asarray(wrong_way.index(name)) if name in wrong_way else None
         found[name] = Terms(own and own.agreement, rule, default)  # type: ignore[arg-type]
     return found
@@ -103,7 +108,7 @@ def alike_terms(terms: Sequence[Terms]) -> list[Terms]:
     """With an idle rule, and any row of defaults, wherever some have one and others none."""
     rule = next((own.rule for own in terms if own.rule is not None), None)
     default = next((own.default for own in terms if own.default is not None), None)
-    idle = rule and rule._replace(scale=np.float64(0))
+    idle = rule and rule._replace(move=rule.move._replace(scale=np.float64(0), deviate=np.float64(0)))  # type: ignore[arg-type]
     return [
         Terms(own.agreement, own.rule or idle, default if own.default is None else own.default)
         for own in terms

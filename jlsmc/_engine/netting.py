@@ -6,20 +6,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import namespace, take
+from .._arrays import Scalar, namespace, take
 from .._estimators.fit import Fit
 from .._execution.batches import Batch, alike, stack
 from .._execution.executor import Executor, Totals
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
-from .._measures.initial_margin import Posted, posted
+from .._measures.initial_margin import Move, Posted, Risks, posted
 from .._measures.netting import Margined, Values, collateralise, further_profiles, shares
 from .._scenarios.generator import Block
 from .blocks import Blocking
 from .items import Item
-from .margining import Terms, alike_terms, risk_slots, terms_of
+from .margining import RISK_TOTALS, Terms, alike_terms, risk_slots, terms_of
 from .pipeline import Deflators, Estimates, Options, Simulated, item_values, measured, on_blocks
 from .plan import Layout, Plan
 from .risks import risks
@@ -34,8 +34,10 @@ class _Netted(NamedTuple):
 
     gross: Values
     margined: Margined
-    initial: Posted | None
     defaults: Array | None
+    # Under initial margin: the risks, and what we post on the exposure dates.
+    risks: Risks | None = None
+    margin: Values | None = None
 
 
 def set_terms(plan: Plan, layout: Layout) -> dict[str, Terms]:
@@ -56,18 +58,38 @@ def _own_slots(layout: Layout, group: int, width: int) -> Int[np.ndarray, "items
     return found
 
 
-def _item_risks(scenarios: Simulated, common: PyTree, item: Item, fit: Fit | None, errors: bool) -> Values:
+def _item_risks(
+    scenarios: Simulated, common: PyTree, item: Item, fit: Fit | None, scales: Array, errors: bool
+) -> tuple[Risks, Array | None]:
     """[kinds, drivers, dates, trades, scenarios], on the exposure dates and the margin dates."""
     item = item._replace(
         **{name: take(getattr(item, name), slice(2)) for name in ("rows", "fit_rows", "lookup")}
     )
-    return on_blocks(lambda valuing, observed: risks(valuing, observed, errors), scenarios, common, item, fit)
+    return on_blocks(
+        lambda valuing, observed: risks(valuing, observed, scales, errors), scenarios, common, item, fit
+    )
 
 
-def _risks(scenarios: Simulated, common: PyTree, work: tuple[Item, Fit | None]) -> tuple[Totals, PyTree]:
-    values, errors, _ = _item_risks(scenarios, common, *work, True)
-    found = {"risks": values} | ({} if errors is None else {"risk_errors": errors.astype(np.float32)})
-    return {name: x.swapaxes(2, 3).reshape(-1, *x.shape[2::2]) for name, x in found.items()}, None
+def _risks(
+    scenarios: Simulated, common: PyTree, work: tuple[Item, Fit | None, Array]
+) -> tuple[Totals, PyTree]:
+    own, errors = _item_risks(scenarios, common, *work, True)
+    found = dict(zip(RISK_TOTALS, own, strict=True))
+    found["risk_errors"] = None if errors is None else errors.astype(np.float32)
+    return {
+        name: x.swapaxes(2, 3).reshape(-1, *x.shape[2::2]) for name, x in found.items() if x is not None
+    }, None
+
+
+def _scales(plan: Plan, layout: Layout, group: int, width: int) -> Float[Array, "items width"]:
+    """The `scale` of each trade's initial margin, and 0 for padding."""
+
+    def scale(key: str) -> Scalar:
+        own = plan.margining[layout.trades[key].trade.netting_set]
+        return np.float64(0) if own is None else own.scale
+
+    padding: list[Scalar] = [np.float64(0)] * width
+    return stack([stack([*map(scale, ids), *padding][:width]) for ids in layout.ids[group]])
 
 
 def _defaults(plan: Plan, blocking: Blocking, indices: Array) -> Array:
@@ -87,13 +109,15 @@ def further_totals(
     options: Options,
     executor: Executor,
 ) -> Totals:
-    """For initial margin, `risks` and `risk_errors`; and for wrong-way risk, `defaults`."""
+    """For initial margin, `RISK_TOTALS` and `risk_errors`; and for wrong-way risk, `defaults`."""
     count, batches, totals = sum(2 * len(own) for own in layout.drivers.values()), [], {}
     for g, (group, own) in enumerate(zip(plan.groups, fits, strict=True) if count else ()):
-        slots = _own_slots(layout, g, group.items.holding.quantity.shape[1]).reshape(len(layout.ids[g]), -1)
+        width = group.items.holding.quantity.shape[1]
+        slots = _own_slots(layout, g, width).reshape(len(layout.ids[g]), -1)
         if len(kept := np.flatnonzero((slots < count).any(1))):
             common = group.estimator, group.bridged, options
-            batches.append(Batch(common, take((group.items, own), kept), slots[kept]))
+            work = group.items, own, _scales(plan, layout, g, width)
+            batches.append(Batch(common, take(work, kept), slots[kept]))
     if batches:
         totals = executor.map("margining", _risks, scenarios, batches, count)[0]
     if plan.hazards is not None:
@@ -114,15 +138,21 @@ def _netted(totals: Totals, slots: Array, terms: Terms, smoothing: Smoothing) ->
     gross = Values(
         *jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), [rows(x, slots) for x in ("values", "errors")])
     )
-    defaults, initial = None if terms.default is None else rows("defaults", terms.default), None
+    defaults = None if terms.default is None else rows("defaults", terms.default)
     if terms.agreement is None:
-        return _Netted(gross, Margined(gross, None), None, defaults)
-    if terms.rule is not None:
-        own = xp.moveaxis(terms.rule.slots, 0, -1)
-        initial = _posted(rows("risks", own), rows("risk_errors", own), *terms.rule[1:])  # type: ignore[arg-type]
-    held = initial and Values(*take(initial[:2], 1))
-    margined = _collateralise(gross, terms.agreement, totals["values"].shape[1], smoothing, held)
-    return _Netted(gross, margined, initial, defaults)
+        return _Netted(gross, Margined(gross, None), defaults)
+    dates = totals["values"].shape[1]
+    if terms.rule is None:
+        return _Netted(gross, _collateralise(gross, terms.agreement, dates, smoothing), defaults)
+    own = xp.moveaxis(terms.rule.slots, 0, -1)
+    whole, errors = (
+        Risks(*(rows(name, own) for name in RISK_TOTALS)),  # type: ignore[arg-type]
+        rows("risk_errors", own),
+    )
+    margins, draws = _posted(whole, None if errors is None else Risks(errors), terms.rule.move)
+    ours, theirs = map(Values, margins, draws or (None, None))
+    margined = _collateralise(gross, terms.agreement, dates, smoothing, take((ours, theirs), 1))
+    return _Netted(gross, margined, defaults, whole, take(ours, 0))
 
 
 def net(
@@ -148,11 +178,10 @@ def net(
 
 def _net(shared: tuple[Totals, Deflators], options: Options, item: PyTree) -> tuple[Totals, Estimates]:
     (totals, deflators), count = shared, options.blocking.scenarios
-    gross, (after, calls, funded), initial, defaults = _netted(totals, item[0], item[1], options.smoothing)
+    gross, (after, calls, funded), defaults, _, margin = _netted(totals, item[0], item[1], options.smoothing)
     found = measured(gross, after, deflators, options)
     if calls is not None or defaults is not None:
         before = calls and take(gross, slice(len(deflators)))
-        margin = initial and Values(*take(initial[:2], 0))
         found |= options.blocking.gathered(
             _further_profiles(before, after, funded, margin, defaults, deflators, count)
         )
@@ -186,17 +215,24 @@ def allocate(
 
 
 @compiled
-def _margin_shares(gradient: Array, own: Array, places: Int[Array, "drivers trades"]) -> Array:
-    return jnp.sum(jnp.take_along_axis(gradient, places[None, :, None, :, None], 1, mode="clip") * own, 1)
+def _margin_shares(whole: Risks, own: Risks, places: Int[Array, "drivers trades"], move: Move) -> Posted:
+    """The derivative of each trade's set's margins along the trade's own risks."""
+    chosen = jnp.arange(whole.deltas.shape[1])[:, None, None] == places
+    # From the trade's drivers to those of its set.
+    change = jax.tree.map(lambda x: jnp.sum(chosen[:, :, None, :, None] * x[:, None], 2), own)
+    found = posted(whole, change, move)[1]
+    assert found is not None
+    return found
 
 
 def _allocate(shared: tuple[Simulated, Totals], common: PyTree, work: PyTree) -> tuple[Totals, Estimates]:
     (scenarios, totals), (item, fit, slots, terms, places), options = shared, work, common[-1]
     values, margin = item_values(scenarios, common, item, fit)[0].values, None
-    _, (after, calls, _), initial, defaults = _netted(totals, slots, terms, options.smoothing)
-    if initial is not None and places is not None:
-        own_risks = _item_risks(scenarios, common, item, fit, False).values
-        margin = _margin_shares(initial.gradient, own_risks, places)
+    netted = _netted(totals, slots, terms, options.smoothing)
+    if netted.risks is not None and places is not None:
+        own_risks = _item_risks(scenarios, common, item, fit, terms.rule.move.scale, False)[0]
+        margin = _margin_shares(netted.risks, own_risks, places, terms.rule.move)
     own, count = Values(values.reshape(-1, *values.shape[2:]), None), options.blocking.scenarios
-    found = _shares(own, after.values, calls, scenarios.deflators, count, margin, defaults)
+    after, calls, _ = netted.margined
+    found = _shares(own, after.values, calls, scenarios.deflators, count, margin, netted.defaults)
     return {}, options.blocking.gathered(found)

@@ -58,7 +58,7 @@ class TwoWayAmount(Spec):
 
 
 class InitialMargin(Spec):
-    """Each side posts, segregated, the normal `quantile` of the first-order move in value in `horizon`."""
+    """Each side posts, segregated, the `quantile` of its loss over `horizon`: delta and curvature."""
 
     quantile: Scalar = key("number", default=0.99, minimum=0.5, maximum=0.999999)
     horizon: Time = key("time", default="14D")

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import take, unless_skipped
+from .._arrays import safe_divide, take, unless_skipped
 from .._market.smoothing import Smoothing
 from .collateral import Agreement, ByDate, Calls, balances, carried
 from .exposure import Estimate, mean, measure_date, real
+from .initial_margin import Posted
 
 _BATCH = 2**13
 
@@ -42,9 +43,13 @@ def at_risk(rows: Array, dates: int) -> Array:
 
 
 def collateralise(
-    gross: Values, agreement: Agreement, dates: int, smoothing: Smoothing, initial: Values | None = None
+    gross: Values,
+    agreement: Agreement,
+    dates: int,
+    smoothing: Smoothing,
+    initial: tuple[Values, Values] | None = None,
 ) -> Margined:
-    """`agreement` holds one number for each netting set, and `initial` is the margin on the margin dates."""
+    """`agreement` holds one number for each set. `initial` is our margin and theirs, on the margin dates."""
     held, calls = balances(gross.values[dates : 2 * dates], agreement, smoothing)
     errors = gross.errors
     if errors is not None:
@@ -57,9 +62,10 @@ def collateralise(
         return Margined(Values(net, errors), calls)
     # Theirs lowers our exposure, and ours lowers theirs.
     side, funded = jnp.sign(net), Values(net, errors)
-    net = jnp.where(side * net < initial.values, 0, net - side * initial.values)
-    if errors is not None and initial.errors is not None:
-        errors = errors - (side * initial.errors).astype(errors.dtype)
+    margin = jax.tree.map(lambda ours, theirs: jnp.where(side > 0, theirs, ours), *initial)
+    net = jnp.where(side * net < margin.values, 0, net - side * margin.values)
+    if errors is not None and margin.errors is not None:
+        errors = errors - (side * margin.errors).astype(errors.dtype)
     return Margined(Values(net, errors), calls, funded)
 
 
@@ -103,6 +109,18 @@ def _exposures(rows: Values) -> Values:
     return jax.tree.map(lambda x: jnp.where(rows.values <= 0, 0, x), rows)
 
 
+def _default_weights(deflators: Float[Array, "dates scenarios"], defaults: ByDate, count: int) -> ByDate:
+    """Each scenario's discounted chance of default, scaled so that 1 paid on default has its curves' price.
+
+    A hazard model is fitted to the mean survival. Where it moves with rates, its covariance with the discount
+    factor would otherwise misprice the very credit default swaps that the curve came from.
+    """
+    discounts, chances = real(deflators[:, None], count), real(defaults, count)
+    weights = discounts * chances
+    independent = discounts.sum(-1, keepdims=True) * chances.sum(-1, keepdims=True) / count
+    return weights * safe_divide(independent, weights.sum(-1, keepdims=True))
+
+
 def further_profiles(
     before: Values | None,
     after: Values,
@@ -125,7 +143,7 @@ def further_profiles(
         found["initial_margin"] = _means(margin, 1.0, count)
         found["discounted_initial_margin"] = _means(margin, deflators[:, None], count)
     if defaults is not None:
-        found["defaulted"] = _means(_exposures(after), deflators[:, None] * defaults, count)
+        found["defaulted"] = _means(_exposures(after), _default_weights(deflators, defaults, count), count)
     return found
 
 
@@ -135,7 +153,7 @@ def shares(
     calls: Calls | None,
     deflators: Float[Array, "dates scenarios"],
     count: int,
-    margin: Float[Array, "kinds dates holders scenarios"] | None = None,
+    margin: Posted | None = None,
     defaults: ByDate | None = None,
 ) -> dict[str, Estimate]:
     """Euler's allocation: each trade's value, less its shares of the balance and of the initial `margin`,
@@ -145,10 +163,11 @@ def shares(
     if calls is not None:
         own = own - carried(calls.share * trades.values[dates : 2 * dates], calls.transferred)
     if margin is not None:
-        own, posted = own - margin[1], Values(margin[0], None)
+        own = own - margin.theirs[1]
+        posted = Values(margin.ours[0], None)
         found["initial_margin"] = _means(posted, 1.0, count)
         found["discounted_initial_margin"] = _means(posted, discounts, count)
     exposed = Values(jnp.where(net > 0, own, 0), None)
     if defaults is not None:
-        found["defaulted"] = _means(exposed, discounts * defaults, count)
+        found["defaulted"] = _means(exposed, _default_weights(deflators, defaults, count), count)
     return found | {"ee": _means(exposed, 1.0, count), "discounted_ee": _means(exposed, discounts, count)}

@@ -172,10 +172,32 @@ def test_grad_follows_the_margin_and_the_hazard_in_float32():
     assert cva > 0
 
 
-def test_a_swap_exceeds_its_margin_as_often_as_the_quantile_says(monkeypatch):
+def test_a_swap_and_a_call_exceed_their_margins_as_often_as_the_quantile_says(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2])
-    found = importlib.import_module("experiments.margin").backtest(True, "swap")
-    np.testing.assert_allclose([found["gain beyond it %"], found["loss beyond it %"]], 1, atol=0.4)
+    swap, call = (importlib.import_module("experiments.margin").backtest(True, x) for x in ("swap", "call"))
+    np.testing.assert_allclose([swap["gain beyond it %"], swap["loss beyond it %"]], 1, atol=0.4)
+    np.testing.assert_allclose(call["gain beyond it %"], 1, atol=0.4)
+
+
+def test_the_side_that_is_short_an_option_posts_its_loss_under_the_margins_move():
+    def sold(name, option, quantity):
+        return jlsmc.European("A", option, 100, 2, id=name, quantity=-quantity, netting_set="margined")
+
+    def value(spot):
+        deviation = 0.2 * np.sqrt(2 - np.array([0, *MONTHS]))[:, None]
+        d = np.log(spot / 100) / deviation + deviation / 2
+        call = spot * ndtr(d) - 100 * ndtr(d - deviation)
+        return -3 * call - (call - spot + 100)
+
+    trades = sold("call", "call", 3), sold("put", "put", 1)
+    result = jlsmc.run(
+        book(*trades, hazard=False, precision="float32", report=jlsmc.Report(allocation=True)), cube=True
+    )
+    spots, found = np.asarray(result.cube.factors["A"], float), result.netting_sets["margined"]
+    losses = [value(spots) - value(spots * (1 + side * 0.2 * SCALE)) for side in (1, -1)]
+    np.testing.assert_allclose(found.initial_margin, np.max(losses, 0).mean(1), rtol=1e-4)
+    shares = sum(own.allocation.initial_margin for own in result.trades.values())
+    np.testing.assert_allclose(shares, found.initial_margin, rtol=1e-4)
 
 
 def test_a_new_trade_with_an_old_id_or_an_unknown_set_gets_a_warning():
@@ -226,3 +248,19 @@ def with_stress(path, **shift):
 def test_a_mistake_is_named(make, message):
     with pytest.raises(jlsmc.JobError, match=message):
         jlsmc.check(make())
+
+
+def test_a_hazard_that_moves_with_rates_keeps_the_price_of_protection():
+    times, models = np.arange(1.0, 11), {"BANK": jlsmc.BlackKarasinski(0.2, 0.8)}
+    job = jlsmc.Job(
+        jlsmc.Market("USD", {"USD": 0.03}),
+        jlsmc.Scenarios(4096, times, models | {"USD": jlsmc.HullWhite(0.03, 0.01)}, [("USD", "BANK", 0.8)]),
+        [jlsmc.Swap("USD", "payer", 1, 0.03, [11], [11], id="t")],
+        netting_sets={"default": jlsmc.NettingSet(jlsmc.Credit(0.02, model="BANK"))},
+    )
+    cube = jlsmc.run(job, cube=True).cube
+    # With an exposure of 1, CVA is the protection leg of a credit default swap.
+    own = cube.netted["default"] | {"value": np.ones_like(cube.numeraire)}
+    found = jlsmc.net(job, dataclasses.replace(cube, netted={"default": own}))["default"]
+    exact = 0.6 * np.exp(-0.03 * times) @ (np.exp(-0.02 * (times - 1)) - np.exp(-0.02 * times))
+    assert found.cva == pytest.approx(exact, rel=0.005)
