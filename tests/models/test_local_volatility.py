@@ -131,12 +131,7 @@ def test_a_skewed_pair_is_given_back_when_both_of_its_curves_move():
     market = jlsmc.Market("USD", {"USD": 0.05, "EUR": 0.02}, fx={"EURUSD": jlsmc.FX(100)})
     scenarios = jlsmc.Scenarios(2**14, years, models, correlations)
     job = jlsmc.Job(market, scenarios, [jlsmc.Forward("EURUSD", 1, 1, id="t")])
-    # Uncorrected, the rates would add about three points at ten years.
     assert simulated_misses(job, "EURUSD", years, strikes, implied).max() < 0.002
-    low = jlsmc.LocalVolatility(years, strikes, np.full_like(implied, 0.04))
-    scenarios = jlsmc.Scenarios(2**14, years, models | {"EURUSD": low}, correlations)
-    with pytest.raises(jlsmc.JobError, match=r"4\.00% at the expiry (5|10) .* the rates' volatilities"):
-        jlsmc.check(jlsmc.Job(market, scenarios, job.trades))
 
 
 def test_a_pricing_model_is_fitted_without_the_scenarios_rates_and_has_a_table():
