@@ -2,7 +2,8 @@
 
 JAX's own cache is keyed by the traced program, so a script that starts again still spends seconds tracing.
 Here a program made of jlsmc's own classes is keyed by its arguments' structure and the package's source,
-and is loaded without tracing. One that holds any other code is traced, and keyed by the result.
+and is loaded without tracing. A program that holds any other code is never stored: no key that we can make
+is sure to tell two such programs apart.
 """
 
 import contextlib
@@ -10,18 +11,20 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import importlib.metadata
 import inspect
 import io
 import os
 import pickle
 import platform
+import sys
 import tempfile
+import types
 from collections.abc import Iterator
 from pathlib import Path
 
 import equinox as eqx
 import jax
-import jaxlib
 import numpy as np
 import platformdirs
 
@@ -31,6 +34,8 @@ VARIABLE = "JLSMC_CACHE_DIR"
 # Beyond this many bytes, the programs that were used longest ago are deleted.
 LIMIT = 2**30
 _TRUSTED = {"jlsmc", "builtins", "equinox", "abc", "dataclasses", "enum", "typing", "collections"}
+# Their code is traced into programs, or compiles them.
+_LIBRARIES = ("equinox", "jax", "jaxlib", "lineax", "numpy", "optax", "optimistix", "scipy")
 # Equinox marks each module's structure with an object that must keep its identity.
 _SENTINEL = flatten(eqx.nn.Identity())[1].node_data()[1][0]
 
@@ -70,7 +75,8 @@ def describe(value: object) -> str | None:
 
 def _words(value: object) -> Iterator[str | None]:
     if inspect.isclass(value) or inspect.isfunction(value):
-        yield f"{value.__module__}.{value.__qualname__}" if _is_trusted(value) else None
+        name = f"{value.__module__}.{value.__qualname__}"
+        yield name if _is_named_by(value) and _is_trusted(value) else None
         return
     if isinstance(value, jax.tree_util.PyTreeDef):
         parts = [value.node_data(), *value.children()]
@@ -90,13 +96,19 @@ def _words(value: object) -> Iterator[str | None]:
     yield ")"
 
 
+def _is_named_by(code: type | types.FunctionType) -> bool:
+    """Whether its module and name lead back to it. Those of a lambda, a closure or a wrapper do not."""
+    found: object = sys.modules.get(code.__module__)
+    for name in code.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is code or getattr(found, "__wrapped__", None) is code or code is type(None)
+
+
 def _is_trusted(code: object) -> bool:
     """A class is not, if anything that it inherits or that was patched into it comes from elsewhere."""
     parts = [code]
     if inspect.isclass(code):
         parts = [part for kind in code.__mro__ for part in (kind, *vars(kind).values())]
-    elif getattr(code, "__closure__", None) and not hasattr(code, "__wrapped__"):
-        return False
     modules = {str(part.__module__) for part in parts if inspect.isclass(part) or inspect.isfunction(part)}
     return all(name.partition(".")[0] in _TRUSTED or name.startswith("namedtuple_") for name in modules)
 
@@ -105,7 +117,7 @@ def _is_trusted(code: object) -> bool:
 def _installation() -> str:
     sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-    versions = [module.__version__ for module in (jax, jaxlib, eqx, np)], platform.python_version()
+    versions = [*map(importlib.metadata.version, _LIBRARIES), platform.python_version()]
     devices = [(device.device_kind, device.client.platform_version) for device in jax.devices()]
     # A program is tuned to its processor, and a home folder may be shared between machines.
     return repr((hashlib.sha256(b"".join(sources)).hexdigest(), settings, versions, devices, _processor()))
@@ -119,7 +131,10 @@ def _processor() -> str:
 
 
 def entry(folder: Path, description: str) -> Path:
-    return folder / f"{hashlib.sha256(f'{_installation()} {description}'.encode()).hexdigest()}.program"
+    # A script may change JAX's settings at any time, and some of them change what is traced.
+    settings = sorted((name, repr(x)) for name, x in jax.config.values.items() if "cache" not in name)
+    key = f"{_installation()} {settings} {description}"
+    return folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
 
 
 class _Pickler(pickle.Pickler):
@@ -167,8 +182,7 @@ def write(path: Path, program: jax.stages.Compiled, beside: object) -> None:
 
 
 def _prune(folder: Path) -> None:
-    """Earlier versions named their programs `.step`."""
-    files = [(path.stat(), path) for path in folder.iterdir() if path.suffix in (".program", ".step")]
+    files = [(path.stat(), path) for path in folder.glob("*.program")]
     total = 0
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
         if (total := total + status.st_size) > LIMIT:

@@ -143,17 +143,12 @@ def _prepare(
     on_lists.__name__ = flat.__name__
     lowered = jax.jit(on_lists).lower(*arrays)
     outputs = structures[0], [(leaf.shape, leaf.dtype) for leaf in lowered.out_info]
-    # The text of a callback holds only its address.
-    if folder is not None and path is None and "callback" not in (text := lowered.as_text()):
-        path = cache.entry(folder, text)
-        if stored := cache.read(path):
-            return _Program(_finished(stored[0]), *outputs)
 
     def build() -> jax.stages.Compiled:
         options = {name: x for name, x in _OPTIONS[speed].items() if on_cpu() and name in _known_options()}
         code = lowered.compile(options or None)  # type: ignore[arg-type]
         if path is not None:
-            cache.write(path, code, None if description is None else outputs)
+            cache.write(path, code, outputs)
         _release_memory()
         return code
 

@@ -1,6 +1,7 @@
 """What compiles, and what is kept. Nothing here depends on a time."""
 
 import dataclasses
+import functools
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 from support import MONTHS, RATE, asian, barrier, call, equity_job, rates_job, swap
 
 import jlsmc
+from jlsmc._arrays import normal_cdf
 from jlsmc._execution import cache, executor, programs
 
 
@@ -127,35 +129,42 @@ SCRIPT = """
 import jax, jlsmc
 from support import *
 
-class Scaled(jlsmc.Forward):
+class Either(jlsmc.Trade):
+    underlying = "A"
+    low: float
+    high: float
+
+    def events(self, clock):
+        return jlsmc.Events(1.0)
+
     def step(self, state, terms, market):
-        return jlsmc.Step(flow={factor} * market.spot * np.exp(DIVIDEND))
+        return jlsmc.Step(flow=self.{field})
 
-    def closed_form(self, state, events, market):
-        return {factor} * market.spot * jax.numpy.exp(DIVIDEND * market.time)
-
+job = equity_job(call(), Either(10, 30, id="own"), count=64, dates=[0.5], rate=0.0, valuation=jlsmc.Nested(2))
 events = []
 listen = jax.monitoring.register_event_duration_secs_listener
 listen(lambda event, _, **more: events.append((event, more.get("fun_name"))))
-found = jlsmc.run(equity_job(call(), Scaled("A", 0, 1, id="own"), count=64, dates=[0.5])).trades
+found = jlsmc.run(job).trades
 counts = (sum(word in event and "values" in name for event, name in events) for word in ("mlir", "backend"))
 print(found["own"].npv, *counts)
 """
 
 
-def test_a_script_reuses_the_cache_and_never_gets_a_stale_payoff(tmp_path):
-    def start(factor):
+def test_a_script_reuses_the_cache_and_never_gets_another_payoffs_code(tmp_path):
+    """The two payoffs lower to the same text, and differ only in which argument they leave unused."""
+
+    def start(field):
         settings = {
             "JLSMC_CACHE_DIR": str(tmp_path),
             "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[1]), *sys.path]),
         }
-        command = [sys.executable, "-c", SCRIPT.format(factor=factor)]
+        command = [sys.executable, "-c", SCRIPT.format(field=field)]
         return subprocess.run(
             command, env=os.environ | settings, capture_output=True, text=True, check=True
         ).stdout.split()
 
     # The value; then how many valuations were lowered, and how many compiled.
-    assert [start(2), start(2), start(3)] == [["200.0", "4", "4"], ["200.0", "3", "0"], ["300.0", "3", "3"]]
+    assert [start("low"), start("high")] == [["10.0", "2", "2"], ["30.0", "1", "1"]]
 
 
 def test_the_cache_is_bounded_and_knows_a_patched_class(tmp_path, monkeypatch):
@@ -164,8 +173,11 @@ def test_the_cache_is_bounded_and_knows_a_patched_class(tmp_path, monkeypatch):
     (old := tmp_path / "old.program").write_bytes(bytes(2000))
     (other := tmp_path / "notes.txt").write_bytes(bytes(2000))
     assert jlsmc.use_cache(tmp_path) == tmp_path
-    programs.compiled(lambda x: x + 7)(np.ones(1))
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    programs.compiled(normal_cdf)(np.ones(1))
     assert other.exists() and not old.exists() and jlsmc.use_cache("off") is None
     assert "European" in cache.describe(jlsmc.European)
+    assert cache.describe(functools.wraps(normal_cdf)(lambda x: x)) is None
+    assert cache.describe(type("European", (jlsmc.European,), {})) is None
     monkeypatch.setattr(jlsmc.European, "step", lambda *_: None)
     assert cache.describe(jlsmc.European) is None
