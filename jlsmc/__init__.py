@@ -41,9 +41,10 @@ from ._methods import LSMC, Nested, Plain
 from ._models.gaussian import HullWhite, HullWhite2F
 from ._models.hazard import BlackKarasinski
 from ._models.heston import Heston
-from ._models.jumps import Merton, jump_return
+from ._models.jumps import jump_return
 from ._models.lmm import LMM
 from ._models.local import LocalVolatility
+from ._models.merton import Merton
 from ._models.own import Model
 from ._models.pricing import BlackScholes, ForeignRate, HullWhiteBlackScholes
 from ._models.spot import GBM, SpotModel

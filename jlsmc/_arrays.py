@@ -58,6 +58,15 @@ def safe_divide(numerator: Scalar, denominator: Scalar) -> Array:
     return jnp.where(denominator != 0, numerator / jnp.where(denominator != 0, denominator, 1), 0)
 
 
+@jax.custom_jvp
+def with_slope_unless(undefined: Scalar, x: Scalar) -> Array:
+    """`x` itself. Where `undefined`, any derivative through it is NaN, and so cannot pass for a number."""
+    return jnp.asarray(x, float)
+
+
+with_slope_unless.defjvps(None, lambda move, _, undefined, x: move * jnp.where(undefined, jnp.nan, 1))
+
+
 def quotient(numerator: Scalar, denominator: Scalar) -> Array:
     """`safe_divide`, by NumPy unless it is traced."""
     if is_traced((numerator, denominator)):

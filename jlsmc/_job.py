@@ -34,7 +34,8 @@ class Report(Spec):
     - `sensitivities`: paths of numbers in the job, such as `market.equities.ACME.spot`, or `all`.
     - `sensitivities_of`: only these scalar measures of the netting sets, which allows reverse mode.
     - `sensitivity_errors`: false leaves out the derivatives' errors, which saves time in reverse mode.
-    - `gamma`: paths, or pairs as `first * second`, for second derivatives; `gamma_bump` is the relative step.
+    - `gamma`: paths, or pairs as `first * second`, for second derivatives; `gamma_bump` is the longest step,
+      as a share of the number.
     - `theta`: the derivative of `npv` in time.
     - `allocation`: each trade's share of its netting set's EE, CVA, initial margin and MVA.
     - `stresses`: by name, the `StressShift` of each of some paths. Each is its own run, on the same seed.

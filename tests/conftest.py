@@ -30,4 +30,4 @@ def pytest_configure():
     level = "xla_backend_optimization_level"
     known = programs._known_options() | {level}
     programs._known_options = lambda: known
-    programs._OPTIONS |= {"usual": programs._OPTIONS["tiny"], "hot": programs._OPTIONS["tiny"] | {level: 1}}
+    programs._OPTIONS |= {"usual": programs._QUICK | {level: 0}, "hot": programs._QUICK | {level: 1}}

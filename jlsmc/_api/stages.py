@@ -29,6 +29,7 @@ from .._estimators.plain import independent_payoffs
 from .._estimators.regressors import scenario_inputs
 from .._estimators.values import owed_value
 from .._execution.executor import Executor
+from .._execution.first_order import differentiable_once
 from .._execution.programs import compiled
 from .._job import Job, Report
 from .._market.smoothing import Smoothing, with_ramp_derivative
@@ -191,7 +192,7 @@ def measure(values: ArrayLike, numeraire: ArrayLike = 1.0, *, pfe: Sequence[floa
 
     The errors are those of the outer sample, and take the scenarios in the order that `simulate` gives.
     """
-    values = jnp.asarray(values, float)
+    values = differentiable_once(jnp.asarray(values, float))
     if values.ndim != 2 or not values.size or np.shape(numeraire) not in ((), values.shape):
         raise JobError(
             f"values: expected the shape (dates, scenarios), and the same for numeraire, not {values.shape} "

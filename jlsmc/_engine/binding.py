@@ -214,7 +214,7 @@ def observables_of(trade: Trade, job: Job, world: World) -> Observables:
                 f"{'underlying' if names else 'currency'}: market.fx has no pair, such as {source}{target}, "
                 f"that converts {source} into {target}"
             )
-    return Observables(names, currency, basket)
+    return Observables(names, currency, basket, trade._continuous)
 
 
 def _pricing_of(

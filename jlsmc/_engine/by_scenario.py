@@ -39,6 +39,8 @@ class _Past(Estimator):
     def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         return Estimate(jnp.zeros(len(date.indices)))
 
+    corrected_value = value
+
 
 @compiled
 def _deltas(valuing: Valuing, observed: Observed) -> Factors:

@@ -297,7 +297,7 @@ def compute(
         + allocation
         + 3 * ("deltas" in options.extras)
         + 6 * bool(layout.drivers)
-        + 3 * (len(job.report.gamma) * 2 + bool(job.report.sensitivities) * 10)
+        + 3 * (len(job.report.gamma) * 6 + bool(job.report.sensitivities) * 10)
     )
     scenarios = planned.generator.count * passes if nested else math.inf
     for level in range(_MOST_LEVELS + 1):

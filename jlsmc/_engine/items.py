@@ -22,6 +22,10 @@ from .binding import Bound, last_payment
 from .legs import LONG_AGO, Bundle, account_nodes, fixing_times, legs_of, maturities
 from .tracing import Payoff
 
+# Where steps leave a bias, a short life takes as many as this, but none that is shorter than an hour.
+_FEWEST_STEPS = 16
+_SHORTEST_STEP = 60 * MINUTE
+
 
 class Item(NamedTuple):
     """`rows` and `lookup` have a leading axis of the kinds of row. `lookup` has the rows' times, then the
@@ -64,6 +68,9 @@ class Nodes(NamedTuple):
     def of(cls, bound: Bound, world: World, designed_to_maturity: bool) -> "Nodes":
         events, times = bound.events.times[bound.events.times > MINUTE], bound.valuations.distinct
         step = bound.pricing._max_step(world, bound.observables)
+        own_steps = bound.pricing._has_own_steps(world, bound.observables)
+        if bound.pricing._has_step_bias(world, bound.observables) and not own_steps:
+            step = min(step, max(bound.last_event / _FEWEST_STEPS, _SHORTEST_STEP))
         changes = bound.pricing._stops(world, bound.observables)
         changes = changes[(changes < bound.last_event) & (locate(changes, events) < 0)]  # type: ignore[arg-type]
         stops = merge(0, events, times[times < bound.last_event], changes[locate(changes, times) < 0])

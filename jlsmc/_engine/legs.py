@@ -42,7 +42,7 @@ def projection_of(curves: Mapping[str, DiscountCurve], index: str, currency: str
     return Projection(curves.get(index, curves[currency]), curves[currency])
 
 
-@functools.partial(compiled, speed="tiny")
+@compiled
 def _log_growth(curve: DiscountCurve, starts: Array, ends: Array) -> Array:
     return curve.log_discount(jnp.maximum(starts, 0)) - curve.log_discount(jnp.maximum(ends, 0))
 
@@ -239,7 +239,7 @@ def _book(bundles: Sequence[Bundle], place: int, size: int, bonds: int, fixings:
     )
 
 
-@functools.partial(compiled, speed="tiny")
+@compiled
 def _with_basis(
     projection: Projection, times: tuple[Array, ...], basis: Array, given: Array, opens: Array, mask: Array
 ) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from .._execution.executor import Executor, Totals
 from .._execution.programs import compiled, under_trace
 from .._market.smoothing import Smoothing
 from .._measures.netting import Values, profiles
+from .._regression.solve import frozen
 from .._scenarios.design import HELD_OUT
 from .._scenarios.generator import Block, Generator
 from .._scenarios.observe import Lookup, observe
@@ -109,12 +110,14 @@ def fit(
 ) -> tuple[Fit | None, ...]:
     """Each group's fits, stacked, unless they are `known`. Swaps have none."""
     found = [*known, *[None] * (len(plan.groups) - len(known))]
-    for g, (estimator, position) in enumerate(
-        (group.estimator, group.items.position) for group in plan.groups
-    ):
-        unfitted = isinstance(estimator, Nested) and not position.traits.exercisable  # type: ignore[union-attr]
-        if unfitted or isinstance(estimator, ClosedForm):
-            found[g] = estimator.fit(position, None, None, smoothing)  # type: ignore[arg-type, union-attr]
+    for g, group in enumerate(plan.groups):
+        if group.estimator is None or (position := group.items.position) is None:
+            continue
+        has_arrays = position.traits.exercisable or position.traits.step_bias
+        if isinstance(group.estimator, ClosedForm) or (
+            isinstance(group.estimator, Nested) and not has_arrays
+        ):
+            found[g] = group.estimator.fit(position, None, None, smoothing)  # type: ignore[arg-type]
     wanted = [g for g, group in enumerate(plan.groups) if found[g] is None and group.estimator is not None]
     groups = [plan.groups[g] for g in wanted]
     batches = [Batch((g.estimator, smoothing, g.times), (g.items.position, g.items.timeline)) for g in groups]
@@ -151,6 +154,10 @@ def _fit(
 ) -> tuple[Totals, Fit]:
     estimator, smoothing, times = common
     found = estimator.fit(*item, sources, smoothing)
+    if item[0].traits.step_bias:
+        bias = estimator.step_bias(*item, sources, frozen(found.rule))
+        on_dates = jax.tree.map(lambda x: namespace(x).broadcast_to(x, (times, *x.shape)), bias)
+        found = replace(found, step_bias=on_dates)
     return {}, replace(take(replace(found, rule=None), slice(times)), rule=found.rule)
 
 

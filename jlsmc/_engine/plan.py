@@ -240,12 +240,16 @@ def _draft(
     # A user's basis, and a fit of the first version, see a knock-out with no state.
     own_state = version == 1 or not (is_automatic(job.valuation) or isinstance(estimator, Nested))
     payoff = payoff_of(trade, events, bound.observables, market, tuple(filter(wanted.get, wanted)), own_state)
-    if isinstance(estimator, Backward) and not payoff.simple and fit is None:
+    # Splines follow one direction. With several drivers, only a hint can say which.
+    directed = payoff.hinted or bound.pricing._one_driver(market.world, market.observables)
+    if isinstance(estimator, Backward) and not (payoff.simple and directed) and fit is None:
         estimator = forward_of(
             job.valuation, estimator.level, bound._replace(observables=market.observables), market.world
         )
     deferred = bool((events.payments > events.times + MINUTE).any())
-    traits = Traits(payoff.hinted, *payoff.jumps, bound.exercisable, deferred, version)
+    step_bias = not closed and bound.pricing._has_step_bias(market.world, market.observables)
+    own_steps = bound.pricing._has_own_steps(market.world, market.observables)
+    traits = Traits(payoff.hinted, *payoff.jumps, bound.exercisable, deferred, step_bias, own_steps, version)
     market = market if payoff.renamed else market_of(bound.observables, False)
     backwards = isinstance(estimator, Backward) or bound.exercisable
     nodes = (

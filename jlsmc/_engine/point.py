@@ -61,7 +61,7 @@ def point_value(
         own = take(replace(fit, rule=None), row)
         return unless_skipped(
             position.alive_after(time),
-            lambda: estimator.value(position, own, date, Smoothing.SHARP).values[0],
+            lambda: estimator.corrected_value(position, own, date, Smoothing.SHARP).values[0],
         )
 
     if not isinstance(estimator, Regression):

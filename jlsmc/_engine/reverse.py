@@ -7,7 +7,7 @@ paths. That gives eight independent gradients: their mean is the estimate, and t
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,11 +15,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import is_traced, take
+from .._arrays import is_traced, namespace, take
 from .._estimators.base import Estimator, Sources
-from .._estimators.fit import Fit
+from .._estimators.fit import Fit, StepBias
+from .._estimators.step_bias import relative_bias
 from .._execution.batches import Batch, length, on_host, stack
-from .._execution.derivatives import Differentiating
+from .._execution.derivatives import Differentiating, pullback
 from .._execution.executor import Executor, Totals
 from .._job import Job
 from .._market.smoothing import Smoothing
@@ -30,7 +31,7 @@ from .assemble import scalar_names, set_estimates
 from .blocks import Blocking
 from .compute import fits_by_group, value_and_net
 from .pipeline import Estimates, Options
-from .plan import Layout, Plan, plan
+from .plan import Group, Layout, Plan, plan
 
 GROUPS = 8
 _TERMS = ("counterparties", "own_credit", "funding")
@@ -45,10 +46,12 @@ class Known(NamedTuple):
     blocking: Blocking
 
 
-def _learned(fit: Fit | None) -> Fit | None:
+def _learned(group: Group, fit: Fit | None) -> Fit | None:
     """The parts of a fit on which values depend."""
-    if fit is None:
+    if fit is None or group.items.position is None:
         return None
+    if group.items.position.traits.own_steps:
+        fit = replace(fit, step_bias=None)
     return eqx.filter(replace(fit, quality=None, bias=None, audit=None, bounds=None), eqx.is_inexact_array)
 
 
@@ -90,21 +93,33 @@ def gradients(
 
     pulled: dict[str, list[PyTree]] = {key: [] for key in keys}
     for group in range(count):
-        values, pull = jax.vjp(functools.partial(scalars, group=group), moving, tuple(map(_learned, fits)))
+        values, pull = jax.vjp(
+            functools.partial(scalars, group=group), moving, tuple(map(_learned, planned.groups, fits))
+        )
         for key in keys:
             pulled[key].append(on_host(pull({k: np.asarray(k == key, x.dtype) for k, x in values.items()})))
+    # Every group has the same time steps, so their spread cannot show the steps' bias. The values' stands in.
+    biases = [relative_bias(own.step_bias) for own in fits if own is not None and own.step_bias is not None]
+    step_share = max((np.abs(x).max() for x in biases), default=0)
     found = {}
     for key, listed in pulled.items():
         direct, of_fits = stack(listed)
-        through = _through_fits(planned, moving[0], of_fits, executor, count)
+        through = _through_fits(planned, moving[0], fits, of_fits, executor, count)
         totals = [jax.tree.map(np.add, direct[0], through), direct[1]]
         each = np.asarray(jax.vmap(pull_plan)(tuple(totals))[0]).T
         mean = each.mean(1, keepdims=True)
-        found[key] = np.hstack([mean, (each - mean) / max(count * (count - 1), 1) ** 0.5])
+        found[key] = np.hstack([mean, (each - mean) / max(count * (count - 1), 1) ** 0.5, step_share * mean])
     return found
 
 
-def _through_fits(planned: Plan, moving: Plan, cotangents: PyTree, executor: Executor, count: int) -> Plan:
+def _through_fits(
+    planned: Plan,
+    moving: Plan,
+    fits: Sequence[Fit | None],
+    cotangents: PyTree,
+    executor: Executor,
+    count: int,
+) -> Plan:
     """The cotangents of the plan's `moving` leaves. They, like the fits', have a leading axis of groups."""
     found = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), moving)
     wanted = [g for g, own in enumerate(cotangents) if jax.tree.leaves(own)]
@@ -123,7 +138,7 @@ def _through_fits(planned: Plan, moving: Plan, cotangents: PyTree, executor: Exe
     for g in wanted:
         group, own = planned.groups[g], jax.tree.map(lambda x: x.swapaxes(0, 1), cotangents[g])
         marks = jax.tree.map(lambda _: True, (moving.groups[g].items.position, of_sources))
-        items = group.items.position, group.items.timeline, own
+        items = group.items.position, group.items.timeline, getattr(fits[g], "rule", None), own
         batches.append(Batch((group.estimator, marks), items, np.zeros((length(own), 1), int)))
     totals, outputs = executor.map("differentiating", _pull_fit, sources, batches, 1)
     for g, own in zip(wanted, outputs, strict=True):
@@ -137,8 +152,18 @@ def _through_fits(planned: Plan, moving: Plan, cotangents: PyTree, executor: Exe
 
 
 def _pull_fit(sources: Sources, common: tuple[Estimator, PyTree], work: PyTree) -> tuple[Totals, list[Array]]:
-    (estimator, marks), (position, timeline, cotangents) = common, work
-    of_position, of_sources = estimator.pull(position, timeline, sources, marks, cotangents)
+    (estimator, marks), (position, timeline, rule, cotangents) = common, work
+    of_bias, of_fit, parts = cotangents.step_bias, replace(cotangents, step_bias=None), []
+    if jax.tree.leaves(of_fit):
+        parts.append(estimator.pull(position, timeline, sources, marks, of_fit))
+    if of_bias is not None:
+        # Values depend on the mean gap alone, so one pass serves every group.
+        mean = StepBias(np.full((1, of_bias.gaps.shape[-1]), 1 / of_bias.gaps.shape[-1]), None)  # type: ignore[arg-type]
+        arguments = estimator, position, timeline, sources, rule
+        slopes = pullback(Estimator.step_bias, arguments, (None, marks[0], None, marks[1], None), mean)
+        weights = of_bias.gaps.sum((1, 2))
+        parts.append(jax.tree.map(lambda x: namespace(x).tensordot(weights, x[0], 0), (slopes[1], slopes[3])))
+    of_position, of_sources = jax.tree.map(lambda *x: sum(x), *parts)
     return {str(k): x[None] for k, x in enumerate(jax.tree.leaves(of_sources))}, jax.tree.leaves(of_position)
 
 

@@ -12,7 +12,7 @@ from .._estimators.nested import Nested
 from .._estimators.values import Observed
 from .._execution.programs import compiled
 from .._measures.initial_margin import Risks
-from .._models.jumps import Merton
+from .._models.merton import Merton
 from .._models.world import Factors, World
 from .._spec import replace
 from .pipeline import Valuing

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arrays import flatten, is_traced, namespace
+from .._arrays import Scalar, flatten, is_traced, namespace, with_slope_unless
 from .._errors import JobError
 from .._execution.batches import on_host, stack
 from .._execution.derivatives import Differentiating
@@ -19,10 +19,12 @@ from .._market.smoothing import Smoothing
 from .._measures.collateral import with_ramp_bias
 from .._measures.summary import summarise
 from .._methods import TodayOnly
+from .._models.spot import SpotProcess
 from .._spec import replace
 from . import pipeline, today
 from .assemble import as_measures, scalar_names, set_estimates
 from .compute import Outcome, by_trade, fits_by_trade, value_and_net
+from .gamma import curvature
 from .numbers import as_function, find_leaves
 from .pipeline import Options
 from .plan import Layout, plan
@@ -49,8 +51,31 @@ def second_derivative(job: Job, name: str) -> list[tuple[str, int]]:
     return pair
 
 
+def _without_derivative(job: Job) -> dict[str, str]:
+    """The paths to which no derivative can be estimated, with the reasons."""
+    return {
+        f"{part}.{name}.{key}": f"{reason}; move it in report.stresses instead"
+        for part, models in (
+            ("scenarios.models", job.scenarios.models),
+            ("pricing_models", job.pricing_models),
+        )
+        for name, model in models.items()
+        if isinstance(model, SpotProcess)
+        for key, reason in model._without_derivative().items()
+    }
+
+
 def report_problems(job: Job) -> list[str]:
-    problems: list[str] = []
+    named = {
+        "sensitivities": () if job.report.sensitivities == "all" else job.report.sensitivities,
+        "gamma": [path.strip() for name in job.report.gamma for path in name.split(" * ")],
+    }
+    problems = [
+        f"report.{key}: there is no derivative to {path}: {reason}"
+        for path, reason in _without_derivative(job).items()
+        for key, paths in named.items()
+        if path in paths
+    ]
     for name in job.report.gamma:
         try:
             second_derivative(job, name)
@@ -128,6 +153,11 @@ def _reverse(
 def _thetas(job: Job, executor: Executor, found: Derivatives) -> None:
     planned, layout = plan(replace(job, valuation=TodayOnly()))
     rows = today.replicates(planned, layout, executor, theta=True)
+    if not is_traced(rows) and (bad := [name for name, own in rows.items() if not _is_finite(own)]):
+        raise JobError(
+            f"report.theta: that of trade {bad[0]} is not finite; its payoff or its model has no derivative "
+            "in time, as jumps of nearly one size have not"
+        )
     for name in layout.slots:
         members = [rows[trade.id] for trade in job.trades if trade.netting_set == name]
         found.sets[name] = dict(zip(("theta", "theta_error"), today.summary(sum(members)), strict=True))  # type: ignore[arg-type]
@@ -189,6 +219,9 @@ def derivatives(job: Job, outcome: Outcome, options: Options, executor: Executor
 
     def fields(estimates: PyTree) -> PyTree:
         summary = summarise(estimates, split=False)
+        if is_traced(summary):
+            # A gradient of the run passes over these, but one of these would be a second derivative.
+            summary = jax.tree.map(functools.partial(with_slope_unless, True), summary)
         return summary if report.sensitivity_errors else {name: summary[name] for name in estimates}
 
     lost: dict[str, dict[str, list[str]]] = {"trades": {}, "sets": {}}
@@ -206,21 +239,21 @@ def derivatives(job: Job, outcome: Outcome, options: Options, executor: Executor
                     lost[kind].setdefault(name, []).append(path)
 
     if report.sensitivities:
-        for path, derivative in jacobian(job, find_leaves(job, report.sensitivities)).items():
+        wanted = find_leaves(job, report.sensitivities)
+        for path, reason in _without_derivative(job).items():
+            if wanted.pop(path, None) is not None:
+                found.warnings.append(f"the derivative to {path} is left out: {reason}")
+        for path, derivative in jacobian(job, wanted).items():
             record("sensitivities", path, derivative)
     for name in report.gamma:
-        # Two slopes on the same random numbers: a second autodiff pass would find no curvature in a kink.
-        (first, _), (_, k) = pair = second_derivative(job, name)
-        step = report.gamma_bump * namespace(leaves[k]).maximum(abs(leaves[k]), _LEAST_SCALE)
-        up, down = (
-            jacobian(
-                structure.unflatten([*leaves[:k], leaves[k] + side * step, *leaves[k + 1 :]]),
-                dict(pair[:1]),
-                False,
-            )[first]
-            for side in (1, -1)
-        )
-        record("gamma", name, jax.tree.map(lambda a, b, step=step: (a - b) / (2 * step), up, down))
+        first, (_, k) = second_derivative(job, name)
+
+        def slopes(shift: Scalar, first: tuple[str, int] = first, k: int = k) -> PyTree:
+            shifted = structure.unflatten([*leaves[:k], leaves[k] + shift, *leaves[k + 1 :]])
+            return jacobian(shifted, dict([first]), False)[first[0]]
+
+        longest = report.gamma_bump * namespace(leaves[k]).maximum(abs(leaves[k]), _LEAST_SCALE)
+        record("gamma", name, curvature(slopes, longest, executor.traced))
     for name, paths in lost["sets"].items():
         ids = [trade.id for trade in job.trades if trade.netting_set == name]
         if report.sensitivities_of:

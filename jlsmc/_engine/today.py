@@ -10,6 +10,7 @@ from .._estimators.fit import Fit
 from .._estimators.today import Today
 from .._execution.batches import Batch, bucket, length, stack
 from .._execution.executor import Executor, Totals
+from .._execution.first_order import differentiable_once
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing, with_ramp_derivative
 from .._sampling.hashing import REPLICATES
@@ -54,7 +55,8 @@ def _values(
     scenarios = Simulated(stack([block]), None, seed, jnp.ones((1, count)))
     found = take(pipeline.item_values(scenarios, (estimator, False, options), item, fit)[0], (0, 0))
     values = jnp.broadcast_to(found.values, (len(found.values), REPLICATES))
-    return jnp.column_stack([values, 0 * values[:, 0] if found.errors is None else found.errors[:, 0]])
+    errors = 0 * values if found.errors is None else found.errors
+    return jnp.column_stack([values, safe_sqrt(jnp.mean(errors**2, 1))])
 
 
 @compiled
@@ -88,6 +90,7 @@ def replicates(planned: Plan, layout: Layout, executor: Executor, theta: bool = 
         if ramped and executor.traced and not theta:
             found.append(with_ramp_derivative(on_group, arguments))
         else:
+            arguments = differentiable_once(arguments) if isinstance(group.estimator, Today) else arguments
             found.append(on_group(arguments, Smoothing.RAMP if ramped and theta else Smoothing.SHARP))
     return by_trade(layout, found)
 

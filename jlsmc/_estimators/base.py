@@ -16,16 +16,18 @@ from .._execution.derivatives import pullback
 from .._market.smoothing import Smoothing
 from .._models.world import Factors
 from .._regression.radial import Radial
+from .._regression.surface import Surface
 from .._sampling.hashing import REPLICATES, Stream, fold
 from .._scenarios.design import HELD_OUT, Given, design
 from .._scenarios.generator import Block
 from .._scenarios.observe import observe
 from .._scenarios.steps import Steps
-from .fit import Fit
+from .fit import Fit, StepBias
 from .history import Past, replay
 from .outlook import outlook
 from .position import Position, Start, State, Timeline, Touches
 from .regressors import inputs
+from .step_bias import PATHS, measure_step_bias, step_effect
 
 
 class Sources(NamedTuple):
@@ -67,6 +69,25 @@ class Estimator(Module):
     @abc.abstractmethod
     def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         """`fit` holds this date's entries, and the whole exercise rule."""
+
+    def corrected_value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+        """`value`, less the time steps' bias as far as it is known, and with the rest of it in the errors."""
+        found = self.value(position, fit, date, smoothing)
+        if fit.step_bias is None:
+            return found
+        correction, errors = step_effect(position, fit.step_bias, date.time, found.values, date.indices)
+        errors = errors if found.errors is None else errors + found.errors
+        return found._replace(values=found.values - correction, errors=errors)
+
+    def step_bias(
+        self, position: Position, timeline: Timeline, sources: Sources, rule: Surface | None
+    ) -> StepBias:
+        arguments = position, timeline.to_maturity, rule, sources.external, sources.seed
+        return measure_step_bias(*arguments, self._step_bias_paths)
+
+    @property
+    def _step_bias_paths(self) -> int:
+        return PATHS
 
     def pull(
         self,

@@ -16,8 +16,8 @@ from .._regression.surface import Frame, Surface
 from .regressors import Inputs
 
 # Of the stored format. Under version 1 a subclass kept its parent's hint, a knock-out had no state, and a
-# user's model added only its volatility and its later factors to the regressors.
-VERSION = 2
+# user's model added only its volatility and its later factors to the regressors. Version 3 added `StepBias`.
+VERSION = 3
 SHOWN = 64
 # An error above this share of a trade's peak mean absolute value fails the audit. A radial fit's misses lie
 # to either side in many small places, and move the measures by a fraction of their root mean square.
@@ -36,6 +36,13 @@ class Quality(Module):
     shown: Float[Array, "3 points"]
 
 
+class StepBias(Module):
+    """From today, each replicate's mean payoff less that in shorter steps; and the mean absolute payoff."""
+
+    gaps: Float[Array, " replicates"]
+    size: Scalar
+
+
 class Fit(Module):
     """Everything but `rule` has a leading axis of valuation times; `rule` has one of events."""
 
@@ -51,6 +58,8 @@ class Fit(Module):
     audit: Float[Array, " times"] | None = None
     # Under early exercise, the lower and the upper bound on today's value, each less that value.
     bounds: Float[Array, "times 2"] | None = None
+    # The same on every date. It is None where the steps are exact.
+    step_bias: StepBias | None = None
     version: int = eqx.field(static=True, default=VERSION)
 
     @property

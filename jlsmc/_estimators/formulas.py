@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, normal_cdf, safe_sqrt, take
+from .._arrays import Scalar, normal_cdf, safe_divide, safe_sqrt, take
 from .._market.observation import Observation
 from .._models.heston_formula import heston_calls
 from .._models.world import Factors
@@ -120,7 +120,6 @@ def european_swaption(
     deviation = (
         safe_sqrt((ahead({currency: (zero,)}, zero + 1) - ahead({currency: (zero,)}, zero)) ** 2) + 1e-9
     )
-    # The swap's value is 0 at the root, so the root needs no derivative.
     worth, falls = frozen((amounts * jnp.exp(logs), slopes))
     side = jnp.where(jnp.sum(worth * falls) >= 0, 1, -1)
 
@@ -128,6 +127,9 @@ def european_swaption(
         return root - side * width * jnp.sign(jnp.sum(worth * jnp.exp(falls * root))), None
 
     root = jax.lax.scan(halve, zero, jnp.asarray(0.5 ** np.arange(1, 31), float))[0]
+    # One Newton step gives the root its derivative. The swap is worth 0 there, so only a gamma needs it.
+    parts = amounts * jnp.exp(logs + slopes * root)
+    root -= safe_divide(parts.sum() - frozen(parts.sum()), frozen(jnp.sum(parts * slopes)))
 
     def on_scenario(factors: Factors) -> Array:
         bonds, score = (

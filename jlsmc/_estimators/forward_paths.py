@@ -68,7 +68,7 @@ def mean_payoffs(inner: InnerPaths, replicate: Scalar) -> tuple[Float[Array, "ti
         # float32 is all the precision that the normals have, and halves the memory traffic of each date.
         every = (points + _SHUFFLED) * rounds * paths
         leading, rest, bits = Draws.of(keys, numbers, every, (_MODES, size, width), jnp.float32)
-        options: dict[str, PyTree] = {"stretch": kernel_stretch(replicate), "tilt_bits": bits}
+        options: dict[str, PyTree] = {"stretch": kernel_stretch(replicate, smoothing), "tilt_bits": bits}
 
         def on_date(time: Scalar, start: Start) -> PyTree:
             modes = principal_modes(_MODES, size, *remaining(steps, time))

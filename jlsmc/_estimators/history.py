@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from .._arrays import Scalar, safe_sqrt, take
 from .._market.observation import Observation, Previous
-from .._market.smoothing import Smoothing, step
+from .._market.smoothing import Smoothing, kernel_stretch, step
 from .._models.world import Factors
 from .._regression.surface import Surface
-from .._sampling.hashing import Stream, fold, uniform
+from .._sampling.hashing import REPLICATES, Stream, fold, uniform
 from .._spec import replace
 from .._time import MINUTE
 from .exercise import exercise_and_hold
@@ -76,7 +76,7 @@ def _decision(
     if market._smoothing is not Smoothing.SHARP:
         # The two values meet at a tangent, so the ramp's width comes from the local slope of the gap.
         move = 10 * jnp.abs(advantage(_nudged(position, factors, market, 0.1))[0] - gap)
-    return 1 - step(-gap, move, market._smoothing), proceeds
+    return 1 - step(-gap, move * market._stretch, market._smoothing), proceeds
 
 
 def replay(
@@ -95,6 +95,7 @@ def replay(
         position.observables,
         len(touches.indices),
     )
+    stretches = kernel_stretch(touches.indices, smoothing, REPLICATES)
     # An event that is already past is certain, and gets no ramp.
     since = jnp.where(events.times > 0, jnp.maximum(jnp.append(0, events.times[:-1]), 0), events.times)
 
@@ -102,12 +103,13 @@ def replay(
         event, time, since, minute, factors = work
 
         def on_scenario(
-            factors: Factors, past: Past, before: Previous, draw: Scalar
+            factors: Factors, past: Past, before: Previous, draw: Scalar, stretch: Scalar
         ) -> tuple[Past, Previous]:
             market = replace(
                 world.observe(factors, jnp.maximum(time, 0), observables),
                 time=time,
                 _smoothing=smoothing,
+                _stretch=stretch,
                 _previous=replace(before, time=since),
                 _uniform=draw,
             )
@@ -129,7 +131,7 @@ def replay(
             return Past(state, alive, paid, exercised, deferred), replace(previous(market), time=None)
 
         draws = uniform(fold(touches.key, minute, touches.indices))
-        return jax.vmap(on_scenario)(factors, past, before, draws)
+        return jax.vmap(on_scenario)(factors, past, before, draws, stretches)
 
     def maybe(carry: tuple[Past, Previous], work: PyTree) -> tuple[tuple[Past, Previous], Past]:
         needed = position.real[work[0]] & (work[1] <= until + MINUTE)

@@ -137,13 +137,13 @@ def payoffs(
                     position.can_exercise(step.events), decide, lambda: (total, weight)
                 )
             now = replace(previous(moved.market), time=None)
-            before = jax.tree.map(lambda a, b: jnp.where(step.events >= 0, a, b), now, path.before)
+            before = jax.tree.map(lambda a, b: jnp.where(position.acts(step.events), a, b), now, path.before)
             return _Path(moved.market_state, moved.state, before, weight, total)
 
         if tilt is not None:
             draws, ratios = tilt.step(k, step, draws, ratios)
         paths = everywhere(on_path, 2)(starts, paths, _correlated(mixing, draws.astype(float)))
-        return paths, jnp.where(step.events >= 0, step.ends, since), ratios
+        return paths, jnp.where(position.acts(step.events), step.ends, since), ratios
 
     def maybe(carry: PyTree, work: PyTree) -> tuple[PyTree, None]:
         k, step, draws = work

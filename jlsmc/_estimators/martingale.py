@@ -12,7 +12,6 @@ The paths end evenly spread over five deviations to either side, with normal wei
 tried where a rare event is all of the value.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -43,7 +42,7 @@ class FreshPaths(NamedTuple):
     discounts: Float[Array, "steps paths"]
 
 
-@functools.partial(compiled, speed="tiny")
+@compiled
 def fresh_paths(position: Position, steps: Steps, today: Start, seed: UInt32[Array, ""]) -> FreshPaths:
     position, today = frozen((position, today))
     starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (PATHS, *x.shape)), Point.of(position, today, 0.0))

@@ -180,7 +180,7 @@ def expectations(
     def on_round(round_: Scalar) -> Array:
         normals, masses = nodes.draw(k, round_)
         everywhere = jax.vmap(jax.vmap(jax.vmap(on_path, (None, 0, 0)), (None, None, 0)), (0, None, 0))
-        ends = everywhere(kernel_stretch(nodes.replicates), starts, tuple(normals))
+        ends = everywhere(kernel_stretch(nodes.replicates, smoothing), starts, tuple(normals))
         on_node = functools.partial(jax.vmap(jax.vmap(close, (None, 0))), rows)
         if later.cubics.shape[2] > _LINKS:
             values = recomputing_map(on_node, jax.tree.map(lambda x: x.swapaxes(0, 1), ends)).swapaxes(0, 1)

@@ -61,7 +61,11 @@ def _on_ray(position: Position, now: Observation, time: Scalar, score: Scalar) -
     curve = ShiftedCurve(
         RolledCurve(now._curve, time), time, 0.0 if quotes else score * now.volatility * root
     )
-    return replace(now, time=time, _quotes=tuple(quotes), _curve=curve)
+    # A ray is a plain diffusion, with its own volatility.
+    bridge = now._bridge._replace(variance_slope=None)
+    return replace(
+        now, time=time, _quotes=tuple(quotes), _curve=curve, _typical_volatilities=None, _bridge=bridge
+    )
 
 
 def _advance(

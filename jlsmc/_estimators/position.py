@@ -18,7 +18,7 @@ from .._models.lmm import LMM
 from .._models.pricing import PricingModel
 from .._models.world import Factors, Observables, World
 from .._scenarios.observe import Lookup
-from .._scenarios.steps import Steps
+from .._scenarios.steps import UNSEEN, Steps
 from .._scenarios.submarket import Submarket
 from .._spec import replace
 from .._trades.base import Events, Step, Trade
@@ -46,6 +46,10 @@ class Traits(NamedTuple):
     exercisable: bool
     # Some flow is paid after its event.
     deferred: bool
+    # Shorter steps on the inner paths would change its value.
+    step_bias: bool
+    # A user's model sets those steps.
+    own_steps: bool
     version: int
 
 
@@ -87,8 +91,12 @@ class Position(Module):
         return jax.tree.map(lambda x: jnp.asarray(x, float), self.trade.initial_state())
 
     def step(self, state: State, event: Scalar, market: Observation) -> tuple[State, Array, Array]:
-        """The state, flow and survival after an event; nothing happens if `event` is -1."""
+        """The state, flow and survival after a step's `event`. Nothing happens unless the trade `acts`."""
         terms = take(self.events.terms, jnp.maximum(event, 0))
+        if self.observables.continuous:
+            following = jnp.sum(self.events.times[:-1] < market.time)
+            between = self.trade._terms_before(take(self.events.terms, following))
+            terms = jax.tree.map(lambda a, b: jnp.where(event >= 0, a, b), terms, between)
 
         def act(state: State, market: Observation) -> Step:
             return self.trade.step(state, terms, market)
@@ -97,10 +105,14 @@ class Position(Module):
             market = _kernels_apart(act, state, market)
         new = act(state, market)
         return jax.tree.map(
-            lambda a, b: jnp.where(event >= 0, jnp.asarray(a, float), b),
+            lambda a, b: jnp.where(self.acts(event), jnp.asarray(a, float), b),
             (new.state, new.flow, new.survival),
             (state, 0, 1),
         )
+
+    def acts(self, event: Scalar) -> Bool[Array, ""]:
+        """Whether the trade sees the end of a step. A continuous barrier also does between its events."""
+        return event != UNSEEN if self.observables.continuous else event >= 0
 
     def exercise(self, state: State, market: Observation) -> Array:
         return jnp.asarray(self.trade.exercise(state, self.events, market), float)
@@ -163,7 +175,8 @@ class Touches(NamedTuple):
 
 def previous(market: Observation) -> Previous:
     spot = market.spot if market._quotes else 0.0
-    return Previous(*(jnp.asarray(x, float) for x in (market.time, spot, market.volatility)))
+    seen = Previous(market.time, spot, market.volatility, market._bridge.jumped)
+    return jax.tree.map(lambda x: jnp.asarray(x, float), seen)
 
 
 def _kernels_apart(

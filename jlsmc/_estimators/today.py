@@ -31,6 +31,11 @@ _KEPT_STEPS = 2**22
 class Today(Nested):
     """The replicates share `inner_paths`, or for 0 the default. `errors` is what their spread omits."""
 
+    @property
+    def _step_bias_paths(self) -> int:
+        """Each has five times the steps, so fewer than the price has."""
+        return self.inner_paths // 4 or super()._step_bias_paths
+
     def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         steps, starts, count = date.to_maturity, take(date.starts, slice(1)), len(date.indices)
         assert steps is not None
@@ -58,7 +63,7 @@ class Today(Nested):
             )
             return paid(
                 position.smoothed(smoothing),
-                stretch=widening * kernel_stretch(replicate),
+                stretch=widening * kernel_stretch(replicate, position.smoothed(smoothing), count),
                 tilt_bits=bits[None],
                 paths_last=True,
             ).mean()

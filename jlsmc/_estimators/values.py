@@ -130,7 +130,7 @@ def trade_values(
 
         def to_come(own: Fit, starts: PyTree) -> PyTree:
             date = OnDate(row.times, starts, indices, holding.signs, seed, to_maturity)
-            return estimator.value(position, replace(own, rule=rule), date, smoothing)
+            return estimator.corrected_value(position, replace(own, rule=rule), date, smoothing)
 
         values, errors, outside = unless_skipped(
             position.alive_after(row.times), to_come, own, (factors, states)

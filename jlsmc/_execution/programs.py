@@ -24,12 +24,12 @@ Output = TypeVar("Output")
 
 # Each program holds up to some hundreds of memory mappings, and Linux allows a process 65,530.
 MOST_PROGRAMS = 96
-Speed: TypeAlias = Literal["tiny", "usual", "hot"]
+Speed: TypeAlias = Literal["usual", "hot"]
 # XLA's options on a CPU, by how long a stage runs. The older emitter compiles in half the time, and its code
-# is as fast but for long chains of arithmetic on inner paths. Without optimisation it takes a third of that.
+# is as fast but for long chains of arithmetic on inner paths.
+# No stage goes without optimisation: the older emitter then gets some float32 kernels wrong.
 _QUICK = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_use_fusion_emitters": False}
 _OPTIONS: dict[Speed, dict[str, bool | int]] = {
-    "tiny": _QUICK | {"xla_backend_optimization_level": 0},
     "usual": _QUICK | {"xla_backend_optimization_level": 2},
     "hot": {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 1},
 }

@@ -10,12 +10,15 @@ from jaxtyping import Array
 
 from .._arrays import Module, Scalar, materialised, safe_divide, safe_sqrt
 from .baskets import Level
+from .bridge import Bridge, touch_chance
 from .curves import DiscountCurve
 from .smoothing import Smoothing, step
 from .volatility import Piecewise
 
 # The names under which a jump's weight and its distance show in a traced payoff.
 JUMP, SCORE = "jump_weight", "jump_score"
+# A jump is smoothed over at least this share of a typical move.
+_LEAST_SCALE = 0.5
 
 
 class Quote(Module):
@@ -38,6 +41,7 @@ class Previous(Module):
     time: Scalar
     spot: Scalar
     volatility: Scalar
+    jumped: Scalar = None
 
 
 class Observation(eqx.Module):
@@ -65,6 +69,9 @@ class Observation(eqx.Module):
     _fixing: tuple[Scalar, Scalar] | None = None
     # For a trade on a basket, whose members are the quotes.
     _basket: Level | None = None
+    # Of each quote, or else of the rates, where the volatility differs from path to path.
+    _typical_volatilities: tuple[Scalar, ...] | None = None
+    _bridge: Bridge = Bridge()
 
     @property
     def spot(self) -> Array:
@@ -110,6 +117,10 @@ class Observation(eqx.Module):
             distance, smooth = value - level, self._smoothing is not Smoothing.SHARP
             if scale is None and smooth:
                 scale = self._deviation(self.time - self._elapsed, self.time)
+                if self._typical_volatilities is not None:
+                    # A stochastic volatility may be 0 on this path, whose jump would then have no derivative.
+                    typical = self._of_level(list(self._typical_volatilities))
+                    scale = jnp.maximum(scale, _LEAST_SCALE * typical * safe_sqrt(self._elapsed))
                 if self._quotes:
                     # About the log of their ratio, in which a spot's move is normal however large it is.
                     distance, scale = self._relative(value, level), jnp.minimum(scale, 1)
@@ -169,8 +180,10 @@ class Observation(eqx.Module):
         variance = (self._previous.volatility**2 + self.volatility**2) / 2 * self._elapsed
         if any(quote.term is not None for quote in self._quotes):
             variance = self._deviation(self._previous.time, self.time) ** 2
-        exponent = safe_divide(-2 * jnp.maximum(before, 0) * jnp.maximum(now, 0), variance)
-        chance = jnp.where((before <= 0) | (now <= 0), 1, jnp.where(variance > 0, jnp.exp(exponent), 0))
+        jumped, slope = self._bridge
+        slope = None if slope is None else side * slope * self._elapsed
+        jump = None if jumped is None else side * (jumped - self._previous.jumped)
+        chance = materialised(touch_chance(before, now, variance, slope, jump))
         if self._uniform is None:
             return chance
         # A ramp that narrows towards 0 and 1 keeps the mean over the uniform equal to the chance.

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import Scalar, flatten
+from .._execution.first_order import differentiable_once
 
 
 class Smoothing(enum.Enum):
@@ -29,13 +30,15 @@ class Smoothing(enum.Enum):
     INTEGRATED = 0.4
 
 
-def kernel_stretch(replicate: Scalar) -> Array:
-    """What multiplies a replicate's kernel width: one replicate in four has a wider kernel.
+def kernel_stretch(replicate: Scalar, smoothing: Smoothing, among: int = 4) -> Array:
+    """What multiplies a replicate's width: one of every `among` replicates has a wider kernel, or ramp.
 
-    With biases of b (1/4, 1/4, 1/4, 13/4) the mean has the bias b and a standard error of 3b/4, before
-    Student's factor. So the replicates' spread measures the kernel's bias on the trade in hand.
+    The others have a quarter of the bias b of the usual width, and the wide one brings their mean back to b.
+    That mean over `among` replicates has a standard error of 3b/4, so their spread measures the bias on the
+    trade in hand.
     """
-    return jnp.where(replicate % 4 == 3, 3.25**0.25, 0.25**0.25)
+    bias = jnp.where(replicate % among == among - 1, 0.25 + 0.75 * among, 0.25)
+    return bias ** (1 / 4 if smoothing is Smoothing.INTEGRATED else 1 / 2)
 
 
 def step(distance: Scalar, move: Scalar, smoothing: Smoothing) -> Array:
@@ -77,4 +80,4 @@ def with_ramp_derivative(function: Callable[[Any, Smoothing], Any], argument: An
         return sharp(*primals), tangent
 
     sharp.defjvp(derivative, symbolic_zeros=True)
-    return sharp(numbers)
+    return sharp(differentiable_once(numbers))

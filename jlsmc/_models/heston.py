@@ -57,6 +57,12 @@ class Heston(SpotModel):
             jnp.maximum(mean + self.xi * shock, 0),
         )
 
+    def _variance_slope(self, time: Scalar, spot: Scalar, factors: Scalars, correlations: Scalars) -> Scalar:
+        return self.rho * self.xi
+
+    def _typical_volatility(self, time: Scalar, todays_spot: Scalar) -> Scalar:
+        return safe_sqrt(self.theta + (self.v0 - self.theta) * jnp.exp(-self.kappa * time))
+
     def _inner_correlation(self) -> Scalar:
         return self.rho
 

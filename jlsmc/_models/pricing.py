@@ -1,6 +1,7 @@
 """Pricing models. Each starts from a scenario's market, and never from the scenario model's internals."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -13,7 +14,7 @@ from .._arrays import Scalar, Sealed, is_traced
 from .._errors import JobError
 from .._market.curves import FlatCurve
 from .._market.volatility import Volatility, changes_of, on_clock
-from .._spec import Spec, checked_part, correlation, key, replace
+from .._spec import Spec, checked_part, correlation, is_built_in, key, replace
 from .._time import Clock, Times, merge
 from .dynamics import Diffusion, Dynamics
 from .gaussian import GaussianRates, rate_volatility_key, reversion_key
@@ -50,6 +51,22 @@ class PricingModel(Spec):
     def _lognormal(self, world: World, observables: Observables) -> bool:
         """Whether closed forms apply."""
         return True
+
+    def _inexact_models(self, world: World, observables: Observables) -> list[SpotProcess]:
+        """Those whose law at the events depends on the length of the steps."""
+        return []
+
+    def _has_own_steps(self, world: World, observables: Observables) -> bool:
+        """Whether a user's model sets its `max_step`. Its scheme is then taken as it is written."""
+        models = self._inexact_models(world, observables)
+        return any(not is_built_in(type(model)) and model.max_step < math.inf for model in models)
+
+    def _has_step_bias(self, world: World, observables: Observables) -> bool:
+        """Whether shorter steps would change a value. A barrier's bridge is exact on one log-normal spot."""
+        bridged_exactly = observables.basket is None and self._lognormal(world, observables)
+        return bool(self._inexact_models(world, observables)) or (
+            observables.continuous and not bridged_exactly
+        )
 
     def _restarts(self, world: World, observables: Observables) -> bool:
         """Whether a restart from a later date has the same law, on a state small enough to step backwards."""
@@ -132,6 +149,12 @@ class ScenarioDynamics(PricingModel):
         names, currencies = world.involved(observables)
         gaussian = world.shifted.keys().isdisjoint(currencies)
         return gaussian and all(world.assets[name].model._lognormal for name in names)
+
+    def _inexact_models(self, world: World, observables: Observables) -> list[SpotProcess]:
+        names, currencies = world.involved(observables)
+        models = [world.assets[name].model for name in names]
+        models += [own.sealed.value for name, own in world.shifted.items() if name in currencies]
+        return [model for model in models if not model._exact]
 
     def _restarts(self, world: World, observables: Observables) -> bool:
         names, currencies = world.involved(observables)

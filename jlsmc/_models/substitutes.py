@@ -74,6 +74,9 @@ class SpotSubstitute(SpotPricing):
     def _lognormal(self, world: World, observables: Observables) -> bool:
         return self._model._lognormal
 
+    def _inexact_models(self, world: World, observables: Observables) -> list[SpotProcess]:
+        return [] if self._model._exact else [self._model]
+
     def _restarts(self, world: World, observables: Observables) -> bool:
         return self._is_alone(world, observables) and not (
             self._model.drivers or self._model.initial_factors()
@@ -130,3 +133,6 @@ class RateSubstitute(PricingModel):
 
     def _lognormal(self, world: World, observables: Observables) -> bool:
         return isinstance(self.rates, GaussianRates)
+
+    def _inexact_models(self, world: World, observables: Observables) -> list[SpotProcess]:
+        return [self.rates.sealed.value] if isinstance(self.rates, ShiftedRates) else []

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Module, Scalar, Sealed, safe_divide, safe_sqrt, semidefinite_cholesky
 from .._market.baskets import Level
+from .._market.bridge import Bridge
 from .._market.curves import DiscountCurve, PillarCurve, RolledCurve
 from .._market.fx import Chain, Pair, shortest_chain, split
 from .._market.observation import Observation, Quote
@@ -62,6 +63,8 @@ class Observables(Module):
     underlyings: tuple[str, ...] = eqx.field(static=True)
     currency: str = eqx.field(static=True)
     basket: str | None = eqx.field(static=True, default=None)
+    # The trade also watches the spot between its events, as a continuous barrier does.
+    continuous: bool = eqx.field(static=True, default=False)
 
 
 class _TabulatedCurve(DiscountCurve):
@@ -263,7 +266,41 @@ class World(Module):
             tuple(quotes),
             volatility,
             _basket=basket,
+            _typical_volatilities=self._typical_volatilities(time, observables),
+            _bridge=self._bridge(factors, time, observables) if observables.continuous else Bridge(),
         )
+
+    def _typical_volatilities(self, time: Scalar, observables: Observables) -> Scalars | None:
+        """Of each underlying, or else of the rates; None if they are the same on every path."""
+        if not observables.underlyings:
+            rates = None if observables.currency in self.tenors else self.shifted.get(observables.currency)
+            return None if rates is None else (rates.volatility(time, self.initial()[observables.currency]),)
+        legs = [self.assets[name] for name in self.first_legs(observables)]
+        if all(asset.model._term is not None for asset in legs):
+            return None
+        return tuple(
+            self.assets[name].model._typical_volatility(time, self.assets[name].spot)
+            if name in self.assets
+            else self.volatility(name, self.initial(), time)
+            for name in observables.underlyings
+        )
+
+    def _bridge(self, factors: Factors, time: Scalar, observables: Observables) -> Bridge:
+        """A basket's level is bridged as a plain diffusion, and so is a cross but for its jumps."""
+        if observables.basket is not None:
+            return Bridge()
+        name = observables.underlyings[0]
+        jumps = [
+            power * jumped
+            for leg, power in self.underlying(name).legs
+            if (jumped := self.assets[leg].model._jumped(factors[leg][1:])) is not None
+        ]
+        slope = None
+        if name in self.assets and (model := self.assets[name].model)._term is None:
+            own = self.drivers_of(name)
+            correlations = tuple(self.correlations[own[0], k] for k in own)
+            slope = model._variance_slope(time, factors[name][0], factors[name][1:], correlations)
+        return Bridge(sum(jumps) if jumps else None, slope)
 
     @property
     def pairs(self) -> dict[str, Pair]:
@@ -352,8 +389,7 @@ class World(Module):
                 normals[k] + self._quanto(k, home, factors, start, end) * jnp.sqrt(dt)
                 for k in self.drivers_of(name)
             )
-            foreign = (name, -1) in (self.chain(home, self.currency) or [])
-            step = asset.model._foreign_step if foreign else asset.model._step
+            step = asset.model._foreign_step if self.under_foreign_measure(name) else asset.model._step
             log_return, others = step(start, end, spot, tuple(rest), increments)
             if asset.foreign is None:
                 carry = -self._carry(name, factors, start).log_discount(end)
@@ -365,6 +401,11 @@ class World(Module):
                 *others,
             )
         return moved, growth[self.currency]
+
+    def under_foreign_measure(self, name: str) -> bool:
+        """Whether an asset is a risk-neutral FX pair whose first currency is nearer to the world's own."""
+        asset = self.assets[name]
+        return asset.model.drift is None and (name, -1) in (self.chain(asset.currency, self.currency) or [])
 
     @property
     def rate_drivers(self) -> list[int]:

@@ -19,7 +19,7 @@ from .. import _input, _limits
 from .._arrays import Sealed
 from .._errors import JobError
 from .._estimators.exercise import LastChance
-from .._estimators.fit import VERSION, Fit, Quality
+from .._estimators.fit import VERSION, Fit, Quality, StepBias
 from .._input import files
 from .._job import Job
 from .._regression.bases import DummyFeatures, ForsytheFeatures, Scaling, SplineFeatures
@@ -36,6 +36,7 @@ _PARTS: dict[str, type] = {
     "fit": Fit,
     "last_chance": LastChance,
     "quality": Quality,
+    "step_bias": StepBias,
     "surface": Surface,
     "frame": Frame,
     "radial": Radial,
@@ -49,6 +50,11 @@ _PARTS: dict[str, type] = {
     "external": ExternalScenarios,
 }
 _NAMES = {kind: name for name, kind in _PARTS.items()}
+# The fields that a fit of an earlier version lacks. One of version 1 keeps that version's regressors.
+_EARLIER_FITS: dict[int, dict[str, int | None]] = {
+    1: {"audit": None, "bounds": None, "step_bias": None, "version": 1},
+    2: {"step_bias": None},
+}
 
 
 def save(job: Job, fits: dict[str, Fit], target: str | os.PathLike[str]) -> None:
@@ -97,12 +103,7 @@ def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> tuple[Job, 
         if value["part"] not in known:
             raise JobError(f"types: the fit holds a {value['part']!r:.60}; pass that class in `types`")
         part: Any = object.__new__(known[value["part"]])
-        # A fit of version 1 had no audit, and keeps that version's regressors.
-        earlier = (
-            {"audit": None, "bounds": None, "version": 1}
-            if isinstance(part, Fit) and header["version"] == 1
-            else {}
-        )
+        earlier = _EARLIER_FITS.get(header["version"], {}) if isinstance(part, Fit) else {}
         for field in dataclasses.fields(part):
             object.__setattr__(part, field.name, decode((earlier | value["fields"])[field.name]))
         return part

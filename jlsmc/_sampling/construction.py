@@ -97,6 +97,23 @@ def correlate(
     return matmul(stacked, normals.reshape(*normals.shape[:2], -1)).reshape(normals.shape)
 
 
+def correlated(
+    mixing: Float[Array, "own drivers"], draw: Callable[[Scalar], Float[Array, " scenarios"]]
+) -> Float[Array, "own scenarios"]:
+    """From `draw(driver)`, which is independent between drivers, and is not called where it has no weight."""
+    last = jnp.max(jnp.where((mixing != 0).any(0), jnp.arange(mixing.shape[1]), -1), initial=-1)
+
+    def add(total: Array, driver: tuple[Scalar, Array]) -> tuple[Array, None]:
+        number, loadings = driver
+        # An earlier driver counts even with no weight, for the derivative to its correlation.
+        return jax.lax.cond(
+            number <= last, lambda: total + loadings[:, None] * draw(number), lambda: total
+        ), None
+
+    zero = jnp.zeros((len(mixing), *jax.eval_shape(draw, jnp.zeros((), int)).shape))
+    return jax.lax.scan(add, zero, (jnp.arange(mixing.shape[1]), mixing.T))[0]
+
+
 def bridge(
     key: Any, fraction: Scalar, driver: Scalar, indices: Int[Array, " scenarios"]
 ) -> Float[Array, " scenarios"]:

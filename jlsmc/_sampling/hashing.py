@@ -31,6 +31,8 @@ class Stream(enum.IntEnum):
     AUDIT = 11
     DUAL = 20
     PRICE = 21
+    STEP_BIAS = 22
+    JUMPS = 23
 
 
 def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:

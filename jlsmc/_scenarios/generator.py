@@ -14,22 +14,29 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from .. import _limits
-from .._arrays import Module, Scalar, namespace, unless_skipped
+from .._arrays import Module, Scalar, is_traced, namespace, unless_skipped
 from .._errors import JobError
 from .._execution.batches import alike, bucket, each
 from .._execution.programs import compiled
 from .._market.market import Market
+from .._models.merton import Merton
 from .._models.world import Factors, Observables, World, mixing_of
 from .._sampling.construction import correlate, principal_modes, with_modes
 from .._sampling.hashing import REPLICATES, Stream, fold, normal
 from .._sampling.sobol import sobol
+from .._spec import is_built_in
 from .._time import Clock, Times, locate, merge, refine
+from .single_jumps import JumpDraws, with_single_derivatives
 from .spec import ExternalScenarios, Scenarios
 from .submarket import Submarket, submarket, table_rows
 from .world import build_world
 
 # No step is longer, so that the bridge between two of them resolves single days.
 LONGEST_STEP = 0.25
+# A user's scheme may be of the first order. At this step Euler's leaves about 0.2% in an option's exposure.
+_OWN_MODEL_STEP = 1 / 48
+# The bridge spreads a user's jumps evenly over their step, so every day has a step of its own.
+_OWN_JUMPS_STEP = 1 / 365
 _MODES = 32
 
 
@@ -63,7 +70,7 @@ class Generator(Module):
             dates = exposure_dates(scenarios, clock)
             changes = world.changes
             stops = merge(dates, changes[(changes < dates[-1]) & (locate(changes, dates) < 0)])
-            longest, count = min(world.max_step, LONGEST_STEP), scenarios.count
+            longest, count = _longest_step(world), scenarios.count
             grid = refine(stops, longest)
             if len(changes) and clock.valuation_date is not None:
                 # A change falls on an exposure date on some days only, and the length must not follow that.
@@ -103,9 +110,23 @@ class Generator(Module):
             for stacked in self.submarkets
         ]
         rows = [walked[stack][0][slot][place] for stack, place, slot in self.sources]
+        for k, name in enumerate(table_rows(world)):
+            model = world.assets[name].model if name in world.assets else None
+            if isinstance(model, Merton) and is_traced(model):
+                draws = JumpDraws(self.seed, mixing[world.drivers.index((name, 1))], indices)
+                foreign = world.under_foreign_measure(name)
+                rows[k] = with_single_derivatives(model, foreign, rows[k], self.grid, draws)
         log_numeraire = walked[0][1][0]
         table = namespace(rows).concatenate(rows) if rows else log_numeraire[None][:0]
         return Block(table, log_numeraire, indices, mixing)
+
+
+def _longest_step(world: World) -> float:
+    own = [asset.model for asset in world.assets.values() if not is_built_in(type(asset.model))]
+    if any(model._has_own_jumps for model in own):
+        return min(world.max_step, _OWN_JUMPS_STEP)
+    inexact = world.shifted or not all(model._exact for model in own)
+    return min(world.max_step, _OWN_MODEL_STEP if inexact else LONGEST_STEP)
 
 
 def _halved(grid: Times, size: int) -> Times:

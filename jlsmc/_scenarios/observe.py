@@ -12,15 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import Scalar, namespace, normal_cdf, recomputing_map, safe_divide, safe_sqrt, take
+from .._arrays import namespace, recomputing_map, safe_divide, safe_sqrt, take
 from .._execution.batches import bucket
 from .._execution.programs import compiled, under_trace
 from .._models.gaussian import decay
+from .._models.merton import Merton
 from .._models.world import Factors, World
-from .._sampling.construction import bridge
+from .._sampling.construction import bridge, correlated
 from .._sampling.hashing import Stream, fold
 from .._time import MINUTE, Times
 from .generator import Block
+from .single_jumps import JumpDraws, jumps_so_far
 from .submarket import Submarket
 
 _TIMES = 16
@@ -58,12 +60,12 @@ def observe(
     own, total = market.normals[: len(market.world.drivers)], len(block.mixing)
     mixing = xp.pad(xp.asarray(block.mixing)[own], ((0, 0), (0, bucket(total, 16, 4) - total)))
     if xp is jnp or under_trace((market, seed)):
-        return _bridged(market.world, factors, lookup, mixing, own, seed, block.indices)
+        return _bridged(market.world, factors, lookup, mixing, seed, block.indices)
     # On the host, a few times at once: one program then serves schedules of any length.
     found, off_grid = take(factors, lookup.step), np.flatnonzero(lookup.elapsed > 0)
     for places in (off_grid[k : k + _TIMES] for k in range(0, len(off_grid), _TIMES)):
         padded = Lookup(*(np.pad(x[places], (0, _TIMES - len(places))) for x in lookup))  # type: ignore[arg-type]
-        bridges = _bridged(market.world, factors, padded, mixing, own, seed, block.indices)
+        bridges = _bridged(market.world, factors, padded, mixing, seed, block.indices)
         for target, part in zip(jax.tree.leaves(found), jax.tree.leaves(bridges), strict=True):
             target[places] = part[: len(places)]
     return found
@@ -75,37 +77,18 @@ def _bridged(
     factors: Factors,
     lookup: Lookup,
     mixing: Float[Array, "own drivers"],
-    own: Int[Array, " own"],
     seed: UInt32[Array, ""],
     indices: Int[Array, " scenarios"],
 ) -> Factors:
-    def shocks(index: Scalar, share: Scalar) -> Float[Array, "own scenarios"]:
-        key = fold(0, seed, Stream.SCENARIOS, Stream.BRIDGE, index)
-
-        def add(total: Array, driver: tuple[Scalar, Array]) -> tuple[Array, None]:
-            # `mixing` is lower triangular, so the later drivers have no weight.
-            needed = driver[0] <= own.max(initial=-1)
-            return jax.lax.cond(
-                needed,
-                lambda: total + driver[1][:, None] * bridge(key, share, driver[0], indices),
-                lambda: total,
-            ), None
-
-        return jax.lax.scan(add, jnp.zeros((len(own), len(indices))), (jnp.arange(len(mixing.T)), mixing.T))[
-            0
-        ]
-
     def between(before: Factors, at: Lookup) -> Factors:
-        after, share = take(factors, at.step + 1), safe_divide(at.elapsed, at.span)
-        noise = dict(zip(world.drivers, shocks(at.step, share) * safe_sqrt(at.span), strict=True))
-        # A jump comes at a uniform time, which the middle of its driver's bridge gives.
-        jumping = [
-            name for name, asset in world.assets.items() if asset.model._jumped(before[name][1:]) is not None
-        ]
-        middles = dict(zip(world.drivers, shocks(at.step, 0.5), strict=True)) if jumping else {}
-        return _between(
-            world, before, after, at, noise, {name: normal_cdf(2 * middles[name, 1]) for name in jumping}
-        )
+        key = fold(0, seed, Stream.SCENARIOS, Stream.BRIDGE, at.step)
+        share = safe_divide(at.elapsed, at.span)
+        shocks = correlated(mixing, lambda driver: bridge(key, share, driver, indices)) * safe_sqrt(at.span)
+        noise = dict(zip(world.drivers, shocks, strict=True))
+        draws = {
+            driver: JumpDraws(seed, row, indices) for driver, row in zip(world.drivers, mixing, strict=True)
+        }
+        return _between(world, before, take(factors, at.step + 1), at, noise, draws)
 
     def at_time(at: Lookup) -> Factors:
         return jax.lax.cond(at.elapsed > 0, between, lambda before, _: before, take(factors, at.step), at)
@@ -119,12 +102,9 @@ def _between(
     after: Factors,
     at: Lookup,
     noise: dict[tuple[str, int], Array],
-    jump_times: dict[str, Array],
+    draws: dict[tuple[str, int], JumpDraws],
 ) -> Factors:
-    """Spots and rates follow their bridges, and other factors a straight line.
-
-    A spot's jumps in the step come together, once the share of it in `jump_times` has passed.
-    """
+    """Spots and rates follow their bridges, and other factors a straight line. Jumps have their own times."""
     _, start, span, elapsed = at
     share, last_instant = safe_divide(elapsed, span), start + span - jnp.minimum(span / 2, 1e-4)
     factors = jax.tree.map(lambda a, b: a + share * (b - a), before, after)
@@ -132,9 +112,12 @@ def _between(
         volatility = jax.vmap(functools.partial(world.volatility, name), (0, None))
         variance = (volatility(before, start) ** 2 + volatility(after, last_instant) ** 2) / 2
         move = share * jnp.log(after[name][0] / before[name][0]) + safe_sqrt(variance) * noise[name, 0]
-        if name in jump_times:
-            jump = asset.model._jumped(after[name][1:]) - asset.model._jumped(before[name][1:])
-            move += jump * ((jump_times[name] < share) - share)
+        if isinstance(asset.model, Merton):
+            total = after[name][1] - before[name][1]
+            law = asset.model._law(span, world.under_foreign_measure(name))
+            so_far = jumps_so_far(law, total, share, at.step, draws[name, 1])
+            move += so_far - share * total
+            factors[name] = (factors[name][0], before[name][1] + so_far)
         if asset.model.drift is None:
             now, first, last = world.log_growth(name, start + jnp.stack([elapsed, 0, span]))
             move += now - first - share * (last - first)

@@ -7,6 +7,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._time import Times, locate
 
+# In place of a step's event: not even a barrier that is always watched sees its end.
+UNSEEN = -2
+
 
 class Steps(NamedTuple):
     """Each step ends on one of the `events`, or on -1. Padding repeats the last, and is not `real`."""

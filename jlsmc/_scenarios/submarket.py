@@ -69,6 +69,7 @@ def submarket(
             tuple(slots[name] for name in observables.underlyings),
             slots[observables.currency],
             slots.get(observables.basket or ""),
+            observables.continuous,
         ),
         {slots[name]: np.array(rows[name]) for name in assets + currencies if name in rows},  # type: ignore[misc]
         np.array(drivers + [shapes[k] for k in drivers if k in shapes], int),  # type: ignore[arg-type]

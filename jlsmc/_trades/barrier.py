@@ -10,9 +10,9 @@ from jaxtyping import Float
 from .._arrays import Scalar
 from .._errors import JobError
 from .._market.observation import Observation
-from .._spec import choice, key, non_negative, positive
+from .._spec import choice, key, non_negative, positive, still_holds
 from .._time import MINUTE, Clock, Schedule, Time, Times, locate, merge, refine
-from .base import Events, Regressors, Step, Trade, option_key, schedule_key, sign, time_key
+from .base import HINTS, Events, Regressors, Step, Trade, option_key, schedule_key, sign, time_key
 from .hints import bend, next_event
 
 # The longest Brownian bridge of a continuous barrier: volatility and rates are constant along one.
@@ -106,6 +106,14 @@ class Barrier(Trade):
         if start > end - MINUTE:
             raise JobError(f"window_start: {self.window_start} must come before the window's end")
         return start, end
+
+    def _terms_before(self, terms: Any) -> Any:
+        watched = terms["watched"] & ~terms["opens"] if "opens" in terms else terms["watched"]
+        return dict.fromkeys(terms, False) | {"watched": watched}
+
+    @property
+    def _continuous(self) -> bool:
+        return self.observations == "continuous" and still_holds(type(self), "_continuous", HINTS)
 
     @property
     def _side(self) -> Scalar:

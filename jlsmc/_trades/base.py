@@ -14,6 +14,9 @@ from .._spec import Spec, choice, key, still_holds
 from .._time import MINUTE, Clock, Times
 from .coupons import Coupons, Leg
 
+# A subclass may override these without changing the payoff.
+HINTS = ("regressors", "closed_form")
+
 
 class Events(eqx.Module):
     """When a trade looks at the market.
@@ -137,7 +140,7 @@ class Trade(Spec):
         if self._on_basket and shortcut != "_linear_in_jumps":
             return False
         written = getattr(kind, shortcut) is not getattr(Trade, shortcut)
-        return written and still_holds(kind, shortcut, ("regressors", "closed_form"))
+        return written and still_holds(kind, shortcut, HINTS)
 
     def _warnings(self, spot: float) -> list[str]:
         """What is valid but surprising, given today's spot of the first underlying."""
@@ -146,6 +149,15 @@ class Trade(Spec):
     def _fixing_warnings(self, clock: Clock, times: Times, spots: Float[np.ndarray, " times"]) -> list[str]:
         """What is valid but surprising, given the first underlying's fixings."""
         return []
+
+    def _terms_before(self, terms: Any) -> Any:
+        """Of a trade that is `_continuous`: what `step` receives on the way to the event with these terms."""
+        raise NotImplementedError
+
+    @property
+    def _continuous(self) -> bool:
+        """Whether `step` may also be called between two events, to watch the spot there."""
+        return False
 
     @property
     def _delivers(self) -> bool:

@@ -129,3 +129,21 @@ def test_rates_take_a_risk_premium_and_spots_a_drift():
     for build in (lambda: Vasicek(0.1, 0.01, drift=0.1), lambda: Crashing(1.0, risk_premium=0.1)):
         with pytest.raises(jlsmc.JobError, match="is for"):
             build()
+
+
+def test_a_users_jumps_come_whole_on_a_day_between_two_exposure_dates():
+    paid_late = jlsmc.Asian("A", "put", 80, [3 / 365], payment=1, id="t")
+    scenarios = jlsmc.Scenarios(2**15, [0.05], {"A": Crashing(3000.0)})
+    market = jlsmc.Market("USD", {"USD": 0.0}, {"A": jlsmc.Equity(100)})
+    found = jlsmc.run(jlsmc.Job(market, scenarios, [paid_late], valuation=jlsmc.Nested(2))).trades["t"]
+    draw, expected = np.random.default_rng(0), 3000 * (3 / 365) ** 2 / 2
+    counts = draw.poisson(expected, 10**6)
+    logs = draw.normal(-0.1 * counts, 0.2 * counts**0.5) - expected * np.expm1(-0.1 + 0.2**2 / 2)
+    assert found.ee[1] == pytest.approx(np.maximum(80 - 100 * np.exp(logs), 0).mean(), rel=0.1)
+
+
+def test_a_users_jumps_are_refused_under_the_pairs_first_currency():
+    market = jlsmc.Market("EUR", {"EUR": 0.0, "USD": 0.0}, fx={"EURUSD": jlsmc.FX(1.1)})
+    scenarios = jlsmc.Scenarios(64, [0.1], {"EURUSD": Crashing(1.0)})
+    with pytest.raises(jlsmc.JobError, match=r"Crashing\.step: its jumps .* inverse pair"):
+        jlsmc.simulate(jlsmc.Job(market, scenarios, [jlsmc.Forward("EURUSD", 1, 1, id="t")]))

@@ -1,0 +1,87 @@
+"""Merton's jump diffusion."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import Scalar, is_traced, with_slope_unless
+from .._market.volatility import Term, Volatility, mean_volatility, volatility_at
+from .._spec import key, non_negative
+from .jumps import FURTHEST_MEAN, JumpLaw, summed_jumps
+from .spot import Scalars, SpotProcess, volatility_key
+
+
+class Merton(SpotProcess):
+    """dS/S = drift dt + volatility dW + (exp(J) - 1) dN, less the jumps' mean (Merton, 1976).
+
+    N counts jumps that come `intensity` times a year, and J is normal with `jump_mean` and `jump_volatility`.
+    """
+
+    type: ClassVar[str] = "merton"
+    drivers = ("jumps",)
+    # At the greatest intensity, a longer step would hold more jumps than their histogram does.
+    max_step = 1 / 4
+
+    volatility: Scalar | Volatility = volatility_key(forms=(Volatility,))
+    intensity: Scalar = non_negative(maximum=50)
+    jump_mean: Scalar = key("number", minimum=-5, maximum=1)
+    jump_volatility: Scalar = non_negative(maximum=1)
+
+    def initial_factors(self) -> Scalars:
+        """The sum of the jumps so far, which tells a step's jumps from its diffusion."""
+        return (0.0,)
+
+    def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
+        return volatility_at(self.volatility, time)
+
+    def _step(
+        self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
+    ) -> tuple[Scalar, Scalars]:
+        jumps, drift = summed_jumps(self._law(end - start, False), normals[1])
+        return self._diffusion(start, end, normals[0]) + jumps + drift, (factors[0] + jumps,)
+
+    def _foreign_step(
+        self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
+    ) -> tuple[Scalar, Scalars]:
+        # The inverse spot is the martingale, and its jumps have the other sign.
+        law = self._law(end - start, True)
+        jumps, drift = summed_jumps(law._replace(mean=-law.mean), normals[1])
+        return self._diffusion(start, end, normals[0]) - jumps - drift, (factors[0] - jumps,)
+
+    def _law(self, years: Scalar, foreign: bool) -> JumpLaw:
+        """Under a pair's `foreign` measure the spot is the numeraire, which weights each jump by exp(J)."""
+        expected_count = with_slope_unless(self.intensity == 0, self.intensity) * years
+        mean, volatility = self.jump_mean, self.jump_volatility
+        law = JumpLaw.of(expected_count, mean, volatility)
+        if not foreign:
+            return law
+        return JumpLaw(
+            law.expected_count * jnp.exp(mean + volatility**2 / 2), mean + volatility**2, volatility
+        )
+
+    def _diffusion(self, start: Scalar, end: Scalar, normal: Scalar) -> Array:
+        deviation = mean_volatility(self.volatility, start, end) * jnp.sqrt(end - start)
+        return deviation * (normal - deviation / 2)
+
+    def _jumped(self, factors: Scalars) -> Scalar:
+        return factors[0]
+
+    def _without_derivative(self) -> dict[str, str]:
+        if is_traced(self):
+            return {}
+        if self.intensity == 0:
+            return {"intensity": "at an intensity of 0 no path has a jump to move"}
+        if abs(self.jump_mean) > FURTHEST_MEAN * self.jump_volatility:
+            return {
+                "intensity": "with a jump_volatility below a third of jump_mean's size, too few paths move"
+            }
+        return {}
+
+    @property
+    def _term(self) -> Term:
+        return self.volatility
+
+    @property
+    def _exact(self) -> bool:
+        return True
