@@ -39,7 +39,7 @@ from .._time import MINUTE
 from . import dual
 from .backward_design import StepDesign, step_designs
 from .base import Regression, Sources, design_paths, pull_by_replicate
-from .exercise import LastChance
+from .exercise import CAUTIOUS, LastChance
 from .fit import Fit, Quality, intervals, typical_points, with_draws
 from .martingale import PATHS, finding, fresh_paths
 from .one_step import Nodes, Point, expectations
@@ -307,10 +307,12 @@ def _collected(
         missed, size, -limits[:, 0], limits[:, 1], xp.take_along_axis(shown, places[:, None], 2)
     )
     if solved.margin is not None:
-        # The margin is added to the estimate's own spline, which is the first row and the first link.
-        first = np.zeros((len(surfaces.cubics[0]), 1, surfaces.cubics.shape[3], 1), solved.margin.dtype)
-        first[0, 0, 0] = 1
-        cautious = replace(surfaces, cubics=surfaces.cubics + first * solved.margin[:, None, :, None])
-        rule = take(cautious, _steps_from(steps, position.events.times))
+        # The rule has the estimate twice. The first, cautious, row gains the margin on its first link.
+        rows = np.zeros(2, int)
+        twice = replace(surfaces, cubics=surfaces.cubics[:, rows], constants=surfaces.constants[:, rows])
+        first = np.zeros((2, 1, surfaces.cubics.shape[3], 1), solved.margin.dtype)
+        first[CAUTIOUS, 0, 0] = 1
+        both = replace(twice, cubics=twice.cubics + first * solved.margin[:, None, :, None])
+        rule = take(both, _steps_from(steps, position.events.times))
     model, on_dates = take((surfaces, quality), _steps_from(steps, timeline.times))
     return Fit("backward", model, on_dates, rule=rule), quality

@@ -9,6 +9,10 @@ from .._regression.surface import Surface
 from .position import Position, State
 from .regressors import inputs
 
+# The rows of a rule's fit. Scenarios hold on unless exercise beats the fit by its doubt, so that none ends on
+# noise. Inner paths need no such margin, which would only bias their derivatives.
+CAUTIOUS, NEUTRAL = 0, 1
+
 
 class LastChance(Module):
     """The rule of a trade with one exercise, after which nothing is left."""
@@ -18,11 +22,11 @@ class LastChance(Module):
 
 
 def exercise_and_hold(
-    position: Position, rule: Surface, event: Scalar, state: State, market: Observation
+    position: Position, rule: Surface, event: Scalar, state: State, market: Observation, row: int
 ) -> tuple[Array, Array]:
     """The values of exercising after an event and of not doing so. `rule` has a fit for each event."""
     if isinstance(rule, LastChance):
         return position.exercise(state, market), jnp.zeros(())
     x = inputs(position, state, market)
-    hold = jnp.maximum(x.scale * take(rule, event)._row(x.values, 0), x.floor)
+    hold = jnp.maximum(x.scale * take(rule, event)._row(x.values, row), x.floor)
     return position.exercise(state, market), jnp.where(event == len(position.real) - 1, 0, hold)

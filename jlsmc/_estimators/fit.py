@@ -16,7 +16,8 @@ from .._regression.surface import Frame, Surface
 from .regressors import Inputs
 
 # Of the stored format. Under version 1 a subclass kept its parent's hint, a knock-out had no state, and a
-# user's model added only its volatility and its later factors to the regressors. Version 3 added `StepBias`.
+# user's model added only its volatility and its later factors to the regressors. Version 3 added
+# `StepBias`, and the neutral row of an exercise rule.
 VERSION = 3
 SHOWN = 64
 # An error above this share of a trade's peak mean absolute value fails the audit. A radial fit's misses lie

@@ -134,7 +134,8 @@ class Forward(Regression):
         # Sobol points gain little on a spot with several drivers, which leaves only more paths.
         world, observables = position.world, position.observables
         driven = position.pricing._drivers(world, observables) > max(len(observables.underlyings), 1)
-        default = _PATHS * (2 * (1 + driven) if self.radial else 1)
+        # Many short steps do the same, as a barrier under jumps takes them.
+        default = _PATHS * (2 * (1 + driven) if self.radial or position.traits.step_bias else 1)
         each = math.ceil((self.inner_paths or default) * 4**self.level / _REPLICATES)
         where = (
             position,

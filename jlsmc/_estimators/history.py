@@ -14,7 +14,7 @@ from .._regression.surface import Surface
 from .._sampling.hashing import REPLICATES, Stream, fold, uniform
 from .._spec import replace
 from .._time import MINUTE
-from .exercise import exercise_and_hold
+from .exercise import CAUTIOUS, NEUTRAL, exercise_and_hold
 from .position import Position, State, Touches, previous
 
 
@@ -23,6 +23,7 @@ class Past(NamedTuple):
 
     `paid` sums the flows that are paid at their events, and the proceeds of exercise. `exercised` is the
     weight that has been exercised. `deferred` has each event's own flow, if the trade pays any late.
+    `doubted` is the part of `alive` that holds on only because the rule is cautious.
     """
 
     states: State
@@ -30,6 +31,7 @@ class Past(NamedTuple):
     paid: Float[Array, "events+1 scenarios"]
     exercised: Float[Array, "events+1 scenarios"] | None
     deferred: Float[Array, "events+1 scenarios"] | None
+    doubted: Float[Array, "events+1 scenarios"] | None
 
     def at(self, position: Position, time: Scalar) -> "Past":
         """The entries once the events at `time` have happened."""
@@ -64,12 +66,20 @@ def _nudged(position: Position, factors: Factors, market: Observation, share: fl
 
 
 def _decision(
-    position: Position, rule: Surface, event: Scalar, factors: Factors, state: State, market: Observation
+    position: Position,
+    rule: Surface,
+    event: Scalar,
+    factors: Factors,
+    state: State,
+    market: Observation,
+    row: int,
 ) -> tuple[Array, Array]:
-    """The weight that is exercised, and what it receives."""
+    """The weight that a `row` of the rule exercises, and what it receives."""
 
     def advantage(factors: Factors) -> tuple[Array, Array]:
-        exercise, hold = exercise_and_hold(position, rule, event, state, position.view(factors, market.time))
+        exercise, hold = exercise_and_hold(
+            position, rule, event, state, position.view(factors, market.time), row
+        )
         return exercise - hold, exercise
 
     (gap, proceeds), move = advantage(factors), jnp.zeros(())
@@ -116,19 +126,29 @@ def replay(
             market = _remembered(position, event, market)
             state, flow, survival = position.step(past.states, event, market)
             flow, alive, paid, exercised = past.alive * flow, past.alive * survival, past.paid, past.exercised
+            doubted = None
             if rule is not None:
-                share, proceeds = jax.lax.cond(
-                    events.exercisable[event] & (time >= 0),
-                    lambda: _decision(position, rule, event, factors, state, market),
-                    lambda: (jnp.zeros(()),) * 2,
-                )
+
+                def decided(row: int) -> tuple[Array, Array]:
+                    return jax.lax.cond(
+                        events.exercisable[event] & (time >= 0),
+                        lambda: _decision(position, rule, event, factors, state, market, row),
+                        lambda: (jnp.zeros(()),) * 2,
+                    )
+
+                share, proceeds = decided(CAUTIOUS)
+                if past.doubted is not None:
+                    sure = (alive - past.doubted * survival) * (1 - decided(NEUTRAL)[0])
+                    doubted = alive * (1 - share) - sure
                 paid, exercised, alive = (
                     paid + alive * share * proceeds,
                     exercised + alive * share,
                     alive * (1 - share),
                 )
             deferred, paid = (flow, paid) if position.traits.deferred else (None, paid + flow)
-            return Past(state, alive, paid, exercised, deferred), replace(previous(market), time=None)
+            return Past(state, alive, paid, exercised, deferred, doubted), replace(
+                previous(market), time=None
+            )
 
         draws = uniform(fold(touches.key, minute, touches.indices))
         return jax.vmap(on_scenario)(factors, past, before, draws, stretches)
@@ -145,6 +165,8 @@ def replay(
         zero,
         None if rule is None else zero,
         zero if position.traits.deferred else None,
+        # Before version 3 a stored rule had no neutral row.
+        zero if isinstance(rule, Surface) and position.traits.version >= 3 else None,
     )
     first = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), first)
     start = jax.vmap(

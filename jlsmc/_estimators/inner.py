@@ -17,7 +17,7 @@ from .._sampling.construction import correlate
 from .._scenarios.steps import Steps
 from .._spec import replace
 from .._time import MINUTE
-from .exercise import exercise_and_hold
+from .exercise import NEUTRAL, exercise_and_hold
 from .importance import Tilt
 from .position import Position, Start, State, previous
 
@@ -127,7 +127,9 @@ def payoffs(
                 # The holder is indifferent on the boundary, so the decision needs no derivative.
                 assert rule is not None
                 fixed = jax.lax.stop_gradient(rule)
-                exercise, hold = exercise_and_hold(position, fixed, step.events, moved.state, moved.market)
+                exercise, hold = exercise_and_hold(
+                    position, fixed, step.events, moved.state, moved.market, NEUTRAL
+                )
                 return total + jnp.where(exercise > hold, weight * exercise, 0), jnp.where(
                     exercise > hold, 0, weight
                 )

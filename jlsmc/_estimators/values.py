@@ -12,6 +12,7 @@ from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
 from .._measures.netting import Values
 from .._models.world import Factors
+from .._sampling.hashing import REPLICATES
 from .._scenarios.steps import Steps
 from .._scenarios.submarket import Submarket
 from .._spec import replace
@@ -148,7 +149,12 @@ def trade_values(
         if smoothing is Smoothing.RAMP:
             # Where all of the value depends on survival, a quantile may count that as a probability.
             survival = jnp.where((owed == 0).all(), alive, 1)[None]
-        errors = None if errors is None else (size * alive * errors).astype(jnp.float32)
+        errors = None if errors is None else alive * errors
+        if past.doubted is not None and errors is not None:
+            # Had these been exercised they would be gone, unless they had become a swap of about their value.
+            lost = (1 - holding.delivers) * past.at(position, row.times).doubted * jnp.abs(values)
+            errors += holding.signs[indices % REPLICATES] * lost
+        errors = None if errors is None else (size * errors).astype(jnp.float32)
         return Values(size * (alive * values + owed), errors, survival), jnp.array(counts)[:, None]
 
     return recomputing_map(on_row, (rows, observed.rows, replace(fit, rule=None)))

@@ -98,9 +98,7 @@ def _sums(law: JumpLaw, total: ByScenario, share: Scalar, step: Scalar, draws: J
         _moves(law.mean),
         _moves(law.volatility),
     )
-    return [
-        _Sums(x[0], x[1], sum(move * slope for move, slope in zip(moves, x[2:], strict=True))) for x in tables
-    ]
+    return [_Sums(x[0], x[1], jnp.sum(jnp.stack(moves)[:, None] * x[2:], 0)) for x in tables]
 
 
 def jumps_so_far(
