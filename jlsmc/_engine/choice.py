@@ -115,10 +115,9 @@ def forward_of(valuation: _methods.Valuation, level: int, bound: Bound, world: W
 
 
 def share_of_peak(errors: Array | None, sizes: Array, live: Bool[np.ndarray, " times"]) -> float:
-    """NaN if the fit is."""
-    return (
-        0 if errors is None else float(errors[live].max(initial=0) / (sizes[live].max(initial=0) or np.inf))
-    )
+    """Infinite if the fit is not finite, so that it fails every limit."""
+    share = 0 if errors is None else errors[live].max(initial=0) / (sizes[live].max(initial=0) or np.inf)
+    return math.inf if np.isnan(share) else float(share)
 
 
 def safer(
@@ -143,11 +142,11 @@ def safer(
             share_of_peak(x, fit.quality.size, live) for x in (fit.bias, fit.quality.misfit, fit.audit)
         )
         if isinstance(estimator, Backward) and bound.pricing._hybrid(world, bound.observables):
-            if not error <= _HYBRID:
+            if error > _HYBRID:
                 found[name] = forward_of(valuation, level, bound, world)
             continue
         if isinstance(estimator, Backward) and estimator.level == level:
-            if not error <= (_REFINE if bound.pricing._one_driver(world, bound.observables) else LIMIT):
+            if error > (_REFINE if bound.pricing._one_driver(world, bound.observables) else LIMIT):
                 found[name] = Backward(level + 2, estimator.inner_paths)
             continue
         # Other paths would follow the same exercise rule, so they mend only the values' own misfit.

@@ -102,3 +102,25 @@ def test_unrelated_biases_add_and_a_mirrors_cancel():
     assert result.netting_sets["default"].valuation_error.ee[1] > errors["long"]
     signs = np.array([exposure.bias_signs(rank) for rank in range(8)])
     np.testing.assert_allclose(signs @ signs.T / 16, np.eye(8))
+
+
+class Displaced(jlsmc.Model):
+    """The spot plus 50 is log-normal, so far paths reach 0, where the log-normal volatility has no bound."""
+
+    def volatility_at(self, time, state):
+        return 0.3 * (1 + 50 / state[0])
+
+    def step(self, time, dt, state, normals):
+        return ((state[0] + 50) * jax.numpy.exp(0.3 * dt**0.5 * normals[0] - 0.3**2 * dt / 2) - 50,)
+
+
+def test_a_fit_that_is_not_finite_gives_way_to_nested_paths():
+    fixings = np.arange(1, 9) / 16
+    market = jlsmc.Market("USD", {"USD": 0.0}, {"A": jlsmc.Equity(100)})
+    trades = [jlsmc.Asian("A", "call", 100, fixings, id="t")]
+    job = jlsmc.Job(market, jlsmc.Scenarios(64, [0.25], {"A": Displaced()}), trades, precision="float32")
+    found = jlsmc.run(job).trades["t"]
+    brownian = np.random.default_rng(0).standard_normal((8, 10**6)).cumsum(0) / 4
+    averages = np.mean(150 * np.exp(0.3 * brownian - 0.3**2 * fixings[:, None] / 2), 0) - 50
+    assert found.diagnostics.method == "nested"
+    assert found.npv == pytest.approx(np.maximum(averages - 100, 0).mean(), rel=0.006)
