@@ -295,12 +295,16 @@ class World(Module):
             for leg, power in self.underlying(name).legs
             if (jumped := self.assets[leg].model._jumped(factors[leg][1:])) is not None
         ]
-        slope = None
-        if name in self.assets and (model := self.assets[name].model)._term is None:
-            own = self.drivers_of(name)
-            correlations = tuple(self.correlations[own[0], k] for k in own)
-            slope = model._variance_slope(time, factors[name][0], factors[name][1:], correlations)
+        slope = self.variance_slope(name, factors, time) if name in self.assets else None
         return Bridge(sum(jumps) if jumps else None, slope)
+
+    def variance_slope(self, name: str, factors: Factors, time: Scalar) -> Scalar:
+        """The change in an asset's squared volatility with its log spot, unless it has a `_term`."""
+        model, own = self.assets[name].model, self.drivers_of(name)
+        if model._term is not None:
+            return None
+        correlations = tuple(self.correlations[own[0], k] for k in own)
+        return model._variance_slope(time, factors[name][0], factors[name][1:], correlations)
 
     @property
     def pairs(self) -> dict[str, Pair]:

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import namespace, recomputing_map, safe_divide, safe_sqrt, take
+from .._arrays import Scalar, namespace, recomputing_map, safe_divide, safe_sqrt, take
 from .._execution.batches import bucket
 from .._execution.programs import compiled, under_trace
 from .._models.gaussian import decay
+from .._models.heston import Heston
 from .._models.merton import Merton
 from .._models.world import Factors, World
 from .._sampling.construction import bridge, correlated
@@ -96,6 +97,18 @@ def _bridged(
     return recomputing_map(at_time, lookup)
 
 
+def _skew(slope: Array, volatility: Array, whole: Array, noise: Array, share: Scalar, span: Scalar) -> Array:
+    """What a variance that changes with the log spot, at the rate `slope`, adds to the log spot's bridge.
+
+    The log spot is then volatility y + slope y^2 / 4, where y is a Brownian motion (Lamperti's transform).
+    `whole` is its move over the step, and `noise` the bridge of y.
+    """
+    # Where the volatility is near 0 the expansion fails, and these limits keep the term small.
+    limit = 2 * safe_divide(volatility, safe_sqrt(span))
+    crossing = jnp.clip(safe_divide(whole, volatility), -5 * safe_sqrt(span), 5 * safe_sqrt(span))
+    return jnp.clip(slope, -limit, limit) / 4 * (((share - 0.5) * crossing + noise) ** 2 - crossing**2 / 4)
+
+
 def _between(
     world: World,
     before: Factors,
@@ -104,14 +117,21 @@ def _between(
     noise: dict[tuple[str, int], Array],
     draws: dict[tuple[str, int], JumpDraws],
 ) -> Factors:
-    """Spots and rates follow their bridges, and other factors a straight line. Jumps have their own times."""
+    """Spots, rates and Heston's variance follow their bridges, and a user's other factors a straight line."""
     _, start, span, elapsed = at
     share, last_instant = safe_divide(elapsed, span), start + span - jnp.minimum(span / 2, 1e-4)
     factors = jax.tree.map(lambda a, b: a + share * (b - a), before, after)
     for name, asset in world.assets.items():
         volatility = jax.vmap(functools.partial(world.volatility, name), (0, None))
         variance = (volatility(before, start) ** 2 + volatility(after, last_instant) ** 2) / 2
-        move = share * jnp.log(after[name][0] / before[name][0]) + safe_sqrt(variance) * noise[name, 0]
+        deviation, whole = safe_sqrt(variance), jnp.log(after[name][0] / before[name][0])
+        move = share * whole + deviation * noise[name, 0]
+        slope = jax.vmap(functools.partial(world.variance_slope, name), (0, None))(before, start)
+        if slope is not None:
+            move += _skew(slope, deviation, whole, noise[name, 0], share, span)
+        if isinstance(asset.model, Heston):
+            shaken = factors[name][1] + asset.model.xi * deviation * noise[name, 1]
+            factors[name] = (factors[name][0], jnp.maximum(shaken, 0), *factors[name][2:])
         if isinstance(asset.model, Merton):
             total = after[name][1] - before[name][1]
             law = asset.model._law(span, world.under_foreign_measure(name))

@@ -130,3 +130,14 @@ def test_a_kink_across_two_rate_factors_has_the_same_value_in_run_and_in_price()
     quote = jlsmc.price(note, job.market, model, paths=2**16)
     agrees(found.discounted_ee, found.discounted_ee_error, np.full(2, quote.value), quote.error)
     assert max(*found.discounted_ee_error, quote.error) < 0.002 * quote.value
+
+
+def test_a_daily_barriers_exposure_under_heston_is_its_price():
+    """Most of its observations fall between the scenarios' steps."""
+    trade = jlsmc.Barrier("A", "call", 95, 0.125, "up_and_out", 104, {"end": 0.125, "count": 32}, id="t")
+    model = jlsmc.Heston(*HESTON)
+    scenarios = jlsmc.Scenarios(2**17, [0.124], {"A": model})
+    job = jlsmc.Job(market(), scenarios, [trade], valuation=jlsmc.Nested(32), precision="float32")
+    found, quote = jlsmc.run(job).trades["t"], jlsmc.price(trade, market(), model, paths=2**17)
+    agrees(found.ee[1], found.outer_error.ee[1], quote.value, quote.error)
+    assert max(found.outer_error.ee[1], quote.error) < 0.008 * quote.value
