@@ -131,7 +131,8 @@ def _on_grid(model, trade, level):
 
 
 def _on_paths(model, trade, seed):
-    states = trade.states(model, 16)
+    # On one path the value jumps with the state, so interpolation needs many more states than on a grid.
+    states = trade.states(model, 128)
 
     def npv(model):
         return np.array([Valuation(Paths(model, seed), trade, states).npv])

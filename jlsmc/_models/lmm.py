@@ -62,7 +62,7 @@ class LMM(PricingModel):
     ) -> tuple[Dynamics, Any]:
         zero = jnp.zeros(())
         return _Forwards(self, world.curve(observables.currency, factors, time), time), _State(
-            zero, zero, zero, time + zero, zero
+            zero, zero, zero, zero, time + zero, zero
         )
 
     def _stuck(
@@ -84,6 +84,8 @@ def _forward(curve: DiscountCurve, start: Scalar, end: Scalar) -> Array:
 
 class _State(NamedTuple):
     shock: Scalar
+    # The integral of the shock's path, over its variance so far.
+    area: Scalar
     drift: Scalar
     # The rate of the period that has just fixed, that period's end, and the first curve's log discount there.
     rate: Scalar
@@ -126,10 +128,12 @@ class _Forwards(Dynamics):
     ) -> tuple[_State, Array]:
         model, variance, length = self.model, self.model._variance(self.origin, end), payment - end
         kept = jnp.exp(-model.correlation_decay * (end - start))
-        shock = (
-            kept * state.shock
-            + safe_sqrt(variance - kept**2 * model._variance(self.origin, start)) * normals[0]
-        )
+        earlier = model._variance(self.origin, start)
+        fresh = safe_sqrt(variance - kept**2 * earlier)
+        shock = kept * state.shock + fresh * normals[0]
+        # These weights give the area its true covariance with this shock, and with each earlier one.
+        fresh_area = safe_divide(variance**2 / 2 - kept**2 * earlier * (variance - earlier / 2), fresh)
+        area = kept * (state.area + state.shock * (variance - earlier)) + fresh_area * normals[0]
         forward = _forward(self.curve, end, payment)
         # A forward at or below minus the displacement has no log-normal part, and stays where it is.
         shifted = jnp.maximum(forward + model.displacement, 0)
@@ -138,14 +142,19 @@ class _Forwards(Dynamics):
             return variance * length * shifted * growth / (1 + length * (forward + shifted * (growth - 1)))
 
         known = shock - variance / 2 + kept * state.drift
-        own = (pull(1.0) + pull(jnp.exp(known + pull(1.0)))) / 2
+        predicted = known + pull(1.0)
+        # Simpson's rule. Halfway, a parabola with that area lies this far from the straight line.
+        bulge = 1.5 * (safe_divide(area, variance) - shock / 2)
+        own = (
+            pull(1.0) + 4 * pull(jnp.exp(predicted / 2 + variance / 8 + bulge)) + pull(jnp.exp(predicted))
+        ) / 6
         rate = forward + shifted * (jnp.exp(known + own) - 1)
         # The bank account earns the last fixing to its period's end, and the first curve in any gap.
         fixed_until = jnp.clip(state.end, start, end)
         unfixed = jnp.where(state.end > start, state.at_end, self.curve.log_discount(start))
         gap = jnp.where(state.end >= end, 1, jnp.exp(self.curve.log_discount(end) - unfixed))
         return _State(
-            shock, kept * state.drift + own, rate, payment, self.curve.log_discount(payment)
+            shock, area, kept * state.drift + own, rate, payment, self.curve.log_discount(payment)
         ), gap / (1 + state.rate * (fixed_until - start))
 
     def observe(self, state: _State, time: Scalar) -> Observation:
