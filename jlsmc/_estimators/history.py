@@ -140,6 +140,7 @@ def replay(
                 if past.doubted is not None:
                     sure = (alive - past.doubted * survival) * (1 - decided(NEUTRAL)[0])
                     doubted = alive * (1 - share) - sure
+                assert exercised is not None
                 paid, exercised, alive = (
                     paid + alive * share * proceeds,
                     exercised + alive * share,

@@ -33,7 +33,7 @@ from .world import build_world
 
 # No step is longer, so that the bridge between two of them resolves single days.
 LONGEST_STEP = 0.25
-# A user's scheme may be of the first order. At this step Euler's leaves about 0.2% in an option's exposure.
+# A user's scheme may be of the first order. At this step its bias is below the usual sampling error.
 _OWN_MODEL_STEP = 1 / 48
 # The bridge spreads a user's jumps evenly over their step, so every day has a step of its own.
 _OWN_JUMPS_STEP = 1 / 365
