@@ -99,9 +99,14 @@ def black_scholes(draw, **options):
     (trade, model, times, floor, name), result = _terms(job), jlsmc.run(job, cube=True)
     values = result.cube.values["x"]
     exact = lattice.VALUES[type(trade)](trade, model, times, result.cube.factors["S"].astype(float))
-    exact = np.where(values > 0, exact, 0) if isinstance(trade, jlsmc.Bermudan) else exact
     stated, size = result.trades["x"].valuation_error, max(np.abs(exact).mean(1).max(), floor)
-    return _row(name, result, (values - exact).mean(1), stated.ee + stated.ene, size)
+    errors = stated.ee + stated.ene
+    if isinstance(trade, jlsmc.Bermudan):
+        # The lattice follows the run's own exercises here, so it may not use their doubt as a tolerance.
+        # Today's error has none of that.
+        exact, errors = np.where(values > 0, exact, 0), errors[0]
+        size = max(np.abs(exact).mean(1).max(), floor)
+    return _row(name, result, (values - exact).mean(1), errors, size)
 
 
 def gradient(draw, **options):
