@@ -83,7 +83,7 @@ def by_run(case):
     estimates += [Estimate("pfe", place, got, error) for place, (got, error) in enumerate(pfe)]
     for name, (path, entry) in jobs.paths_of(case.model).items():
         # A derivative that is not finite is left out of the report.
-        slopes = found.sensitivities.get(path)
+        slopes = (found.sensitivities or {}).get(path)
         estimates += [Estimate(name, 0, np.nan, np.nan)] if slopes is None else _profile(name, slopes, entry)
     return estimates, found.diagnostics.method, result.warnings
 
