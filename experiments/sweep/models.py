@@ -156,7 +156,9 @@ class Merton(SpotModel):
 
     @property
     def moves(self):
-        return super().moves | {"intensity": self.intensity}
+        # The engine refuses the derivative to the intensity of jumps of nearly one size.
+        one_size = abs(self.jump_mean) > 3 * self.jump_volatility
+        return super().moves | ({} if one_size else {"intensity": self.intensity})
 
     @property
     def _growth(self):
