@@ -8,7 +8,7 @@ parts, which its annotation describes.
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
 import equinox as eqx
@@ -219,8 +219,9 @@ def replace(module: Any, **changes: Any) -> Any:
     return copy
 
 
-def is_built_in(kind: type) -> bool:
-    return kind.__module__.startswith("jlsmc.")
+def is_built_in(definition: Callable[..., object]) -> bool:
+    """Whether a class or a method was written in the package."""
+    return definition.__module__.startswith("jlsmc.")
 
 
 @functools.lru_cache(maxsize=1024)

@@ -14,14 +14,14 @@ from .._estimators.nested import Nested
 from .._job import Job
 from .._measures.netting import Values
 from .._sampling.hashing import REPLICATES
-from .._spec import replace
+from .._spec import is_built_in, replace
 from .._time import MINUTE, Times
 from .binding import Bound
 from .blocks import Blocking
 from .dates import on_dates
 from .pipeline import Options, Simulated, item_values
 from .plan import Layout, plan
-from .verdicts import Verdict, is_users, on_numbers
+from .verdicts import Verdict, on_numbers
 
 # So many of the job's dates, and paths on each scenario, resolve a few tenths of a percent of a call.
 _DATES, _PATHS = 8, 4096
@@ -34,7 +34,7 @@ def formula_verdicts(job: Job, layout: Layout) -> Iterator[Verdict]:
     for items in layout.ids:
         name = items[0][0]
         by_formula = isinstance(layout.estimators.get(name), ClosedForm)
-        if by_formula and is_users(type(layout.trades[name].trade).closed_form) and not is_traced(job):
+        if by_formula and not is_built_in(type(layout.trades[name].trade).closed_form) and not is_traced(job):
             longest = max((layout.trades[name] for (name,) in items), key=lambda bound: bound.last_event)
             yield on_numbers(functools.partial(_verdict, job, longest, layout.times))
 

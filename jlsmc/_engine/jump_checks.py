@@ -20,9 +20,9 @@ from .._execution.programs import compiled
 from .._market.observation import Observation, Previous
 from .._market.smoothing import Smoothing
 from .._sampling.hashing import Stream, fold, normal
-from .._spec import replace
+from .._spec import is_built_in, replace
 from .plan import Layout, Plan
-from .verdicts import Verdict, is_users, on_numbers, refuse, scaled
+from .verdicts import Verdict, on_numbers, refuse, scaled
 
 # The searches, each between two paths with a volatility of its own, from 5% to 80%.
 _SEARCHES, _VOLATILITIES = 32, (0.05, 0.8)
@@ -50,7 +50,7 @@ def refusing_derivatives_of_jumps(planned: Plan, layout: Layout) -> Plan:
 def _users_positions(planned: Plan, layout: Layout) -> Iterator[tuple[list[str], Position]]:
     for group, items in zip(planned.groups, layout.ids, strict=True):
         kind = type(layout.trades[items[0][0]].trade)
-        if group.items.position is not None and (is_users(kind.step) or is_users(kind.exercise)):
+        if group.items.position is not None and not (is_built_in(kind.step) and is_built_in(kind.exercise)):
             yield [name for (name,) in items], group.items.position
 
 

@@ -22,11 +22,6 @@ class Verdict(NamedTuple):
     message: Callable[[], str]
 
 
-def is_users(method: Callable[..., object]) -> bool:
-    """Whether a method was written outside the package."""
-    return not method.__module__.startswith("jlsmc.")
-
-
 def on_numbers(test: Callable[..., Found], *arguments: PyTree) -> Found:
     """`test(*arguments)` with no derivative. Concrete numbers give concrete findings, inside `jit` too."""
     if is_traced(arguments):

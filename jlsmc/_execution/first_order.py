@@ -4,17 +4,13 @@ On one path a payoff, or an exposure, is made of straight pieces. All of its cur
 between them, which no path hits, so a second pass of autodiff finds a wrong number, and often exactly 0.
 """
 
-from typing import TypeVar
-
 import equinox as eqx
 import jax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from .._arrays import is_traced
+from .._arrays import Tree, is_traced
 from .._errors import JobError
-
-Tree = TypeVar("Tree")
 
 
 def differentiable_once(tree: Tree) -> Tree:
