@@ -10,6 +10,7 @@ from .._arrays import Scalar, safe_sqrt, take
 from .._market.observation import Observation, Previous
 from .._market.smoothing import Smoothing, kernel_stretch, step
 from .._models.world import Factors
+from .._regression.solve import frozen
 from .._regression.surface import Surface
 from .._sampling.hashing import REPLICATES, Stream, fold, uniform
 from .._spec import replace
@@ -17,13 +18,19 @@ from .._time import MINUTE
 from .exercise import CAUTIOUS, NEUTRAL, exercise_and_hold
 from .position import Position, State, Touches, previous
 
+# A barrier or an exercise boundary far out in the tail may have no scenario on its ramp. Its part of a
+# derivative is then missed, and the replicates agree. A ramp this many times as wide, which is over one
+# step's deviation to each side, still sees scenarios there, and its noise is added to the error.
+_WIDE_STRETCH = 4.0
+
 
 class Past(NamedTuple):
     """Entry k holds after k events.
 
     `paid` sums the flows that are paid at their events, and the proceeds of exercise. `exercised` is the
     weight that has been exercised. `deferred` has each event's own flow, if the trade pays any late.
-    `doubted` is the part of `alive` that holds on only because the rule is cautious.
+    `doubted` is the part of `alive` that holds on only because the rule is cautious. On a ramp, its
+    derivative also has the noise of `_WIDE_STRETCH`.
     """
 
     states: State
@@ -89,6 +96,52 @@ def _decision(
     return 1 - step(-gap, move * market._stretch, market._smoothing), proceeds
 
 
+def _after_event(
+    position: Position, rule: Surface | None, event: Scalar, factors: Factors, past: Past, market: Observation
+) -> Past:
+    """One scenario's entries after an event, from those before it."""
+    state, flow, survival = position.step(past.states, event, market)
+
+    def decided(row: int, market: Observation) -> tuple[Array, Array]:
+        never = jnp.zeros(()), jnp.zeros(())
+        if rule is None:
+            return never
+        opens = position.events.exercisable[event] & (market.time >= 0)
+        return jax.lax.cond(
+            opens, lambda: _decision(position, rule, event, factors, state, market, row), lambda: never
+        )
+
+    surviving = past.alive * survival
+    share, proceeds = decided(CAUTIOUS, market)
+    alive = surviving * (1 - share)
+    paid, exercised, doubted = past.paid, past.exercised, past.doubted
+    if exercised is not None:
+        paid += surviving * share * proceeds
+        exercised += surviving * share
+    if doubted is not None:
+        neutral = decided(NEUTRAL, market)[0] if _is_cautious(position, rule) else share
+        doubted = alive - (surviving - doubted * survival) * (1 - neutral)
+    if _has_narrow_ramps(position, market._smoothing):
+        wide = replace(market, _stretch=_WIDE_STRETCH)
+        kept = position.step(past.states, event, wide)[2] * (1 - decided(CAUTIOUS, wide)[0])
+        # It has no value, and each scenario's sign is random: only the noise of its derivative counts.
+        doubted += jnp.sign(market._uniform - 0.5) * past.alive * (kept - frozen(kept))
+    flow = past.alive * flow
+    if position.traits.deferred:
+        return Past(state, alive, paid, exercised, flow, doubted)
+    return Past(state, alive, paid + flow, exercised, None, doubted)
+
+
+def _is_cautious(position: Position, rule: Surface | None) -> bool:
+    """Before version 3 a stored rule had no neutral row."""
+    return isinstance(rule, Surface) and position.traits.version >= 3
+
+
+def _has_narrow_ramps(position: Position, smoothing: Smoothing) -> bool:
+    """A continuous barrier's chance of a touch is as wide as a step already."""
+    return smoothing is Smoothing.RAMP and not position.observables.continuous
+
+
 def replay(
     position: Position,
     today: Factors,
@@ -124,32 +177,8 @@ def replay(
                 _uniform=draw,
             )
             market = _remembered(position, event, market)
-            state, flow, survival = position.step(past.states, event, market)
-            flow, alive, paid, exercised = past.alive * flow, past.alive * survival, past.paid, past.exercised
-            doubted = None
-            if rule is not None:
-
-                def decided(row: int) -> tuple[Array, Array]:
-                    return jax.lax.cond(
-                        events.exercisable[event] & (time >= 0),
-                        lambda: _decision(position, rule, event, factors, state, market, row),
-                        lambda: (jnp.zeros(()),) * 2,
-                    )
-
-                share, proceeds = decided(CAUTIOUS)
-                if past.doubted is not None:
-                    sure = (alive - past.doubted * survival) * (1 - decided(NEUTRAL)[0])
-                    doubted = alive * (1 - share) - sure
-                assert exercised is not None
-                paid, exercised, alive = (
-                    paid + alive * share * proceeds,
-                    exercised + alive * share,
-                    alive * (1 - share),
-                )
-            deferred, paid = (flow, paid) if position.traits.deferred else (None, paid + flow)
-            return Past(state, alive, paid, exercised, deferred, doubted), replace(
-                previous(market), time=None
-            )
+            after = _after_event(position, rule, event, factors, past, market)
+            return after, replace(previous(market), time=None)
 
         draws = uniform(fold(touches.key, minute, touches.indices))
         return jax.vmap(on_scenario)(factors, past, before, draws, stretches)
@@ -166,8 +195,7 @@ def replay(
         zero,
         None if rule is None else zero,
         zero if position.traits.deferred else None,
-        # Before version 3 a stored rule had no neutral row.
-        zero if isinstance(rule, Surface) and position.traits.version >= 3 else None,
+        zero if _is_cautious(position, rule) or _has_narrow_ramps(position, smoothing) else None,
     )
     first = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), first)
     start = jax.vmap(

@@ -23,6 +23,8 @@ Rows: TypeAlias = Float[Array, "rows scenarios"]
 OUTER, VALUATION = slice(1, 1 + REPLICATES), slice(1 + REPLICATES, None)
 # So many of the highest scenarios give a tail's scale to within a fifth.
 _HIGHEST = 32
+# The weight, in scenarios, of an even density around a quantile. A sparse tail is uneven only by chance.
+_EVEN = 8
 
 
 def padded(count: int, multiple: int = REPLICATES) -> int:
@@ -104,9 +106,8 @@ def _quantile_parts(
     masses = _by_replicate(kernel)
     # Bahadur: the quantile's error is that of the share of scenarios beyond it, over the density.
     spacing = safe_divide(4 / 3 * jnp.maximum(width, upper - lower) * count, masses.sum(1))
-    outer = (
-        _deviations(_by_replicate((exposures > level[:, None]).astype(level.dtype)), count) * spacing[:, None]
-    )
+    beyond = _deviations(_by_replicate((exposures > level[:, None]).astype(level.dtype)), count)
+    outer = beyond * (spacing * _unevenness(kernel, exposures, level))[:, None]
     # That needs a scenario beyond the quantile in each replicate.
     if count * (1 - probability) < REPLICATES:
         outer = _widened(outer, _far_tail_variance(exposures, count, probability) - jnp.sum(outer**2, 1))
@@ -115,6 +116,16 @@ def _quantile_parts(
         scatter = _scatter_variance(kernel, errors, spacing / count, excess)
         valuation = _widened(_local(kernel, masses, errors), scatter)
     return _estimate(level, outer, valuation), kernel, masses, spacing
+
+
+def _unevenness(kernel: Rows, exposures: Rows, level: Array) -> Array:
+    """What multiplies a quantile's error where the scenarios are denser on one side of it than on the other.
+
+    The quantile moves up as often as down, and further on the sparser side. So this is the root mean square
+    of the mean density over each side's own. An early exercise or a coupon can leave such an edge.
+    """
+    tilt = jnp.sum(kernel * jnp.sign(exposures - level[:, None]), 1) / (kernel.sum(1) + _EVEN)
+    return jnp.sqrt(((1 + tilt) ** -2 + (1 - tilt) ** -2) / 2)
 
 
 def _widened(deviations: Float[Array, "rows replicates"], variance: Array) -> Float[Array, "rows replicates"]:

@@ -15,6 +15,8 @@ from .spot import Scalars, SpotProcess
 
 # The bank account's trapezoid rule is exact to the third power of a step, which is enough for a quarter.
 _LONGEST_STEP = 0.25
+# A displaced or a CEV spot has a log-normal volatility without bound near 0, which would overflow a bridge.
+_MOST_VOLATILITY = 10.0
 
 
 class Model(SpotProcess):
@@ -51,7 +53,7 @@ class Model(SpotProcess):
         return type(self).log_bond is not Model.log_bond
 
     def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
-        return self.volatility_at(time, (spot, *factors))
+        return jnp.minimum(self.volatility_at(time, (spot, *factors)), _MOST_VOLATILITY)
 
     def _step(
         self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars

@@ -67,6 +67,17 @@ def test_jumps_on_the_inner_paths_and_in_the_history_reach_ee_and_pfe(trade, exa
         near(found[path].pfe["0.95"], found[path].pfe_error["0.95"], slope, 0.01 * np.abs(slope).max())
 
 
+def test_the_error_of_a_derivative_covers_a_barrier_that_few_scenarios_come_near():
+    """On risk-neutral scenarios a bought option's discounted EE is its price, on every date before expiry."""
+    path, report = "trades.t.barrier", jlsmc.Report(sensitivities=["trades.t.barrier"])
+    for seed in range(8, 12):
+        job = equity_job(barrier(level=190), seed=seed, outer=VOLATILITY, drift=None, report=report)
+        slopes = jlsmc.run(job).trades["t"].sensitivities[path]
+        gaps, errors = (slopes.discounted_ee - slopes.npv)[1:-1], slopes.discounted_ee_error[1:-1]
+        assert (np.abs(gaps) < 3 * errors).all()
+        assert errors[:6].max() < 0.1 * slopes.npv and errors.max() < 0.7 * slopes.npv
+
+
 def test_grad_of_run_under_vmap_gives_the_reports_answer_and_the_same_values():
     job = equity_job(barrier(), report=jlsmc.Report(sensitivities=[VEGA]))
     asked, plain = jlsmc.run(job).trades["t"], equity_job(barrier())

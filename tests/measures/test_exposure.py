@@ -70,6 +70,15 @@ def test_a_far_quantiles_error_covers_it():
     assert np.mean(np.abs(gaps) < 2 * errors) > 0.9 and np.median(errors) < 1.5 * np.sqrt(np.mean(gaps**2))
 
 
+def test_a_quantiles_error_is_its_spread_at_the_edge_of_a_dense_region():
+    """The density falls twentyfold just below the quantile, as it does above an exercise boundary."""
+    shares = np.random.default_rng(0).random((200, 2048))
+    values, exact = (np.interp(x, [0, 0.948, 1], [0, 1, 2.1]) for x in (shares, 0.95))
+    found = jlsmc.measure(values, np.ones_like(values))
+    gaps, errors = found.pfe["0.95"] - exact, found.pfe_error["0.95"]
+    assert np.median(errors) == pytest.approx(np.sqrt(np.mean(gaps**2)), rel=0.3)
+
+
 @pytest.mark.parametrize("miss", [0.002, 0.05, 0.5])
 def test_a_quantiles_valuation_error_covers_scattered_misses_of_any_size(miss):
     exact, noise, draws = np.random.default_rng(0).standard_normal((3, 200, 2048))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import QuantLib as ql
+from scipy import stats
 from support import agrees, flat, month, priced
 
 import jlsmc
@@ -95,6 +96,39 @@ def test_a_users_jumps_see_the_time_and_have_a_derivative():
         return jnp.log(jlsmc.simulate(job).factors["A"][-1]).var()
 
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(variance))(2.0), [0.05, 0.025], rtol=0.04)
+
+
+class Absorbed(jlsmc.Model):
+    """A normal spot, whose log-normal volatility has no bound near 0."""
+
+    size: float
+
+    def volatility_at(self, time, state):
+        return self.size / state[0]
+
+    def step(self, time, dt, state, normals):
+        return (state[0] + self.size * jnp.sqrt(dt) * normals[0],)
+
+
+def test_a_spot_that_reaches_zero_has_finite_derivatives_in_float32():
+    """Bachelier's up-and-out call by reflection, to which the paths near 0 add nothing."""
+    trade = jlsmc.Barrier("A", "call", 100, 1, "up_and_out", 150, "continuous", id="t")
+
+    def exact(spot):
+        ends = np.linspace(100, 150, 2001)
+        density = stats.norm.pdf(ends, spot, 30) - stats.norm.pdf(ends, 300 - spot, 30)
+        return np.trapezoid((ends - 100) * density, ends)
+
+    job = jlsmc.Job(
+        jlsmc.Market("USD", {"USD": 0.0}, {"A": jlsmc.Equity(100)}),
+        jlsmc.Scenarios(2048, [0.3, 0.9], {"A": Absorbed(30.0)}),
+        [trade],
+        report=jlsmc.Report(sensitivities=["market.equities.A.spot"]),
+        precision="float32",
+    )
+    delta = jlsmc.run(job).trades["t"].sensitivities["market.equities.A.spot"]
+    assert delta.npv == pytest.approx(exact(100.5) - exact(99.5), rel=0.02)
+    assert np.isfinite(delta.discounted_ee).all()
 
 
 class Bare(Crashing):
