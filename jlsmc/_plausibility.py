@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._errors import folded
 from ._job import Job
 from ._market.baskets import Level
 from ._market.indices import known_indices
@@ -29,7 +28,6 @@ from ._spec import Spec
 from ._time import Clock, Schedule, calendar_caveat
 from ._trades.cap import Cap, Floor
 from ._trades.legs import Leg, Legs
-from ._trades.rates import RateTrade
 from ._trades.swap import SwapTerms
 from ._trades.tarn import TARN
 
@@ -78,7 +76,7 @@ class _Doubt(NamedTuple):
 def warnings_of(job: Job) -> list[str]:
     """A line for each kind of implausible input in a job that has passed its checks."""
     clock = job._clock
-    doubts = [*_curves(job), *_unused_curves(job), *_unmodelled_rates(job), *_strikes(job), *_split_sets(job)]
+    doubts = [*_curves(job), *_strikes(job)]
     for path, part in _parts(job):
         kind, keys = type(part), vars(part)
         doubts += [*_numbers(path, kind, keys), *_times(path, kind, keys, clock)]
@@ -251,51 +249,3 @@ def _strikes(job: Job) -> Iterator[_Doubt]:
         if strike and (spot := spots.get(name)) and not 1 / _MONEYNESS <= strike / spot <= _MONEYNESS:
             text = f"{strike:g} is far from {name}'s spot, {spot:g}; a strike is in the spot's own units"
             yield _Doubt(f"trades.{trade.id}.strike", text, f"strikes on {name}")
-
-
-def _unused_curves(job: Job) -> Iterator[_Doubt]:
-    market = job.market
-    used = {market.currency, *(equity.currency for equity in market.equities.values())}
-    used |= {currency for name in market.fx for currency in market._pair(name) or ()}
-    used |= {basket.currency for basket in market.baskets.values()}
-    clock = job._clock
-    used |= {currency for trade in job.trades for currency in _rate_currencies(trade, clock)}
-    used |= {vars(trade).get("currency") for trade in job.trades}
-    for name in market._currencies:
-        if name not in used:
-            text = "is not used, since no trade, equity or FX pair is in a currency of that name"
-            yield _Doubt(f"market.curves.{name}", text)
-    indices = {vars(part).get("index") for _, part in _parts(job)} if market._index_curves else set()
-    for name in sorted(market._index_curves.keys() - indices - used):
-        yield _Doubt(f"market.curves.{name}", "is not used, since no trade or calibration names that index")
-
-
-def _rate_currencies(trade: Spec, clock: Clock) -> list[str]:
-    """Those of a built-in trade on rates."""
-    if isinstance(trade, Legs):
-        return sorted({leg.currency for leg in trade.legs})
-    if isinstance(trade, RateTrade):
-        return [trade._currency(clock)]
-    return [trade.currency] if isinstance(trade, TARN) else []
-
-
-def _unmodelled_rates(job: Job) -> Iterator[_Doubt]:
-    modelled = {*job.scenarios.models, *getattr(job.scenarios.external, "zero_rates", ())}
-    clock = job._clock
-    for trade in job.trades:
-        for currency in _rate_currencies(trade, clock):
-            if currency not in modelled:
-                text = (
-                    f"{currency} has no scenario model, so its rates never leave today's forwards and the "
-                    f"exposure has no rate risk; add one under scenarios.models.{currency}"
-                )
-                yield _Doubt(f"trades.{trade.id}", text, f"no model of {currency}")
-
-
-def _split_sets(job: Job) -> Iterator[_Doubt]:
-    spellings: dict[str, str] = {}
-    for name, trade in {trade.netting_set: trade for trade in job.trades}.items():
-        first = spellings.setdefault(folded(name), name)
-        if first != name and not {first, name} <= job.netting_sets.keys():
-            text = f"{name!a} does not net with {first!a}; spell them alike if they are one set"
-            yield _Doubt(f"trades.{trade.id}.netting_set", text, "netting sets")

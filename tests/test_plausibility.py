@@ -66,7 +66,6 @@ def test_sound_jobs_have_no_warning():
         ("market.curves.USD", {"times": [1, 2], "discount_factors": [0.04, 0.04]}, "zero_rates"),
         ("market.curves.USD", {"times": [7, 30, 90], "zero_rates": [0.04] * 3}, "90D for days"),
         ("market.curves.USD", {"times": [6, 12, 24], "zero_rates": [0.04] * 3}, "24M for months"),
-        ("market.curves.SOFR", 0.04, "is not used"),
         ("market.fixings.USD", {"2025-12-15": 4.3}, "4.3%"),
         ("market.equities.A.dividend_yield", 1.5, "1.5%"),
         ("scenarios.dates", {"end": 180, "count": 6}, "180D"),
@@ -80,7 +79,6 @@ def test_sound_jobs_have_no_warning():
         ("trades.0.spread", 15, "15bp"),
         ("trades.1.strike", 5, "5%"),
         ("trades.2.strike", 1.05, "far from A's spot"),
-        ("trades.2.netting_set", "Default", "does not net with 'default'"),
         ("trades.2.expiry", 90, "90D"),
         ("trades.0.floating.calendar", "China", "only up to 20"),
         ("trades.0.fixed", {"times": ["2026-05-14"], "calendar": "Germany"}, "Frankfurt stock exchange"),
@@ -102,12 +100,7 @@ def test_a_calendar_is_quiet_where_it_is_sound(calendar):
     assert warnings_of(changed("trades.0.fixed", {"times": ["2024-03-15"], "calendar": calendar})) == []
 
 
-def test_rate_trades_without_a_model_share_one_warning():
-    (warning,) = warnings_of(changed("scenarios.models", {}))
-    assert warning.startswith("trades.swap: USD has no scenario model") and "1 more" in warning
-
-
-def test_external_rates_count_as_a_model_and_are_checked_too():
+def test_external_rates_are_checked_too():
     def with_rates(rate):
         job = decode(SOUND)
         external = jlsmc.ExternalScenarios([0, 1], None, {"USD": [1]}, {"USD": np.full((2, 2, 1), rate)})
@@ -119,8 +112,8 @@ def test_external_rates_count_as_a_model_and_are_checked_too():
 
 def test_traced_numbers_are_passed_over():
     found = []
-    jax.eval_shape(lambda job: found.append(warnings_of(job)), changed("market.curves.SOFR", 4))
-    assert len(found[0]) == 1 and "is not used" in found[0][0]
+    jax.eval_shape(lambda job: found.append(warnings_of(job)), changed("market.curves.USD", 4))
+    assert found == [[]]
 
 
 def test_check_gives_these_warnings():
