@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -87,16 +88,21 @@ def test_run_prints_the_profile_and_writes_the_files_and_a_repeat_compiles_nothi
     assert set(start.cache.iterdir()) == compiled
 
 
-def test_two_processes_give_one_result_which_is_that_of_one(start, command, folder):
+def test_two_processes_give_the_result_of_one_and_leave_the_cache_empty(start, command, folder):
+    """What process 0 stored would be loaded by the others, onto a device that is not theirs."""
+    shared = str(folder / "cache")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         options = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
-    pair = [start(f"run job.yaml --out out{k} {options} --process-id {k}") for k in (0, 1)]
+    pair = [
+        start(f"run job.yaml --out out{k} {options} --process-id {k}", JLSMC_CACHE_DIR=shared) for k in (0, 1)
+    ]
     outputs = [process.communicate() for process in pair]
     assert [process.returncode for process in pair] == [0, 0], outputs
     assert "10.45" in outputs[0][0] and "10.45" not in outputs[1][0] and not (folder / "out1").exists()
+    assert os.listdir(shared) == []
     assert command("run job.yaml --out alone")[0] == 0
-    shared, alone = (json.loads((folder / name / "result.json").read_text()) for name in ("out0", "alone"))
-    np.testing.assert_allclose(shared["trades"]["call"]["ee"], alone["trades"]["call"]["ee"], rtol=1e-10)
+    both, alone = (json.loads((folder / name / "result.json").read_text()) for name in ("out0", "alone"))
+    np.testing.assert_allclose(both["trades"]["call"]["ee"], alone["trades"]["call"]["ee"], rtol=1e-10)
 
 
 def test_validate_prints_and_saves_the_comparison(command, folder):
@@ -152,6 +158,52 @@ def test_bad_input_has_status_2_a_message_and_no_files(command, folder, line, me
     assert (folder / "job.yaml").read_text() == JOB
 
 
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("run job.yaml", "result.json"),
+        ("run job.yaml", "exposure.csv"),
+        ("run job.yaml", "report.html"),
+        ("run job.yaml --cube", "cube.npz"),
+        ("validate job.yaml", "validation.csv"),
+        ("incremental book exposure.csv", "exposure.csv"),
+    ],
+)
+def test_a_users_file_under_a_results_name_is_found_before_the_run(command, folder, monkeypatch, line, name):
+    monkeypatch.delattr(jlsmc, line.split()[0])
+    (folder / name).write_text("mine")
+    status, _, messages = command(f"{line} --out .")
+    assert status == 2 and f"{name}: is not part of an earlier result" in messages
+    assert (folder / name).read_text() == "mine" and len(os.listdir()) == 2
+
+
+def test_a_file_that_appears_during_the_run_is_kept_and_so_is_the_result(command, folder, monkeypatch):
+    def run(job, real=jlsmc.run, **options):
+        (folder / "exposure.csv").write_text("mine")
+        return real(job, **options)
+
+    monkeypatch.setattr(jlsmc, "run", run)
+    status, _, messages = command("run job.yaml --out .")
+    (spare,) = folder.glob("result-*")
+    assert status == 1 and spare.name in messages and (folder / "exposure.csv").read_text() == "mine"
+    assert jlsmc.Result.load(spare).trades["call"].npv == pytest.approx(10.45, abs=0.01)
+
+
+def test_a_cube_that_the_job_reads_is_neither_replaced_nor_renamed(command, folder):
+    assert command("run job.yaml --out out --cube")[0] == 0
+    cube = (folder / "out/cube.npz").read_bytes()
+    external = (
+        "scenarios: {external: out/cube.npz}\npricing_models: {bs: {type: black_scholes, volatility: 20%}}"
+    )
+    market, _, trades = JOB.replace("expiry: 1", "expiry: 1, model: bs").splitlines()
+    (folder / "job.yaml").write_text("\n".join([market, external, trades]))
+    status, _, messages = command("run job.yaml --out out --cube")
+    assert status == 2 and "cube.npz: holds the job's external scenarios" in messages
+    lines = ["--out out", "--out other --cube", "--out other --cube"]
+    assert [command(f"run job.yaml {line}")[0] for line in lines] == [0, 0, 0]
+    assert (folder / "out/cube.npz").read_bytes() == cube
+
+
 def test_another_failure_has_status_1(command, monkeypatch):
     def exhausted(job, **options):
         raise MemoryError
@@ -186,6 +238,18 @@ def test_a_cache_that_is_off_or_unwritable_is_not_an_error(monkeypatch, setting)
     monkeypatch.setenv(cache.VARIABLE, setting)
     monkeypatch.setattr(cache, "_chosen", None)
     assert cache.cache_folder() is None
+
+
+def test_a_url_never_becomes_a_local_folder(folder, monkeypatch):
+    monkeypatch.setattr(cache, "_chosen", None)
+    monkeypatch.delenv(cache.VARIABLE, raising=False)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/cache")
+    monkeypatch.setattr("platformdirs.user_cache_dir", lambda *_: str(folder / "usual"))
+    assert jlsmc.use_cache() == folder / "usual"
+    for url in ("gs://bucket/cache", Path("s3://bucket")):
+        with pytest.warns(UserWarning, match="needs a local folder"):
+            assert jlsmc.use_cache(url) is None
+    assert sorted(os.listdir()) == ["job.yaml", "usual"]
 
 
 @pytest.fixture
@@ -306,6 +370,10 @@ def test_incremental_adds_the_trades_of_a_table_or_a_list_to_a_saved_run(command
     book, added = (jlsmc.Result.load(name).netting_sets for name in ("book", "added"))
     np.testing.assert_allclose(added["default"].ee, 2 * book["default"].ee)
     np.testing.assert_allclose(added["other"].ee, book["default"].ee)
-    for line, message in (("new.yaml", "trades.a.underlying"), ("new.csv --out book", "another folder")):
-        status, _, error = command(f"incremental book {line}")
+    for line, message in (
+        ("book new.yaml", "trades.a.underlying"),
+        ("book new.csv --out book", "another folder"),
+        ("book/result.json new.csv --out book", "another folder"),
+    ):
+        status, _, error = command(f"incremental {line}")
         assert status == 2 and message in error

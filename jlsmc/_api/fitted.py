@@ -153,7 +153,7 @@ class FittedValuation(eqx.Module):
         return found
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one `.npz` file, with a version and no pickle."""
+        """Write one `.npz` file, with a version and no pickle. It replaces only another fitted valuation."""
         from .._output import fitted
 
         fitted.save(self.job, self._fits, path)

@@ -25,8 +25,9 @@ class Result(ResultData):
     def save(self, folder: str | os.PathLike[str], *, report: bool = False) -> None:
         """Write `result.json`, `exposure.csv`, `cube.npz` if there is a cube, and `report.html` if asked.
 
-        A save that fails leaves the folder as it was. An earlier cube or report that this one does not
-        replace is renamed, as in `cube.previous-1.npz`.
+        It replaces only an earlier result's unchanged files. Any other file under a name that it needs is
+        a `JobError`, and a save that fails leaves the folder as it was. An earlier cube or report that this
+        one does not replace is renamed, as in `cube.previous-1.npz`.
         """
         from .._output import folder as files
 
@@ -92,7 +93,7 @@ class Validation(ValidationData):
     """What `validate` returns. A gap is a run's value less the nested one, from `inner_paths` paths."""
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the table of `to_frame` as `validation.csv`."""
+        """Write the table of `to_frame` as `validation.csv`. An earlier one that differs is renamed."""
         from .._output import folder as files
 
         files.save_validation(self, folder)

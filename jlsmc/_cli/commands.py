@@ -7,7 +7,9 @@ import json
 import os
 import signal
 import sys
+import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -20,6 +22,8 @@ from .._errors import JobError
 from .._input.jobs import read_job
 from .._input.new_trades import read_new_trades
 from .._input.schema import schema as job_schema
+from .._output.folder import check_validation_folder, replacement
+from .._output.ownership import ClashError
 from .._spec import replace
 from . import runtime
 from .cluster import cluster, joined
@@ -69,17 +73,19 @@ def run(
     """Value a job, print its exposure profile, and write result.json, exposure.csv and report.html."""
     source, hosts = _source(job, example), cluster(coordinator, processes, process_id)
     leads, shard = hosts is None or hosts.process_id == 0, shard or hosts is not None
-    runtime.use_compilation_cache(shard)
+    runtime.use_compilation_cache()
     with watched(show=leads) as watch, joined(hosts, watch) if hosts else contextlib.nullcontext() as team:
         if leads:
-            _check_folder(out)
+            out = _checked_folder(out)
         loaded, file_warnings, _ = read_job(source, to_run=True)
+        if leads:
+            replacement(out, loaded.scenarios.external, with_cube=cube, with_report=True)
         if team is not None:
             watch.call(lambda: team.agree(loaded, cube))
         result = watch.call(lambda: jlsmc.run(loaded, cube=cube, shard=shard, progress=watch.report))
     if leads:
         result = replace(result, warnings=(*file_warnings, *result.warnings))
-        result.save(out, report=True)
+        _save(lambda folder: result.save(folder, report=True), out)
         print(result)
 
 
@@ -109,7 +115,8 @@ def validate(
     """Compare a job's values with nested Monte Carlo on a sample of its scenarios."""
     source = _source(job, example)
     if out is not None:
-        _check_folder(out)
+        out = _checked_folder(out)
+        check_validation_folder(out)
     runtime.use_compilation_cache()
     loaded, file_warnings, _ = read_job(source)
     for warning in file_warnings:
@@ -119,7 +126,7 @@ def validate(
         watch.report("validating", 0, 1)
         validation = watch.call(lambda: jlsmc.validate(loaded, **sizes))
     if out is not None:
-        validation.save(out)
+        _save(validation.save, out)
     print(validation)
 
 
@@ -135,9 +142,10 @@ def incremental(
     from .._output import terminal
 
     if out is not None:
-        _check_folder(out)
-        if out.resolve() == result.resolve():
+        out, source = _checked_folder(out), result.expanduser()
+        if out.resolve() == (source.parent if source.is_file() else source).resolve():
             raise JobError("--out: must be another folder than RESULT, whose files it would replace")
+        replacement(out, None, with_cube=False, with_report=False)
     book = jlsmc.Result.load(result)
     if book.job is None or book.cube is None:
         raise JobError(f"RESULT: {result} needs its job and its cube; write it with jlsmc run --cube")
@@ -150,7 +158,7 @@ def incremental(
         changes = watch.call(lambda: {name: jlsmc.incremental(book, own) for name, own in by_set.items()})
     found += tuple(str(warning.message) for warning in caught)
     if out is not None:
-        jlsmc.Result(book.currency, book.times, {}, changes, found).save(out)
+        _save(jlsmc.Result(book.currency, book.times, {}, changes, found).save, out)
     print(terminal.of_increments(book, changes, found))
 
 
@@ -185,13 +193,26 @@ def _source(job: Path | None, example: str | None) -> Path:
     raise JobError("JOB: give either a job file or --example NAME")
 
 
-def _check_folder(out: Path) -> None:
+def _checked_folder(out: Path) -> Path:
     """Refuse now what would fail after the run, without creating anything."""
+    out = out.expanduser()
     existing = next(path for path in (out.absolute(), *out.absolute().parents) if os.path.lexists(path))
     if not os.path.isdir(existing):
         raise JobError(f"--out: {existing} is not a folder")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise JobError(f"--out: cannot write in {existing}")
+    return out
+
+
+def _save(save: Callable[[Path], None], out: Path) -> None:
+    """If a file has appeared or changed during the run, both it and the run's work are kept."""
+    try:
+        save(out)
+    except ClashError as error:
+        spare = Path(tempfile.mkdtemp(prefix="result-", dir=out))
+        save(spare)
+        print(f"{error}\njlsmc: saved in {spare} instead", file=sys.stderr)
+        raise typer.Exit(1) from None
 
 
 def _copy(source: Path, to: Path) -> Path:

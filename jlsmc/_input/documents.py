@@ -1,7 +1,9 @@
 """YAML, JSON and TOML as plain mappings and lists, with bare scalars still in text."""
 
 import json
+import mmap
 import re
+import sys
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -14,6 +16,9 @@ from .spelling import Unquoted
 
 _TOO_DEEP = f"is nested more than {_limits.NESTING} deep"
 _TOO_LARGE = f"has more than {_limits.VALUES:,} values, counting each use of an alias"
+# How a result.json starts, and the key that ends its numbers.
+RESULT_OPENING = rb'\{"version":\d+,"currency":"'
+_AFTER_NUMBERS = b'"jlsmc_version":"'
 _YAML_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "map", "seq")}
 
 
@@ -28,8 +33,17 @@ class Entries(dict[Any, Any]):
             self[name] = value
 
 
+class SavedJob(Entries):
+    """A job that jlsmc has saved. It holds the job's tables, so it may have more values than a job file."""
+
+
 def read_document(path: Path) -> Any:
-    """A file's content; one that is not named .json or .toml is read as YAML."""
+    """A file's content; one that is not named .json or .toml is read as YAML.
+
+    Of a result.json only the job is read, and its `times` and `trades` are None.
+    """
+    if (saved := _saved_job(path)) is not None:
+        return {"job": saved, "times": None, "trades": None}
     text = files.as_text(files.read_bytes(path), str(path))
     parse = {".json": _json, ".toml": _toml}.get(path.suffix.lower(), parse_yaml)
     try:
@@ -43,13 +57,35 @@ def read_document(path: Path) -> Any:
     return document
 
 
+def _saved_job(path: Path) -> SavedJob | None:
+    """The job at the end of a result.json, whose numbers may be gigabytes; None for any other file."""
+    files.check_size(path, sys.maxsize)
+    try:
+        with path.open("rb") as file:
+            if not re.match(RESULT_OPENING, file.read(64)):
+                return None
+            with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+                if (start := content.find(_AFTER_NUMBERS)) < 0:
+                    return None
+                ending = content[start:]
+        job = _json("{" + ending.decode()).get("job")
+    except (OSError, ValueError, RecursionError):
+        # Reading it as any other file names the fault and its place.
+        return None
+    if not isinstance(job, Entries):
+        raise JobError(f"{path}: is a result that holds no job")
+    saved = SavedJob(job.items())
+    saved.repeated = job.repeated
+    return saved
+
+
 def check_extent(document: Any, name: str) -> None:
     """Refuse what is too deep or too large, one level at a time: aliases and cycles are never expanded."""
     level, count = [document], 0
     for _ in range(_limits.NESTING + 1):
         nests = [entry for entry in level if isinstance(entry, dict | list | tuple | Mapping)]
         count += sum(map(len, nests))
-        if count > _limits.VALUES:
+        if count > _limits.VALUES and not isinstance(document, SavedJob):
             raise JobError(f"{name}: {_TOO_LARGE}")
         if not nests:
             return

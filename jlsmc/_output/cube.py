@@ -89,6 +89,16 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Any:
         return npy.read_array(file, allow_pickle=False)
 
 
+def factor_names(path: Path) -> set[str]:
+    """As the file spells them. An archive that is no cube has none."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = [name.removesuffix(".npy") for name in archive.namelist()]
+    except DAMAGED:
+        return set()
+    return {name.removeprefix("factors/") for name in members if name.startswith("factors/")}
+
+
 def checksum(path: Path) -> str | None:
     """A digest of the checksums that a zip keeps of its contents, or None if `path` is no zip."""
     try:

@@ -21,6 +21,7 @@ from .._errors import JobError
 from .._estimators.exercise import LastChance
 from .._estimators.fit import VERSION, Fit, Quality, StepBias
 from .._input import files
+from .._input.documents import SavedJob
 from .._job import Job
 from .._regression.bases import DummyFeatures, ForsytheFeatures, Scaling, SplineFeatures
 from .._regression.neural import NeuralFeatures
@@ -29,7 +30,8 @@ from .._regression.radial import Radial, RadialFrame
 from .._regression.surface import Frame, Surface
 from .._scenarios.spec import ExternalScenarios
 from .._version import __version__
-from .record import check_version
+from .cube import DAMAGED
+from .record import check_version, mapping
 from .staging import publish, staging
 
 _PARTS: dict[str, type] = {
@@ -81,10 +83,25 @@ def save(job: Job, fits: dict[str, Fit], target: str | os.PathLike[str]) -> None
     header = {"version": VERSION, "jlsmc_version": __version__, "job": _input.encode(job)}
     header |= {"fits": encode(fits), "external": encode(job.scenarios.external)}
     path = Path(target)
+    if os.path.lexists(path) and not _is_fitted_valuation(path):
+        raise JobError(f"{path}: is not a fitted valuation, so it is not replaced; save under another name")
     with staging(path.parent) as stage:
         with open(stage / path.name, "wb") as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
         publish(stage, path.parent, [path.name])
+
+
+def _is_fitted_valuation(path: Path) -> bool:
+    """Whether the file has the arrays that `save` writes, and no others."""
+    if not path.is_file():
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+            expected = {"header.npy", *(f"array{k}.npy" for k in range(len(members) - 1))}
+            return set(members) == expected and b'"jlsmc_version"' in archive.read("header.npy")
+    except DAMAGED:
+        return False
 
 
 def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> tuple[Job, dict[str, Fit]]:
@@ -114,7 +131,8 @@ def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> tuple[Job, 
         with np.load(path, allow_pickle=False) as arrays:
             header = json.loads(arrays["header"].tobytes())
             check_version(header["version"], VERSION)
-            job = _input.decode(header["job"], types=types, external=decode(header["external"]))
+            saved = SavedJob(mapping(header["job"], "job").items())
+            job = _input.decode(saved, types=types, external=decode(header["external"]))
             fits = decode(header["fits"])
             return job, {trade.id: fits[trade.id] for trade in job.trades}
     except JobError as error:

@@ -5,26 +5,54 @@ import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import orjson
 
 from .._errors import JobError
+from .._input import decode, encode, read_scenarios, write_scenarios
+from .._input.documents import SavedJob
 from .._result import Origin, ResultData, ValidationData
 from .._scenarios.spec import ExternalScenarios
 from .._spec import replace
 from .._version import __version__
-from . import cube, record, rows, walk
+from . import cube, ownership, record, rows, walk
+from .ownership import CUBE, EXPOSURE, REPORT, RESULT, SCENARIOS, VALIDATION, Status
 from .staging import publish, staging
 
-RESULT, EXPOSURE, CUBE, SCENARIOS, REPORT = (
-    "result.json",
-    "exposure.csv",
-    "cube.npz",
-    "scenarios.npz",
-    "report.html",
-)
+
+class Replacement(NamedTuple):
+    """The files that a save writes, the earlier ones that it renames, and the status of each before it."""
+
+    names: list[str]
+    set_aside: list[str]
+    statuses: dict[str, Status]
+
+
+def replacement(
+    folder: Path, external: ExternalScenarios | None, *, with_cube: bool, with_report: bool
+) -> Replacement:
+    """Raises a `ClashError` if a file that the save would write has a name that is taken."""
+    statuses = ownership.result_statuses(folder)
+    has_scenarios = _holds(folder / SCENARIOS, external)
+    # A cube that lies beside its scenarios came from them.
+    if not has_scenarios and _holds(folder / CUBE, external):
+        statuses[CUBE] = Status.INPUT
+    wanted = {
+        RESULT: True,
+        EXPOSURE: True,
+        CUBE: with_cube,
+        SCENARIOS: external is not None and not has_scenarios,
+        REPORT: with_report,
+    }
+    names = [name for name in wanted if wanted[name]]
+    ownership.require_replaceable(folder, {name: statuses[name] for name in names})
+    unrecorded = [name for name in names if statuses[name] is Status.UNRECORDED]
+    stale = [name for name in (CUBE, REPORT) if not wanted[name] and not statuses[name].is_protected]
+    # Another job may name the scenarios that an earlier run stored.
+    scenarios = [SCENARIOS] if wanted[SCENARIOS] else []
+    return Replacement(names, [*unrecorded, *stale, *scenarios], statuses)
 
 
 def save(result: ResultData, target: str | os.PathLike[str], report: bool) -> None:
@@ -32,37 +60,42 @@ def save(result: ResultData, target: str | os.PathLike[str], report: bool) -> No
     folder = Path(target).expanduser()
     numbers = record.encode(result)
     origin, external = _origin(result)
+    names, set_aside, statuses = replacement(
+        folder, external, with_cube=result.cube is not None, with_report=report
+    )
     with staging(folder) as stage:
-        checksums, set_aside = {}, []
+        rows.write_csv(rows.profile_blocks(result), stage / EXPOSURE)
         if result.cube is not None:
             cube.write(result.cube, stage / CUBE)
-            checksums[CUBE] = cube.checksum(stage / CUBE)
-        if external is not None:
-            from .._input import write_scenarios
-
-            # Unlike the other names, this one may be the user's own input, so it is never overwritten.
-            if _holds(folder / SCENARIOS, external):
-                checksums[SCENARIOS] = cube.checksum(folder / SCENARIOS)
-            else:
-                write_scenarios(external, stage / SCENARIOS)
-                checksums[SCENARIOS] = cube.checksum(stage / SCENARIOS)
-                set_aside.append(SCENARIOS)
-        (stage / RESULT).write_bytes(_json(numbers | origin | {"checksums": checksums}))
-        rows.write_csv(rows.profile_blocks(result), stage / EXPOSURE)
+        if external is not None and SCENARIOS in names:
+            write_scenarios(external, stage / SCENARIOS)
         if report:
             from .report import page
 
             (stage / REPORT).write_bytes(page(result, origin["jlsmc_version"]).encode())
-        names = [name for name in (RESULT, EXPOSURE, CUBE, SCENARIOS, REPORT) if (stage / name).exists()]
-        publish(stage, folder, names, set_aside + [name for name in (CUBE, REPORT) if name not in names])
+        written = {name: ownership.checksum(stage / name) for name in names if name != RESULT}
+        checksums = {name: written[name] for name in (CUBE, SCENARIOS) if name in written}
+        if SCENARIOS not in names and external is not None:
+            checksums[SCENARIOS] = ownership.checksum(folder / SCENARIOS)
+        if SCENARIOS not in names and statuses[SCENARIOS] is Status.UNCHANGED:
+            written[SCENARIOS] = ownership.checksum(folder / SCENARIOS)
+        ownership.write_result(_json(numbers | origin | {"checksums": checksums}), written, stage / RESULT)
+        publish(stage, folder, names, set_aside)
+
+
+def check_validation_folder(folder: Path) -> None:
+    ownership.require_replaceable(folder, {VALIDATION: ownership.status_by_opening(folder / VALIDATION)})
 
 
 def save_validation(validation: ValidationData, target: str | os.PathLike[str]) -> None:
     walk.require_plain(validation)
     folder = Path(target).expanduser()
+    check_validation_folder(folder)
     with staging(folder) as stage:
-        rows.write_csv(rows.gap_blocks(validation), stage / "validation.csv")
-        os.replace(stage / "validation.csv", folder / "validation.csv")
+        rows.write_csv(rows.gap_blocks(validation), stage / VALIDATION)
+        earlier = folder / VALIDATION
+        if not earlier.exists() or earlier.read_bytes() != (stage / VALIDATION).read_bytes():
+            publish(stage, folder, [VALIDATION], set_aside=[VALIDATION])
 
 
 def _origin(result: ResultData) -> tuple[dict[str, Any], ExternalScenarios | None]:
@@ -72,8 +105,6 @@ def _origin(result: ResultData) -> tuple[dict[str, Any], ExternalScenarios | Non
     if result._origin is not None:
         origin, external = origin | orjson.loads(result._origin.record), result._origin.external
     if (job := result.job) is not None:
-        from .._input import encode
-
         stored = encode(job)
         origin, external = (
             origin | {"seed": stored["scenarios"]["seed"], "job": stored},
@@ -84,14 +115,19 @@ def _origin(result: ResultData) -> tuple[dict[str, Any], ExternalScenarios | Non
 
 def _json(content: dict[str, Any]) -> bytes:
     try:
-        return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)
+        return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
     except orjson.JSONEncodeError as error:
         raise JobError(f"{RESULT}: cannot be written: {error}") from None
 
 
-def _holds(path: Path, external: ExternalScenarios) -> bool:
+def _holds(path: Path, external: ExternalScenarios | None) -> bool:
+    """Whether a job that names this file has these scenarios."""
+    if external is None or not path.is_file():
+        return False
     try:
-        return path.is_file() and bool(eqx.tree_equal(_read_scenarios(path), external))
+        # A cube's other factors are the rates of currencies.
+        currencies = cube.factor_names(path) - external.spots.keys()
+        return bool(eqx.tree_equal(read_scenarios(path, currencies), external))
     except JobError:
         return False
 
@@ -110,13 +146,13 @@ def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> ResultData:
             values = cube.read(cube_path)
         _check(cube_path, checksums)
     if checksums and _belongs(scenarios_path := path.with_name(SCENARIOS), checksums):
-        external = _read_scenarios(scenarios_path)
+        external = read_scenarios(scenarios_path)
         _check(scenarios_path, checksums)
     if content.get("job") is not None:
-        from .._input import decode
-
         try:
-            job = decode(content["job"], types=types, external=external)
+            job = decode(
+                SavedJob(record.mapping(content["job"], "job").items()), types=types, external=external
+            )
         except JobError as error:
             message = f"{path}: the numbers are loaded, but `job` is None; pass your own classes as `types`"
             warnings.warn(f"{message}\n{error}", stacklevel=3)
@@ -135,12 +171,6 @@ def _content(path: Path) -> Any:
         raise JobError(f"cannot be read: {error.strerror}") from None
     except orjson.JSONDecodeError as error:
         raise JobError(f"is damaged, or is not JSON in UTF-8: {error}") from None
-
-
-def _read_scenarios(path: Path) -> ExternalScenarios:
-    from .._input import read_scenarios
-
-    return read_scenarios(path)
 
 
 def _belongs(path: Path, checksums: dict[str, Any] | None) -> bool:

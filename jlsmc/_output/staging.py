@@ -85,9 +85,6 @@ def publish(stage: Path, folder: Path, names: Sequence[str], set_aside: Sequence
     the process is killed. Any exception, Ctrl-C included, undoes the moves.
     """
     present = [name for name in dict.fromkeys([*names, *set_aside]) if os.path.lexists(folder / name)]
-    for name in present:
-        if (folder / name).is_dir():
-            raise IsADirectoryError(f"{folder / name} is a folder, where a result's file should go")
     # Apart from the stage, which is always deleted: if undoing fails too, the old files must survive.
     old = Path(tempfile.mkdtemp(prefix=_OLD, dir=folder))
     moves = [(folder / n, _previous(folder / n) if n in set_aside else old / n) for n in present]

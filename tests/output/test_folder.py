@@ -1,9 +1,11 @@
 import csv
 import json
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -14,6 +16,8 @@ import pytest
 import jlsmc
 from jlsmc._output.staging import staging
 from jlsmc._spec import replace
+
+STORED = Path(__file__).parents[1] / "stored"
 
 
 class Digital(jlsmc.Trade):
@@ -180,7 +184,7 @@ def test_an_older_cube_and_report_are_set_aside_and_other_files_left(make_result
 
 def test_a_folder_in_a_files_place_is_not_deleted(make_result, tmp_path):
     (tmp_path / "exposure.csv" / "mine").mkdir(parents=True)
-    with pytest.raises(IsADirectoryError):
+    with pytest.raises(jlsmc.JobError, match=r"exposure\.csv: is not part of an earlier result"):
         make_result().save(tmp_path)
     assert [path.name for path in tmp_path.rglob("*")] == ["exposure.csv", "mine"]
 
@@ -205,8 +209,95 @@ def test_the_users_own_scenario_file_is_never_overwritten(make_result, tmp_path)
     result.save(tmp_path)
     assert contents(tmp_path)["scenarios.npz"] == mine
     assert eqx.tree_equal(jlsmc.Result.load(tmp_path).job, result.job)
-    with_external(result, 95.0).save(tmp_path)
-    assert contents(tmp_path)["scenarios.previous-1.npz"] == mine
+    with pytest.raises(jlsmc.JobError, match=r"scenarios\.npz: is not part of an earlier result"):
+        with_external(result, 95.0).save(tmp_path)
+    assert contents(tmp_path)["scenarios.npz"] == mine
+
+
+def test_stored_scenarios_stay_jlsmcs_own_through_a_run_without_them(make_result, tmp_path):
+    with_external(make_result(job=True), 90.0).save(tmp_path)
+    first = contents(tmp_path)["scenarios.npz"]
+    make_result().save(tmp_path)
+    with_external(make_result(job=True), 95.0).save(tmp_path)
+    assert contents(tmp_path)["scenarios.previous-1.npz"] == first
+
+
+def test_a_save_replaces_all_of_an_earlier_results_files(make_result, tmp_path):
+    make_result(cube=True).save(tmp_path, report=True)
+    before = contents(tmp_path)
+    make_result(cube=True, seed=1).save(tmp_path, report=True)
+    after = contents(tmp_path)
+    assert after.keys() == before.keys() and not set(after.values()) & set(before.values())
+
+
+@pytest.mark.parametrize("name", ["result.json", "exposure.csv", "cube.npz", "report.html"])
+@pytest.mark.parametrize("history", ["own", "own beside a result", "edited"])
+def test_a_users_own_or_edited_file_stops_the_save(make_result, tmp_path, name, history):
+    result, path = make_result(cube=True, slopes=False), tmp_path / name
+    if history != "own":
+        result.save(tmp_path, report=True)
+    if history != "edited":
+        path.write_text("id,type\nx,forward\n")
+    elif name == "cube.npz":
+        np.savez(path, **dict(np.load(path)), mine=[1])
+    else:
+        path.write_bytes(path.read_bytes().replace(b"put", b"Put"))
+    before = contents(tmp_path)
+    with pytest.raises(jlsmc.JobError, match=f"{name}: .* so it is not replaced"):
+        result.save(tmp_path, report=True)
+    assert contents(tmp_path) == before
+
+
+def test_a_users_cube_and_report_keep_their_names_beside_a_result_without_any(make_result, tmp_path):
+    for name in ("cube.npz", "report.html"):
+        (tmp_path / name).write_text("mine")
+    for seed in (0, 1):
+        make_result(seed=seed).save(tmp_path)
+    assert contents(tmp_path)["cube.npz"] == contents(tmp_path)["report.html"] == b"mine"
+    assert jlsmc.Result.load(tmp_path).cube is None
+
+
+@pytest.mark.parametrize(
+    "stored", sorted(STORED.glob("*/result*")), ids=lambda path: "/".join(path.parts[-2:])
+)
+def test_a_result_of_an_earlier_release_gives_way_and_is_kept(make_result, tmp_path, stored):
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    result = with_external(make_result(cube=True, job=True))
+    result.save(tmp_path)
+    assert eqx.tree_equal(jlsmc.Result.load(tmp_path), result)
+    assert set(contents(stored).values()) <= set(contents(tmp_path).values())
+
+
+def test_a_fitted_valuation_replaces_only_another(tmp_path):
+    fitted = jlsmc.FittedValuation.load(STORED / "version-2/fitted-external.npz")
+    shutil.copy(STORED / "version-1/fitted.npz", tmp_path)
+    fitted.save(tmp_path / "fitted.npz")
+    assert jlsmc.FittedValuation.load(tmp_path / "fitted.npz").job.scenarios.external is not None
+    np.savez(tmp_path / "mine.npz", header=[1])
+    (tmp_path / "job.yaml").write_text("mine")
+    before = contents(tmp_path)
+    for name in ("mine.npz", "job.yaml"):
+        with pytest.raises(jlsmc.JobError, match=f"{name}: is not a fitted valuation"):
+            fitted.save(tmp_path / name)
+    assert contents(tmp_path) == before
+
+
+def test_the_limits_of_a_job_file_do_not_apply_to_what_jlsmc_saved(make_result, tmp_path, monkeypatch):
+    result = make_result(job=True)
+    result.save(tmp_path)
+    (tmp_path / "job.json").write_text(json.dumps(json.loads(contents(tmp_path)["result.json"])["job"]))
+    for limit, message in (("VALUES", "has more than"), ("FILE_BYTES", "the limit is")):
+        monkeypatch.setattr(f"jlsmc._limits.{limit}", 10)
+        with pytest.raises(jlsmc.JobError, match=message):
+            jlsmc.load(tmp_path / "job.json")
+        assert eqx.tree_equal(jlsmc.load(tmp_path / "result.json"), result.job)
+        assert eqx.tree_equal(jlsmc.Result.load(tmp_path).job, result.job)
+
+
+def test_a_result_without_a_job_cannot_be_run_again(make_result, tmp_path):
+    make_result().save(tmp_path)
+    with pytest.raises(jlsmc.JobError, match="is a result that holds no job"):
+        jlsmc.load(tmp_path / "result.json")
 
 
 def test_a_job_with_an_unknown_class_survives_loading_and_saving(make_result, tmp_path):
@@ -224,8 +315,8 @@ def test_a_job_with_an_unknown_class_survives_loading_and_saving(make_result, tm
 def test_saving_again_keeps_the_version_that_computed_the_numbers(make_result, tmp_path):
     make_result(job=True).save(tmp_path)
     edit(tmp_path, lambda record: record.update(jlsmc_version="0.0.1", added_later=1))
-    jlsmc.Result.load(tmp_path).save(tmp_path)
-    assert json.loads((tmp_path / "result.json").read_text())["jlsmc_version"] == "0.0.1"
+    jlsmc.Result.load(tmp_path).save(tmp_path / "again")
+    assert json.loads((tmp_path / "again/result.json").read_text())["jlsmc_version"] == "0.0.1"
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,20 @@ def test_the_saved_table_is_the_frame_and_a_result_beside_it_stays(validation, t
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "validation.csv"), expected)
 
 
+def test_an_earlier_table_that_differs_is_renamed_and_a_users_own_stops_the_save(validation, tmp_path):
+    table = tmp_path / "validation.csv"
+    validation.save(tmp_path)
+    validation.save(tmp_path)
+    edited = table.read_text() + "approved\n"
+    table.write_text(edited)
+    validation.save(tmp_path)
+    assert [path.read_text() for path in tmp_path.glob("*.previous-*")] == [edited]
+    table.write_text("mine")
+    with pytest.raises(jlsmc.JobError, match=r"validation\.csv: .* so it is not replaced"):
+        validation.save(tmp_path)
+    assert table.read_text() == "mine"
+
+
 def test_printing_names_each_trades_worst_date_and_puts_the_worst_trade_first(validation):
     *_, worst, best = str(validation).splitlines()
     assert worst.split() == ["-put", "0.500", "5.0000", "10.00%", "-6.00%", "-14.00%", "1.00%"]
