@@ -18,6 +18,7 @@ from .._errors import JobError
 from .._estimators.today import PATHS
 from .._execution.executor import Executor, Progress
 from .._execution.programs import under_trace
+from .._execution.settings import standard_settings
 from .._job import Job
 from .._market.indices import known_indices
 from .._market.market import Market
@@ -48,6 +49,7 @@ class Price(eqx.Module):
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
 
 
+@standard_settings()
 def price(
     trade: Trade | Sequence[Trade],
     market: Market,

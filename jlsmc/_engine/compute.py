@@ -19,6 +19,7 @@ from .._estimators.fit import Fit
 from .._execution.batches import stack, structure_of
 from .._execution.executor import Executor, Progress, Totals
 from .._execution.programs import dry_run, under_trace
+from .._execution.settings import standard_settings
 from .._job import Job
 from .._market.smoothing import Smoothing, with_ramp_derivative
 from .._measures.summary import summarise
@@ -72,15 +73,19 @@ def one_blas_thread() -> contextlib.AbstractContextManager[object]:
 
 @contextlib.contextmanager
 def precision_of(job: Job, *others: PyTree) -> Iterator[bool]:
-    """Sets the job's precision and one BLAS thread, unless the call is traced; yields whether it is."""
+    """Sets the standard settings, and for a plain call the job's precision and one BLAS thread.
+
+    Yields whether the call is traced.
+    """
     checked_part("job", job, Job)
-    if under_trace((job, others)):
-        if job.precision == "float64" and not jax.enable_x64.value:
-            warnings.warn(_SINGLE, stacklevel=4)
-        yield True
-    else:
-        with jax.enable_x64(job.precision == "float64"), one_blas_thread():
-            yield False
+    with standard_settings():
+        if under_trace((job, others)):
+            if job.precision == "float64" and not jax.enable_x64.value:
+                warnings.warn(_SINGLE, stacklevel=4)
+            yield True
+        else:
+            with jax.enable_x64(job.precision == "float64"), one_blas_thread():
+                yield False
 
 
 def options_and_executor(

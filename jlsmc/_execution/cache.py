@@ -17,9 +17,11 @@ import io
 import os
 import pickle
 import platform
+import re
 import sys
 import tempfile
 import types
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -35,7 +37,11 @@ VARIABLE = "JLSMC_CACHE_DIR"
 LIMIT = 2**30
 _TRUSTED = {"jlsmc", "builtins", "equinox", "abc", "dataclasses", "enum", "typing", "collections"}
 # Their code is traced into programs, or compiles them.
-_LIBRARIES = ("equinox", "jax", "jaxlib", "lineax", "numpy", "optax", "optimistix", "scipy")
+_LIBRARIES = ("equinox", "jax", "jaxlib", "lineax", "ml_dtypes", "numpy", "optax", "optimistix", "scipy")
+# A `Path` keeps only one of a URL's two slashes, and a single letter is a drive.
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:[/\\]")
+# The entries of JAX's own cache, which earlier releases kept in the same folder.
+_JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
 # Equinox marks each module's structure with an object that must keep its identity.
 _SENTINEL = flatten(eqx.nn.Identity())[1].node_data()[1][0]
 
@@ -46,10 +52,12 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled code on disk, so that a script that starts again does not compile again.
 
     `folder` is by default `JLSMC_CACHE_DIR`, or else the one that the command uses; `"off"` turns the cache
-    off. Returns the folder, or None if the cache is off or the folder cannot be written.
+    off. Returns the folder, or None if the cache is off or the folder is a URL or cannot be written.
     """
     global _chosen
-    default = os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("jlsmc", False)
+    default = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if not default or _URL.match(default):
+        default = platformdirs.user_cache_dir("jlsmc", False)
     _chosen = os.environ.get(VARIABLE, default) if folder is None else os.fspath(folder)
     return cache_folder()
 
@@ -57,6 +65,9 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
 def cache_folder() -> Path | None:
     chosen = os.environ.get(VARIABLE, "") if _chosen is None else _chosen
     if chosen.lower() in ("", "off"):
+        return None
+    if _URL.match(chosen):
+        warnings.warn(f"the cache is off: it needs a local folder, and {chosen} is a URL", stacklevel=1)
         return None
     folder = Path(chosen).expanduser()
     try:
@@ -118,7 +129,7 @@ def _installation() -> str:
     sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     versions = [*map(importlib.metadata.version, _LIBRARIES), platform.python_version()]
-    devices = [(device.device_kind, device.client.platform_version) for device in jax.devices()]
+    devices = [(each.platform, each.device_kind, each.client.platform_version) for each in jax.devices()]
     # A program is tuned to its processor, and a home folder may be shared between machines.
     return repr((hashlib.sha256(b"".join(sources)).hexdigest(), settings, versions, devices, _processor()))
 
@@ -182,7 +193,12 @@ def write(path: Path, program: jax.stages.Compiled, beside: object) -> None:
 
 
 def _prune(folder: Path) -> None:
-    files = [(path.stat(), path) for path in folder.glob("*.program")]
+    # Version 0.1 named its programs `.step`.
+    entries = [*folder.glob("*.program"), *folder.glob("*.step")]
+    # In a folder that the user gave to JAX, its entries may be those of any other program.
+    if Path(jax.config.values["jax_compilation_cache_dir"] or os.devnull).resolve() != folder.resolve():
+        entries += [path for path in folder.iterdir() if _JAX_ENTRY.fullmatch(path.name)]
+    files = [(path.stat(), path) for path in entries]
     total = 0
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
         if (total := total + status.st_size) > LIMIT:

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from .._arrays import Structure, flatten, is_traced
 from . import cache
+from .settings import standard_settings
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -64,12 +65,12 @@ def under_trace(tree: object) -> bool:
 
 
 def in_this_context(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """`function`, for another thread, with this thread's precision and device."""
+    """`function`, for another thread, with the standard settings and this thread's precision and device."""
     settings: tuple[PyTree, ...] = jax.enable_x64, jax.default_device, jax.default_matmul_precision
     values = [setting.value for setting in settings]
 
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Output:
-        with contextlib.ExitStack() as stack:
+        with standard_settings(), contextlib.ExitStack() as stack:
             for setting, value in zip(settings, values, strict=True):
                 stack.enter_context(setting(value))
             return function(*arguments, **options)
@@ -121,13 +122,19 @@ def _finished(code: jax.stages.Compiled) -> Future[jax.stages.Compiled]:
     return future
 
 
+def _is_for_first_device(arrays: list[jax.Array], signature: Hashable) -> bool:
+    """The cache loads a program onto JAX's first device, which in a cluster only process 0 can use."""
+    if jax.process_count() > 1 or jax.default_device.value is not None or "Mesh(" in str(signature):
+        return False
+    devices = {device for x in arrays if isinstance(x, jax.Array) for device in x.sharding.device_set}
+    return devices <= set(jax.devices()[:1])
+
+
 def _prepare(
     flat: Callable[..., object], arrays: list[jax.Array], signature: Hashable, speed: Speed
 ) -> _Program:
     """Loads a program from the cache, or traces it here and compiles it on another thread."""
-    devices = {device for x in arrays if isinstance(x, jax.Array) for device in x.sharding.device_set}
-    shared = devices - set(jax.devices()[:1]) or jax.default_device.value is not None
-    folder = None if shared or "Mesh(" in str(signature) else cache.cache_folder()
+    folder = cache.cache_folder() if _is_for_first_device(arrays, signature) else None
     description = None if folder is None else cache.describe(signature)
     path = None if folder is None or description is None else cache.entry(folder, description)
     if path is not None and (stored := cache.read(path)):

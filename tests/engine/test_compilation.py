@@ -170,12 +170,14 @@ def test_a_script_reuses_the_cache_and_never_gets_another_payoffs_code(tmp_path)
 def test_the_cache_is_bounded_and_knows_a_patched_class(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_chosen", None)
     monkeypatch.setattr(cache, "LIMIT", 1000)
-    (old := tmp_path / "old.program").write_bytes(bytes(2000))
+    old = [tmp_path / name for name in ("old.program", "old.step", f"jit_on_lists-{'0' * 64}-cache")]
+    for path in old:
+        path.write_bytes(bytes(2000))
     (other := tmp_path / "notes.txt").write_bytes(bytes(2000))
     assert jlsmc.use_cache(tmp_path) == tmp_path
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     programs.compiled(normal_cdf)(np.ones(1))
-    assert other.exists() and not old.exists() and jlsmc.use_cache("off") is None
+    assert other.exists() and not any(map(Path.exists, old)) and jlsmc.use_cache("off") is None
     assert "European" in cache.describe(jlsmc.European)
     assert cache.describe(functools.wraps(normal_cdf)(lambda x: x)) is None
     assert cache.describe(type("European", (jlsmc.European,), {})) is None
