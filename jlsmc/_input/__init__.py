@@ -2,9 +2,9 @@
 
 from .encoding import encode
 from .jobs import decode, load
+from .market_tables import read_curve, read_surface
 from .scenarios import read_scenarios, write_scenarios
-from .surfaces import read_surface
-from .tables import read_curve, read_trades
+from .trade_table import read_trades
 
 __all__ = [
     "decode",

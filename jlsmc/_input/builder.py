@@ -12,9 +12,10 @@ import numpy as np
 from .. import _limits
 from .._errors import JobError, suggest
 from .._methods import LSMC
+from .._plausibility import Slip, first_of_each_key, slips
 from .._scenarios.spec import Correlation
 from .._spec import Key, Spec
-from .._time import Schedule, as_time
+from .._time import Clock, Schedule, as_time
 from . import parts, spelling
 from .encoding import NOT_FINITE, UNSAVED
 from .spelling import Cell, Style, Unquoted, is_list, squeeze
@@ -23,6 +24,15 @@ from .spelling import Cell, Style, Unquoted, is_list, squeeze
 FAILED: Any = object()
 _SCHEDULE_KEYS = tuple(field.name for field in dataclasses.fields(Schedule))
 _PLAIN_KEYS = {str: Key("text"), bool: Key("flag"), int: Key("integer")}
+_OTHER_WORDS = {
+    "payer": ("pay", "payfixed"),
+    "receiver": ("receive", "rec", "receivefixed"),
+    "pay": ("payer",),
+    "receive": ("receiver", "rec"),
+    "call": ("c",),
+    "put": ("p",),
+    "false": ("false", "no", "n"),
+}
 
 
 class Row(str):
@@ -70,6 +80,10 @@ class Builder:
         self.types, self.style = tuple(types), style
         self.problems: list[str] = []
         self.warnings: list[str] = []
+        # The job's valuation date and declared indices, as far as they have been read.
+        self.clock = Clock()
+        # A job that jlsmc stored was accepted once, so its numbers are not doubted again.
+        self.stored = False
         if strangers := [kind for kind in self.types if not parts.is_part(kind)]:
             raise JobError(
                 f"types: expected subclasses of Trade, Model, SpotModel or Basis, not {strangers[0]!r}"
@@ -172,7 +186,22 @@ class Builder:
         given = self.fields(kind, self.entries(raw, known, path), path)
         if len(self.problems) > before or _failed(given.values()):
             return FAILED
-        return self.attempt(path, _construct, kind, given)
+        if (part := self.attempt(path, _construct, kind, given)) is FAILED:
+            return FAILED
+        return FAILED if self.refuses(slips(part, self.clock), raw, path) else part
+
+    def refuses(self, found: Iterable[Slip], raw: Mapping[Any, Any], path: str) -> bool:
+        """Record the slips whose numbers have no unit in `raw`, the mapping of the part at `path`."""
+        bare: dict[tuple[str, ...], set[float]] = {}
+        refused = []
+        for slip in () if self.stored else found:
+            if slip.keys not in bare:
+                bare[slip.keys] = set(self.style.bare_numbers(_under(raw, slip.keys)))
+            if slip.value in bare[slip.keys]:
+                refused.append(slip)
+        for slip in first_of_each_key(refused):
+            self.fail(join(path, slip.path), slip.refusal)
+        return bool(refused)
 
     def _tagged(self, bases: tuple[type, ...], raw: Mapping[Any, Any], path: str) -> Any:
         """The class that a mapping's `type` or `method` names."""
@@ -211,7 +240,7 @@ class Builder:
 
     def keyed(self, rule: Key, raw: Any, path: str) -> Any:
         """A value in the form that its `Key` stores."""
-        if rule.words and (word := match(raw, rule.words)):
+        if rule.words and (word := match(raw, rule.words) or _synonym(raw, rule.words)):
             return word
         if rule.forms and self.is_form(raw):
             keys = [name for form in rule.forms for name in parts.fields(form)]
@@ -304,12 +333,27 @@ class Builder:
             if raw.lower() in ("true", "false"):
                 return raw.lower() == "true"
             if spelling.number_readings(raw):
-                return (
-                    int(raw) if raw.removeprefix("-").isdecimal() and not floats else self.style.number(raw)
-                )
+                is_whole = raw.removeprefix("-").isdecimal() and not floats
+                return int(raw) if is_whole else float(self.style.number(raw))
             if floats or spelling.date_readings(raw):
-                return self.style.time(raw)
+                time = self.style.time(raw)
+                return float(time) if isinstance(time, float) else time
         return str(raw)
+
+
+def _synonym(raw: object, words: Collection[str]) -> str | None:
+    """The one of a key's `words` for which `raw` is another word."""
+    written = squeeze(str(raw)) if isinstance(raw, str | bool) else None
+    return next((word for word in words if written in _OTHER_WORDS.get(word, ())), None)
+
+
+def _under(raw: object, keys: tuple[str, ...]) -> object:
+    """What nested mappings hold under `keys` however they spell them, or the list that stands for one."""
+    for key in keys:
+        if isinstance(raw, Mapping):
+            by_name = {str(spelling.text(name)): entry for name, entry in raw.items()}
+            raw = by_name.get(match(key, by_name) or "")
+    return raw
 
 
 def _is_declared(kind: type, name: str) -> bool:

@@ -1,18 +1,16 @@
 """Opening the user's files: within the limits, and in whatever encoding they were saved."""
 
-import codecs
+import math
 import zipfile
 from pathlib import Path
+
+import charset_normalizer
 
 from .. import _limits
 from .._errors import JobError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# UTF-16 and UTF-32 count only after a byte-order mark: without one, a short file of any encoding fits them.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
 
 def check_size(path: Path, limit: int) -> int:
@@ -37,18 +35,14 @@ def read_bytes(path: Path) -> bytes:
 
 
 def as_text(data: bytes, name: str) -> str:
-    """UTF-8, UTF-16 or UTF-32, or else Windows-1252, with every line ending in a line feed."""
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ("utf-8", "cp1252"):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise JobError(f"{name}: is not text; save it as UTF-8")
+    """A file's text, with every line ending in a line feed."""
+    # Tables are not prose. Judged by more than its first letter, a UTF-8 €STR would pass for Windows-1252.
+    best = charset_normalizer.from_bytes(
+        data, cp_isolation=_ENCODINGS, preemptive_behaviour=False, steps=1, chunk_size=1, threshold=math.inf
+    ).best()
+    if best is None or "\0" in (text := str(best)):
+        raise JobError(f"{name}: is not text, or is UTF-16 with no byte-order mark; save it as UTF-8")
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def check_archive(archive: zipfile.ZipFile, name: str, size: int, limit: int) -> None:

@@ -26,6 +26,8 @@ UNCALCULATED = Cell("#FORMULA!")
 TRUNCATED = Cell("#TRUNCATED!")
 # A workbook's cell holds no more characters, and programs drop the rest without a word.
 WORKBOOK_CELL = 32_767
+# A cell that has only a format. It states its own address, so the cells after it keep theirs without it.
+_NO_CONTENT = re.compile(rb'<(?:\w+:)?c (?=[^<>]*\br=")[^<>]*(?:/>|></(?:\w+:)?c>)')
 
 
 class Grid(NamedTuple):
@@ -101,13 +103,14 @@ def lost_text(grid: Grid, number: int, cells: list[Any], read: Collection[int]) 
     for cell in (cell for k, cell in enumerate(cells) if k not in read):
         if isinstance(cell, str) and "\n" in cell and _holds_rows(cell, grid.separator, width):
             return f"the quotes around {cell!r:.40} take in the rows below; remove them, or double them"
+    remedy = f"add a {grid.separator!r} for each empty cell"
     if number == grid.unended and len(cells) < width:
         others = [row for _, row in grid.rows[1:-1]]
         if others and all(len(row) >= width for row in others):
-            return (
-                f"has {len(cells)} cells under {width} headers and no line end, so the file seems cut short; "
-                f"if it is whole, add a {grid.separator!r} for each empty cell"
-            )
+            cut = f"has {len(cells)} cells under {width} headers and no line end, so the file seems cut short"
+            return f"{cut}; if it is whole, {remedy}"
+    if lacking := [k for k in read if k >= len(cells)]:
+        return f"ends before the column {grid.rows[0][1][min(lacking)]}; {remedy}"
     return None
 
 
@@ -222,7 +225,8 @@ def _sheet(values: Any, formulas: Any, name: str, pending: bool) -> Grid:
     values.reset_dimensions()
     formulas.reset_dimensions()
     with values._get_source() as source:
-        xml = source.read()
+        xml = _NO_CONTENT.sub(b"", source.read())
+    values._get_source = formulas._get_source = lambda: io.BytesIO(xml)
     rows: Iterable[Iterable[Any]] = (map(_shown, row) for row in values.iter_rows())
     if re.search(rb"<(\w+:)?f[ >/]", xml):
         # A formula that no spreadsheet has calculated has no value, and must not pass for an empty cell.

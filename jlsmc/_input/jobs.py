@@ -1,5 +1,6 @@
 """Whole jobs, from a file or a mapping, with the tables and scenarios that they name."""
 
+import dataclasses
 import functools
 import os
 import re
@@ -11,24 +12,28 @@ from typing import Any, NamedTuple
 from .. import _limits
 from .._engine.checks import check
 from .._errors import JobError, folded
-from .._job import VERSION, Job
+from .._job import VERSION, Job, StressShift
 from .._market.indices import known_indices
-from .._market.market import Curve
+from .._market.market import Curve, Equity, Market
+from .._measures.agreements import Collateral
 from .._models.local import LocalVolatility
+from .._plausibility import key_bounds, short_rate
 from .._scenarios.spec import ExternalScenarios
 from .._spec import Key, replace
-from .._time import is_date
+from .._time import Clock, is_date
 from .._trades.base import Trade
 from . import parts, spelling
 from .builder import FAILED, Builder, Row, TooManyProblemsError, issue, join, match
 from .documents import check_extent, read_document
-from .quotes import fixings_by_date, quotes_by_tenor
+from .market_tables import curve_of, fixings_of, quotes_of, surface_of
 from .scenarios import read_scenarios
-from .spelling import Style, is_list
-from .surfaces import SURFACE_KEYS, surface_keys
+from .spelling import Style, WithUnit, is_list
 from .tables import TABLE_KEYS, Table
+from .trade_table import trades_by_row
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
+# A stress's `times` below this, written as a percentage, is more likely a change than a factor.
+_SMALLEST_PERCENT_FACTOR = 0.5
 
 
 class Reading(NamedTuple):
@@ -64,9 +69,10 @@ def read_job(
         document, folder, name = read_document(Path(source)), Path(source).parent, str(source)
     else:
         raise JobError(f"job: expected a path or a mapping, not {source!r:.60}")
+    builder = _JobBuilder(types, folder, None)
     if isinstance(document, Mapping) and {"job", "times", "trades"} <= document.keys():
         document = document["job"]  # A result.json, which repeats its run.
-    builder = _JobBuilder(types, folder, None)
+        builder.stored = True
     job = builder.job(document, name)
     incomplete = bool(builder.problems)
     warnings: tuple[str, ...] = ()
@@ -87,6 +93,7 @@ def decode(
 ) -> Job:
     """The inverse of `encode`. It opens no file, and does not check the parts against each other."""
     builder = _JobBuilder(types, None, external)
+    builder.stored = True
     job = builder.job(mapping, "job")
     if builder.problems:
         raise JobError(*builder.problems)
@@ -100,7 +107,10 @@ class _JobBuilder(Builder):
         super().__init__(types)
         self.folder, self.external = folder, external
         self.currencies: list[str] = []
-        self.today: str | None = None
+        self.version: float = VERSION
+        self.spots: dict[str, float] = {}
+        # Tables of fixings, which wait for the curves that show their units.
+        self.fixing_tables: dict[str, object] = {}
         self.rows: dict[str, Row] = {}
 
     def job(self, document: Any, name: str) -> Any:
@@ -110,12 +120,12 @@ class _JobBuilder(Builder):
                 f"{name}: expected a mapping with market, scenarios and trades, not {document!r:.60}"
             )
         check_extent(document, name)
-        _check_version(document)
+        self.version = _checked_version(document)
         entries = self.entries(document, (*parts.fields(Job), *spelling.OPTIONS, "$schema"), "")
         self.style = Style(**self._options(entries, spelling.OPTIONS, ""))
         # Its mistakes are reported with the other keys'.
         today = Builder(style=self.style).keyed(Key("time"), entries.get("valuation_date"), "")
-        self.today = today if is_date(today) else None
+        self.clock = Clock(today if isinstance(today, str) and is_date(today) else None)
         given = self.fields(Job, entries, "")
         failed = {name for name, value in given.items() if value is FAILED}
         if failed & {"market", "scenarios", "trades", "valuation_date", "day_count"}:
@@ -134,34 +144,75 @@ class _JobBuilder(Builder):
         if ExternalScenarios in options:
             return self._scenarios(raw, path)
         if path.startswith("market.fixings.") and typing.get_origin(annotation) is dict and names_table(raw):
-            name = path.removeprefix("market.fixings.")
-            return self._table(raw, path, lambda table: fixings_by_date(table, name))
-        if Curve in options:
+            self.fixing_tables[path.removeprefix("market.fixings.")] = raw
+            return {}
+        if Curve in options and path.startswith("market.equities.") and names_table(raw):
+            name = path.removeprefix("market.equities.").removesuffix(".dividend_yield")
+            bounds = key_bounds(Equity, "dividend_yield")
+            return self._table(raw, path, lambda table: curve_of(table, name, bounds))
+        if Curve in options and path.startswith("market.curves."):
             name = path.removeprefix("market.curves.")
-            if name == path:
-                name = path.removeprefix("market.equities.").removesuffix(".dividend_yield")
-            else:
-                self.currencies.append(name)
+            self.currencies.append(name)
             if names_table(raw):
-                return self._table(raw, path, lambda table: table.curve(name, self.today))
+                return self._table(raw, path, lambda table: curve_of(table, name))
+            if isinstance(raw, str):
+                is_name = raw[:1].isalpha() and raw.lower() not in ("nan", "inf")
+                return str(raw) if is_name else self.keyed(Key("number"), raw, path)
         return super().value(annotation, raw, path)
 
     def is_form(self, raw: Any) -> bool:
         return super().is_form(raw) or names_table(raw)
 
     def fields(self, kind: type, entries: Mapping[str, Any], path: str) -> dict[str, Any]:
-        if issubclass(kind, LocalVolatility) and names_table(entries.get("implied")):
-            where = join(path, "implied")
-            for name in entries.keys() & {"expiries", "strikes"}:
-                self.fail(join(path, name), "comes from the table under `implied`, so leave it out")
-            found = self._table(entries["implied"], where, surface_keys)
-            entries = {**entries, **(dict.fromkeys(SURFACE_KEYS, FAILED) if found is FAILED else found)}
+        if kind is Market:
+            return self._market(entries, path)
+        if kind is StressShift and (problem := _ambiguous_factor(entries.get("times"))):
+            self.fail(join(path, "times"), problem)
         for key in getattr(kind, "_quoted", ()):
             if names_table(entries.get(key)):
-                names = _owners(path, entries.get("index"))
-                read = functools.partial(quotes_by_tenor, key=key, names=names)
-                entries = {**entries, key: self._table(entries[key], join(path, key), read)}
-        return super().fields(kind, entries, path)
+                entries = {**entries, **self._quotes(kind, key, entries, path)}
+        given = super().fields(kind, entries, path)
+        if kind is Collateral and self.stored and self.version == 1 and given.get("balance") == 0:
+            # Version 1 stored this default whether or not the job gave it.
+            del given["balance"]
+        return given
+
+    def _market(self, entries: Mapping[str, Any], path: str) -> dict[str, Any]:
+        """Its tables need its indices, and those of fixings also its curves."""
+        indices = Builder(style=self.style).value(
+            parts.fields(Market)["indices"].type, entries.get("indices"), ""
+        )
+        if indices is not FAILED:
+            declared = tuple(index._conventions(name) for name, index in sorted(indices.items()))
+            self.clock = dataclasses.replace(self.clock, _indices=declared)
+        given = super().fields(Market, entries, path)
+        if any(part is FAILED for part in given.values()):
+            return given
+        assets = given.get("equities", {}) | given.get("fx", {})
+        self.spots = {name: asset.spot for name, asset in assets.items() if isinstance(asset.spot, float)}
+        curves = given.get("curves", {})
+        currencies = {name: name for name in curves if name not in assets}
+        currencies |= {name: index.currency for name, index in known_indices(self.clock._indices).items()}
+        for name, raw in self.fixing_tables.items():
+            currency = None if name in assets else currencies.get(name)
+            level = short_rate(curves, name, currency, self.clock) if currency else None
+            read = functools.partial(fixings_of, name=name, currency=currency, level=level)
+            given["fixings"][name] = self._table(raw, f"{path}.fixings.{name}", read)
+        return given
+
+    def _quotes(self, kind: type, key: str, entries: Mapping[str, Any], path: str) -> dict[str, Any]:
+        """The keys that a table under `key` gives."""
+        names = _owners(path, entries.get("index"))
+        spot = self.spots.get(names[0]) if names else None
+        where = join(path, key)
+        if not issubclass(kind, LocalVolatility):
+            return {
+                key: self._table(entries[key], where, lambda table: quotes_of(table, kind, key, names, spot))
+            }
+        for name in entries.keys() & {"expiries", "strikes"}:
+            self.fail(join(path, name), "comes from the table under `implied`, so leave it out")
+        found = self._table(entries[key], where, lambda table: surface_of(table, names, spot))
+        return {key: FAILED} if found is FAILED else found
 
     def by_row(self, problem: str) -> str:
         """A problem of `trades.<id>`, under that trade's row if it came from a table."""
@@ -173,7 +224,7 @@ class _JobBuilder(Builder):
     def _trades(self, raw: Any, path: str) -> Any:
         """The trades that could be built."""
         if names_table(raw):
-            if (rows := self._table(raw, path, Table.trades)) is FAILED:
+            if (rows := self._table(raw, path, trades_by_row)) is FAILED:
                 return FAILED
             self.rows = {f"{path}.{trade.id}": row for row, trade in rows}
             return [trade for _, trade in rows]
@@ -232,15 +283,26 @@ class _JobBuilder(Builder):
         return {name: value for name, value in built.items() if value is not FAILED}
 
 
-def _check_version(document: Mapping[Any, Any]) -> None:
+def _checked_version(document: Mapping[Any, Any]) -> float:
     """A newer job's other keys would give only misleading errors."""
-    for name, value in document.items():
-        if match(name, ("version",)):
-            version = Builder().keyed(Key("number"), value, "version")
-            if version is not FAILED and version > VERSION:
-                raise JobError(
-                    f"version: this jlsmc reads jobs up to version {VERSION}, not {version:g}; upgrade it"
+    written = next((value for name, value in document.items() if match(name, ("version",))), VERSION)
+    version = Builder().keyed(Key("number"), written, "version")
+    if version is not FAILED and version > VERSION:
+        raise JobError(f"version: this jlsmc reads jobs up to version {VERSION}, not {version:g}; upgrade it")
+    return VERSION if version is FAILED else version
+
+
+def _ambiguous_factor(raw: object) -> str | None:
+    """Why a stress's `times` may be a relative change and not a factor."""
+    for entry in spelling.items(raw):
+        written = entry.strip() if isinstance(entry, str) else ""
+        for factor in spelling.number_readings(written).values():
+            if isinstance(factor, WithUnit) and (written[0] == "+" or factor < _SMALLEST_PERCENT_FACTOR):
+                return (
+                    f"{written} is ambiguous; write {1 + factor:.12g} to change the number by {written}, "
+                    f"or {factor:.12g} to multiply it by that"
                 )
+    return None
 
 
 def names_table(raw: Any) -> bool:
@@ -253,6 +315,8 @@ def names_table(raw: Any) -> bool:
 
 def _owners(path: str, index: Any) -> list[str]:
     """The names under which a table of several lists may hold the quotes of the part at `path`."""
+    if not path.startswith(("market.", "scenarios.", "netting_sets.")):
+        return [str(index)] if isinstance(index, str) else []
     own = re.sub(
         r"^(market\.curves|scenarios\.models|netting_sets)\.|\.(volatility|calibration|counterparty)$",
         "",
@@ -274,7 +338,6 @@ def _with_defined_names(given: dict[str, Any]) -> list[Trade]:
     defined = {
         "underlying": [*market.equities, *market.fx, *market.baskets],
         "currency": list(market.curves),
-        "index": list(known_indices(market._declared)),
         "model": list(given.get("pricing_models", ())),
         "netting_set": list(given.get("netting_sets", ())),
     }

@@ -11,7 +11,6 @@ from .._job import VERSION, Job
 from .._market.market import CURVE_FORMS, Curve, Market
 from .._measures.agreements import Credit
 from .._methods import LSMC
-from .._models.local import LocalVolatility
 from .._scenarios.spec import Correlation, ExternalScenarios
 from .._spec import Key
 from .._time import LONGEST_LAG, ROLLS
@@ -22,7 +21,7 @@ from .spelling import OPTIONS
 from .tables import TABLE_KEYS
 
 Schema = dict[str, Any]
-_DATE_OR_YEARS = r"[0-9]{4}-[0-9]{2}-[0-9]{2}|-?[0-9.]+(e-?[0-9]+)?"
+_DATE_OR_YEARS = r"[0-9]{4}-[0-9]{2}-[0-9]{2}|-?[0-9.]+(e-?[0-9]+|Y)?"
 _NUMBER_IN_TEXT = r"^[-+]?[0-9.,_' ]*[0-9]([eE][-+]?[0-9]+)? ?(%|bps?)?$"
 
 
@@ -105,7 +104,8 @@ def _keyed(rule: Key) -> Schema:
         "time": [_ref("time")],
         "schedule": [_ref("schedule")],
     }
-    return _either(*by_kind[rule.kind], *([{"enum": list(rule.words)}] if rule.words else []))
+    words = [*rule.words, *[False] * ("false" in rule.words)]
+    return _either(*by_kind[rule.kind], *([{"enum": words}] if words else []))
 
 
 def _part(kind: type, definitions: Schema) -> Schema:
@@ -128,9 +128,6 @@ def _part(kind: type, definitions: Schema) -> Schema:
                 list(field.default) if type(field.default) is tuple else field.default
             )
     described = {"description": inspect.cleandoc(kind.__doc__ or ""), **_object(properties, required)}
-    if kind is LocalVolatility:
-        # A table under `implied` gives them.
-        described["required"] = [name for name in required if name not in ("expiries", "strikes")]
     if kind is Curve:
         described["oneOf"] = [{"required": [name]} for name in CURVE_FORMS]
         described["dependentRequired"] = {name: ["times"] for name in CURVE_FORMS[:2]}
@@ -154,6 +151,10 @@ def _nested(annotation: Any, definitions: Schema) -> Schema:
             found.append({"type": "array", "items": _nested(arguments[0], definitions)})
         elif option is ExternalScenarios:
             found.append({"description": "An .npz file.", "type": "string"})
+        elif option is str:
+            found.append(
+                {"description": "The name of another curve.", "type": "string", "pattern": "^[A-Za-z]"}
+            )
         elif option is Correlation:
             triple = [_keyed(field.metadata["key"]) for field in parts.fields(option).values()]
             found.append({"type": "array", "prefixItems": triple, "minItems": 3, "maxItems": 3})

@@ -1,13 +1,14 @@
 """Numbers, dates and words as people write them. What has two readings is refused, never guessed."""
 
 import calendar
+import contextlib
 import dataclasses
 import datetime
 import functools
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,13 @@ class Cell(str):
     __slots__ = ()
 
 
+class WithUnit(float):
+    """A number that was written with its unit, as 300% or 90.0Y are, and so is meant however large it is."""
+
+    __slots__ = ()
+
+
+CURRENCY_SIGN = re.compile(r"[€$£¥]|^[A-Z]{3} (?=[-0-9])|(?<=[0-9]) [A-Z]{3}$(?<!BPS)")
 _NATIVE = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,4})?")
 _NUMBER = re.compile(r"([-+]?) ?([0-9.,' _]*[0-9][.,]?)(?:e([-+]?[0-9]{1,4}))? ?(%|bps?)?")
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
@@ -47,8 +55,9 @@ _SYMBOLS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 _TENOR = re.compile(
     r"(-?[0-9]{1,6}) ?(?:(d)(?:ays?)?|(w)(?:eeks?|ks?)?|(m)(?:onths?|os?)?|(y)(?:ears?|rs?)?)"
 )
+_YEARS = re.compile(r"(-?[0-9]{1,6})[.,]([0-9]{1,30}) ?y(?:ears?|rs?)?")
 _BUSINESS_DAYS = re.compile(r"(?<=[0-9]) ?(business|working|bus\.?) ?days?$")
-_CLOCK = re.compile(r"(.+?)[t ,]+([0-9]{1,2}:[0-9:.]+(?: ?[ap]m)?) ?(?:z|utc|[-+][0-9]{2}:?[0-9]{2})?")
+_CLOCK = re.compile(r"(.+?)[t ,]+([0-9]{1,2}:[0-9:.]+(?: ?[ap]m)?) ?([a-z]{1,4}|[-+][0-9:]{2,5})?")
 _MIDNIGHT = re.compile(r"[0:.]+|12[0:.]+ ?am")
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+")
@@ -80,7 +89,7 @@ def _tidy(text: str) -> str:
 
 def number_readings(text: str) -> dict[str, float]:
     """The value of `text` under each decimal mark that makes it a number."""
-    text = _tidy(text)
+    text = _tidy(CURRENCY_SIGN.sub("", text, count=1) if isinstance(text, Cell) else text)
     if text[:1] + text[-1:] == "()":
         text = "-" + text[1:-1]
     elif text.endswith("-"):
@@ -90,11 +99,26 @@ def number_readings(text: str) -> dict[str, float]:
     sign, digits, exponent, unit = found.groups()
     # Shifting the exponent, where dividing would round twice, makes 7% the same float as 0.07.
     power = int(exponent or 0) - {None: 0, "%": 2}.get(unit, 4)
-    return {
-        mark: float(f"{sign}0{re.sub('[^0-9]', '', split[1])}.{split[3] or 0}e{power}")
+    kind = WithUnit if unit else float
+    readings = {
+        mark: kind(f"{sign}0{re.sub('[^0-9]', '', split[1])}.{split[3] or 0}e{power}")
         for mark, pattern in _DIGITS.items()
         if (split := pattern.fullmatch(digits))
     }
+    if unit == "%" and len(set(readings.values())) > 1:
+        # Nobody writes a thousand percent, so the one mark in 1,925% is a decimal one.
+        del readings["point" if "," in digits else "comma"]
+    return readings
+
+
+def without_time_of_day(value: object) -> object:
+    """The day of a close such as 2026-01-14 16:00."""
+    timed = _CLOCK.fullmatch(_tidy(str(value)[:80]))
+    if not timed:
+        return value
+    if timed[3] in ("z", "utc", "gmt", "+00", "+0000", "+00:00") and timed[2].startswith(("22", "23")):
+        raise ValueError(f"{str(value)!r:.60} may be the next day's midnight in Europe; give the date alone")
+    return Cell(timed[1])
 
 
 def date_readings(text: str) -> dict[str, str]:
@@ -168,7 +192,8 @@ class Style:
             broken = ", which has a line break" if "\n" in _tidy(value[:400]) else ""
             raise ValueError(f"expected a number, not {value!r:.60}{broken}")
         # A job's own bare 2.5% has a point, whatever its tables have.
-        bare = isinstance(value, Unquoted) and "," not in value
+        in_job = isinstance(value, Unquoted) or (value.endswith("%") and not isinstance(value, Cell))
+        bare = in_job and "," not in value
         if mark := "point" if bare and "point" in readings else self.decimal_mark:
             if mark not in readings:
                 raise ValueError(f"{value!r} is not a number when the decimal_mark is a {mark}")
@@ -195,6 +220,8 @@ class Style:
         text = _tidy(value)
         if tenor := _TENOR.fullmatch(text):
             return tenor[1] + tenor[tenor.lastindex or 0].upper()
+        if years := _YEARS.fullmatch(text):
+            return WithUnit(f"{years[1]}.{years[2]}")
         if short := _tenors.standard(
             "ON" if text in ("o/n", "overnight") else _BUSINESS_DAYS.sub("BD", text)
         ):
@@ -207,10 +234,22 @@ class Style:
             raise ValueError(
                 f"expected years, a tenor such as 3M or a date such as 2026-01-15, not {value!r:.60}"
             )
-        years = self.number(value)
-        if 20_000 < years < 110_000:
+        number = self.number(value)
+        if 20_000 < number < 110_000:
             raise ValueError(f"{value} looks like a spreadsheet's day number; format the cell as a date")
-        return years
+        return number
+
+    def bare_numbers(self, value: object) -> Iterator[float]:
+        """The numbers anywhere in a key's value that were written without a unit."""
+        if isinstance(value, str):
+            for entry in items(value):
+                with contextlib.suppress(ValueError):
+                    yield from self.bare_numbers(self.number(entry))
+        elif isinstance(value, Mapping) or is_list(value):
+            for entry in value.values() if isinstance(value, Mapping) else items(value):
+                yield from self.bare_numbers(entry)
+        elif isinstance(value, numbers.Real) and not isinstance(value, WithUnit):
+            yield float(value)
 
     def listed(self, value: Any) -> list[Any]:
         """The entries of a list of times or numbers, which may be text, or one entry alone."""

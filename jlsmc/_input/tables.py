@@ -1,105 +1,33 @@
-"""Trades and curves from tables."""
+"""A table's options, and its rows as cells by column. Trades and market data are both read through this."""
 
 import dataclasses
+import itertools
 import numbers
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
-from .. import _limits
-from .._errors import JobError, suggest
-from .._market.market import DISCOUNT_FACTOR, RATE, Curve
 from .._spec import Key
-from .._time import Clock, Schedule, is_date
-from .._trades.base import Trade
-from .._trades.legs import Leg, Legs
-from . import parts, spelling
-from .builder import FAILED, Builder, Row, join, match
-from .documents import parse_yaml
+from . import spelling
+from .builder import Builder, Row, join
+from .columns import Column, columns_of
 from .grids import TRUNCATED, UNCALCULATED, WORKBOOK_CELL, Grid, lost_text, misalignment, read_grid
-from .published import is_published, published_curve
 from .spelling import Cell, Style, Unquoted, squeeze
 
+UNITS = {"percent": "%", "bp": "bp", "fraction": ""}
 # What a job may say beside a table's `file`.
 TABLE_KEYS = {"file": Key("text"), "sheet": Key("text"), "ignore_columns": Key("texts"), **spelling.OPTIONS}
-TABLE_KEYS |= {"date": Key("time"), "series": Key("text")}
-_TIME_COLUMNS = ("times", "time", "tenor", "tenors", "date", "dates", "maturity", "pillar", "term", "years")
-_RATE_COLUMNS = ("zero_rates", "zero_rate", "zero", "rate", "rates")
-_FACTOR_COLUMNS = ("discount_factors", "discount_factor", "discount", "df")
-_NOTE_COLUMNS = ("comment", "comments", "description", "note", "notes", "remark", "remarks")
-_UNIT = re.compile(r"\s*[(\[]?(?:in )?(%|(?<=[\s(\[_])bps?)[)\]]?$", re.IGNORECASE)
+TABLE_KEYS |= {"date": Key("time"), "series": Key("text"), "unit": Key("choice", words=tuple(UNITS))}
+# As in a spreadsheet.
+_MOST_COLUMNS = 16_384
 _TOTAL = re.compile(
     r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt)\b.{0,40}|.{0,40} totals?:?", re.IGNORECASE
 )
+_FOOTER = re.compile(r"(sources?|notes?|generated|exported|downloaded|printed|updated)\b|[*©]", re.IGNORECASE)
 # Under a header in percent, numbers that all stay below this would be plausible rates as fractions too.
 _FRACTIONS = 0.2
 _NUMERIC_DATE = re.compile(r"\b\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}\b")
 _ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+)")
-_PLACEHOLDERS = ("-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "none", "null", "\\n")
-
-
-def read_trades(
-    source: Any,
-    *,
-    sheet: str | None = None,
-    ignore_columns: Sequence[str] = (),
-    date_order: str | None = None,
-    decimal_mark: str | None = None,
-    types: Iterable[type] = (),
-) -> tuple[Trade, ...]:
-    """The trades in a CSV file, an Excel workbook or a DataFrame: one a row, with their keys as columns.
-
-    `date_order` (`dmy`, `mdy` or `ymd`) and `decimal_mark` (`point` or `comma`) settle what the table
-    leaves ambiguous. `types` are your own trade classes. A `JobError` lists every mistake by row.
-    """
-    builder = Builder(types)
-    table = _opened(builder, source, sheet, ignore_columns, date_order, decimal_mark)
-    trades = tuple(trade for _, trade in table.trades())
-    builder.finish()
-    return trades
-
-
-def read_curve(
-    source: Any,
-    *,
-    currency: str | None = None,
-    sheet: str | None = None,
-    ignore_columns: Sequence[str] = (),
-    date_order: str | None = None,
-    decimal_mark: str | None = None,
-    date: str | None = None,
-    series: str | None = None,
-) -> Curve:
-    """The curve in a table of times and continuously compounded zero rates, or discount factors.
-
-    In a table of several curves, `currency` picks the column of that name, or the rows that have it
-    under `currency`. The other options are those of `read_trades`.
-
-    It also reads the US Treasury's daily par yields and the ECB's spot rates as they are published: those of
-    `date`, or else the last. `series` chooses between the ECB's curves, `G_N_A` and `G_N_C`.
-    """
-    builder = Builder()
-    options = sheet, ignore_columns, date_order, decimal_mark, date, series
-    curve = _opened(builder, source, *options).curve(currency)
-    builder.finish()
-    return curve
-
-
-def _opened(builder: Builder, source: Any, *values: Any) -> "Table":
-    names = ("sheet", "ignore_columns", "date_order", "decimal_mark", "date", "series")
-    options = {
-        name: builder.keyed(TABLE_KEYS[name], value, name)
-        for name, value in zip(names, values, strict=False)
-        if value is not None
-    }
-    if builder.problems:
-        raise JobError(*builder.problems)
-    return Table(builder, source, **options)
-
-
-def _title(cell: Any) -> str:
-    """A header cell without its unit, or the # that some programs put before a header."""
-    return _UNIT.sub("", str(spelling.text(cell))[:200]).lstrip("# ")
+_PLACEHOLDERS = ("-", "--", "\u2013", "\u2014", ".", "na", "n/a", "#n/a", "nd", "nan", "none", "null", "\\n")
 
 
 @dataclasses.dataclass
@@ -107,298 +35,143 @@ class Table:
     """A table to be read. Mistakes in its cells go to `builder`; one in the whole file is raised."""
 
     builder: Builder
-    source: Any
+    source: object
     sheet: str | None = None
     ignore_columns: tuple[str, ...] = ()
     date_order: str | None = None
     decimal_mark: str | None = None
-    # Of a published curve.
     date: str | None = None
     series: str | None = None
+    unit: str | None = None
 
-    def trades(self) -> list[tuple[Row, Trade]]:
-        """Each row's path and trade, for the rows that make one."""
-        kinds = self.builder.family(Trade)
-        rules = {
-            name: field.metadata.get("key")
-            for kind in (Leg, *kinds.values())
-            for name, field in parts.fields(kind).items()
+    @classmethod
+    def opened(cls, builder: Builder, source: object, *options: object) -> "Table":
+        """With options from Python, in the order of the fields, which are checked as a job's are."""
+        names = [field.name for field in dataclasses.fields(cls) if field.name in TABLE_KEYS]
+        checked = {
+            name: builder.keyed(TABLE_KEYS[name], value, name)
+            for name, value in zip(names, options, strict=False)
+            if value is not None
         }
-        known = {"type": "type", "trade_id": "id", "trade_type": "type"}
-        for name, rule in rules.items():
-            if rule is None or rule.kind == "schedule":
-                known |= {
-                    f"{name}{mark}{field.name}": f"{name}.{field.name}"
-                    for mark in "._"
-                    for field in dataclasses.fields(Schedule)
-                }
-        known |= {name: name for name in rules}
-        grid = self._grid(
-            lambda titles: len({match(title, known) for title in titles} - {None}) >= 3,
-            "columns such as id, type and strike",
-        )
-        if len(grid.rows) - 1 > _limits.TRADES:
-            raise JobError(f"{grid.name}: has more than {_limits.TRADES:,} trades")
-        columns = self._columns(grid, known, others=False)
-        if missing := [name for name in ("id", "type") if name not in columns.values()]:
-            raise JobError(*(f"{grid.name}: has no column {name}" for name in missing))
-        names = {"type", *(name for name, rule in rules.items() if rule and rule.kind == "text")}
-        amounts = {name for name, rule in rules.items() if rule is None or rule.kind == "number"}
-        builder = self._builder(grid, columns, amounts, set(columns.values()) - names)
-        listed: list[tuple[Row, dict[str, Any]]] = []
-        with_legs: dict[str, dict[str, Any]] = {}
-        for row, cells in self._records(grid, columns, "type"):
-            kind = kinds.get(match(cells.get("type"), kinds) or "")
-            if kind is Legs and "legs" not in cells:
-                entries = _nested(builder, row, cells, (*parts.fields(Legs), *parts.fields(Leg)), names)
-                whole = with_legs.setdefault(str(spelling.text(cells.get("id", row))), {"legs": []})
-                listed += [(row, whole)] * (not whole["legs"])
-                _add_leg(builder, row, entries, whole)
-            else:
-                listed.append(
-                    (row, _nested(builder, row, cells, parts.fields(kind), names) if kind else cells)
-                )
-        for whole in with_legs.values():
-            whole["legs"] = FAILED if any(leg is FAILED for leg in whole["legs"]) else whole["legs"]
-        built = [(row, builder.part((Trade,), entries, row)) for row, entries in listed]
-        return [(row, trade) for row, trade in built if trade is not FAILED]
+        builder.finish()
+        return cls(builder, source, **checked)
 
-    def curve(self, currency: str | None, today: str | None = None) -> Any:
-        known = dict.fromkeys(_TIME_COLUMNS, "times") | dict.fromkeys(_RATE_COLUMNS, "zero_rates")
-        known |= {"currency": "currency", "ccy": "currency"} | ({currency: "zero_rates"} if currency else {})
-        factors = dict.fromkeys(_FACTOR_COLUMNS, "discount_factors")
-        either = factors | known
+    def grid(self, recognises: Callable[[list[Column]], bool], wanted: str) -> Grid:
+        """From the header on, without a footer."""
 
-        def keys(titles: list[str]) -> set[str | None]:
-            return {either.get(match(title, either) or "") for title in titles}
+        def is_header(cells: list[object]) -> bool:
+            return len(cells) <= _MOST_COLUMNS and recognises(self.columns(cells))
 
-        grid = self._grid(
-            lambda titles: (
-                is_published(titles)
-                or ("times" in keys(titles) and bool(keys(titles) & {"zero_rates", "discount_factors"}))
-            ),
-            "a column time, tenor or date and a column zero_rate or discount_factor"
-            + (f" or {currency}" if currency else ""),
-        )
-        titles = [_title(cell) for cell in grid.rows[0][1] if cell is not None]
-        if is_published(titles):
-            return published_curve(self, grid, today)
-        if self.date is not None or self.series is not None:
-            raise JobError(f"{grid.name}: date and series apply only to the Treasury's and the ECB's files")
-        has_rates = "zero_rates" in keys(titles)
-        quoted, rule = ("zero_rates", RATE) if has_rates else ("discount_factors", DISCOUNT_FACTOR)
-        before = len(self.builder.problems)
-        columns = self._columns(grid, known if has_rates else either, others=True)
-        builder = self._builder(grid, columns, ("times", quoted), ("times",))
-        records = list(self._records(grid, columns, "times"))
-        if "currency" in columns.values():
-            records = _of_currency(grid, records, currency)
-        pillars: dict[Any, Any] = {}
-        for row, cells in records:
-            time = _required(builder, row, cells, "times", Key("time"))
-            value = _required(builder, row, cells, quoted, rule)
-            if has_rates and value is not FAILED and value > 1 and "%" not in str(cells[quoted]):
-                hint = "write the % sign in the cells or in the header"
-                hint += ", or name a column of discount factors discount_factor" if value < 1.2 else ""
-                builder.fail(join(row, quoted), f"{value:g} would be {value:.0%}; {hint}")
-            if time is not FAILED and time in pillars:
-                builder.fail(join(row, "times"), f"{time} is repeated")
-            pillars[time] = value
-        if len(builder.problems) > before:
-            return FAILED
-        times = list(pillars)
-        # Dates can be ordered among tenors only by a job's clock, which will check them.
-        if len(set(map(is_date, times))) == 1:
-            times = builder.attempt(grid.name, sorted, times, key=None if is_date(times[0]) else Clock().time)
-        if times is FAILED:
-            return FAILED
-        return builder.attempt(Row(grid.name), Curve, times, **{quoted: [pillars[time] for time in times]})
+        grid = read_grid(self.source, self.sheet, is_header, wanted)
+        while len(grid.rows) > 2 and _ends_in_a_remark(grid):
+            grid.rows.pop()
+        return grid
 
-    def _grid(self, recognises: Callable[[list[str]], bool], wanted: str) -> Grid:
-        def is_header(cells: list[Any]) -> bool:
-            return recognises([_title(cell) for cell in cells if isinstance(cell, str)])
+    def columns(self, header: Sequence[object]) -> list[Column]:
+        """Those that are not to be ignored."""
+        ignored = set(map(squeeze, self.ignore_columns))
+        return [
+            column
+            for column in columns_of(header)
+            if ignored.isdisjoint({squeeze(column.title), squeeze(str(header[column.position]))})
+        ]
 
-        return read_grid(self.source, self.sheet, is_header, wanted)
-
-    def _columns(self, grid: Grid, known: Mapping[str, str], others: bool) -> dict[int, str]:
-        """The key of each column that is read, by position. `others` allows unknown columns."""
-        number, header = grid.rows[0]
-        where = Row(grid.name if number < 0 else f"{grid.name}, row {number}")
-        ignored, columns = set(map(squeeze, self.ignore_columns)), dict[int, str]()
-        for k, cell in enumerate(header):
-            if cell is None or {squeeze(str(cell)), squeeze(_title(cell))} & ignored:
-                continue
-            if (name := known.get(match(_title(cell), known) or "")) is None:
-                index = re.fullmatch(r"Unnamed: 0|#", str(cell))
-                if not (others or index or match(cell, _NOTE_COLUMNS)):
-                    dotted = "." in str(cell) or "_" in str(cell)
-                    hint = suggest(str(cell), [name for name in known.values() if dotted or "." not in name])
-                    self.builder.fail(
-                        join(where, cell), f"unknown column; {hint} (or list it in ignore_columns)"
-                    )
-            elif name in columns.values():
-                self.builder.fail(join(where, cell), f"a second column of {name}; remove or ignore one")
-            else:
-                columns[k] = name
-        return columns
-
-    def _builder(
-        self, grid: Grid, columns: dict[int, str], amounts: Collection[str], times: Collection[str]
+    def styled(
+        self, grid: Grid, amounts: Iterable[object], times: Iterable[object], date_order: str | None = None
     ) -> Builder:
-        """A builder that shares the list of problems, in the style that these columns show."""
-
-        def texts(names: Collection[str]) -> set[str]:
-            chosen = [k for k, name in columns.items() if name in names]
-            return {row[k] for _, row in grid.rows[1:] for k in chosen if row[k:] and type(row[k]) is Cell}
-
+        """A builder that shares the list of problems, in the style that these cells show."""
+        dates = {date for cell in times if type(cell) is Cell for date in _NUMERIC_DATE.findall(cell)}
         style = Style(self.date_order, self.decimal_mark, usual_point=grid.separator != ";")
-        dates = {date for cell in texts(times) for date in _NUMERIC_DATE.findall(cell)}
-        style = style.learn(texts(amounts), dates)
+        style = style.learn({cell for cell in amounts if type(cell) is Cell}, dates)
+        if style.date_order is None and all("/" in date for date in dates):
+            style = dataclasses.replace(style, date_order=date_order)
         # Where the day comes first, a point often parts thousands. Between commas, only after 25.03.
         if style.date_order == "dmy" and any(grid.separator != "," or "." in date for date in dates):
             style = dataclasses.replace(style, usual_point=False)
         builder = Builder(self.builder.types, style)
         builder.problems = self.builder.problems
+        builder.clock = self.builder.clock
         return builder
 
-    def _records(self, grid: Grid, columns: dict[int, str], key: str) -> Iterator[tuple[Row, dict[str, Any]]]:
-        """The cells that are not empty, by key, for each row that lines up with the header.
+    def rows(self, grid: Grid, columns: Collection[Column]) -> Iterator[tuple[Row, dict[Column, object]]]:
+        """The cells that are not empty, with their headers' units, of each row that lines up with the header.
 
-        Every row needs the column `key`, by which it is told from a total.
+        The first of `columns` tells a row from a total.
         """
-        header, units, short = grid.rows[0][1], self._units(grid, columns), []
-        at = next(k for k, name in columns.items() if name == key)
+        header = grid.rows[0][1]
+        read = [column.position for column in columns]
+        self._check_percent_columns(grid, columns)
         for number, cells in grid.rows[1:]:
             row = Row(f"{grid.name}, row {number}")
             filled = {k: cell for k, cell in enumerate(cells) if cell is not None}
-            repeats_header = all(str(filled.get(k)) == str(header[k]) for k in columns)
+            repeats_header = all(str(filled.get(k)) == str(header[k]) for k in read)
             if repeats_header or (len(filled) == 1 and str(*filled.values()).startswith("# ")):
                 continue
-            labels = [filled[at]] if at in filled else filled.values()
+            labels = [filled[read[0]]] if read[0] in filled else filled.values()
             if total := next((c for c in labels if isinstance(c, str) and _TOTAL.fullmatch(c)), None):
                 self.builder.fail(row, f"{total!r} marks a row of totals, which is not data; delete the row")
-            elif problem := lost_text(grid, number, cells, columns) or misalignment(grid, cells):
+            elif problem := lost_text(grid, number, cells, read) or misalignment(grid, cells):
                 self.builder.fail(row, problem)
             else:
-                if grid.separator and len(cells) <= max(columns):
-                    short.append((row, len(cells)))
-                filled |= {k: _with_unit(filled[k], units[k]) for k in units.keys() & filled.keys()}
-                yield row, {columns[k]: cell for k, cell in filled.items() if k in columns}
-        if short:
-            row, length = short[0]
-            more = f" (and {len(short) - 1:,} more are short)" if short[1:] else ""
-            self.builder.warnings.append(
-                f"{row}: ends before the column {columns[min(k for k in columns if k >= length)]}{more}, so "
-                f"the rest counts as empty; if that is meant, add a {grid.separator!r} for each empty cell"
-            )
+                yield row, {c: with_unit(filled[c.position], c.unit) for c in columns if c.position in filled}
 
-    def _units(self, grid: Grid, columns: dict[int, str]) -> dict[int, str]:
-        """The % or bp that headers give their columns."""
-        header = grid.rows[0][1]
-        units = {k: found[1].lower() for k in columns if (found := _UNIT.search(str(header[k])[:200]))}
-        for k in units if hasattr(self.source, "itertuples") else ():
-            sizes = [abs(float(cells[k])) for _, cells in grid.rows[1:] if isinstance(cells[k], numbers.Real)]
-            if units[k] == "%" and 0 < (size := max(sizes, default=0)) < _FRACTIONS:
+    def _check_percent_columns(self, grid: Grid, columns: Iterable[Column]) -> None:
+        for column in columns if hasattr(self.source, "itertuples") and self.unit is None else ():
+            cells = (row[column.position] for _, row in grid.rows[1:])
+            size = max((abs(float(cell)) for cell in cells if isinstance(cell, numbers.Real)), default=0)
+            if column.unit == "%" and 0 < size < _FRACTIONS:
                 self.builder.fail(
-                    join(Row(grid.name), header[k]),
+                    join(Row(grid.name), column.title),
                     f"{size:g} is ambiguous: {size:g}%, or the {100 * size:g}% that pandas read from a "
                     "percent cell; give fractions and drop the % from the header, or pass the workbook",
                 )
-        return units
 
 
-def _with_unit(cell: Any, unit: str) -> Any:
+def _ends_in_a_remark(grid: Grid) -> bool:
+    """Whether the last row is a few cells that start as a source does, or a sentence that stands alone."""
+    (before, _), (number, cells) = grid.rows[-2:]
+    first, *others = (str(cell) for cell in cells if cell is not None)
+    if len(others) > 2 or _TOTAL.fullmatch(first) or spelling.date_readings(first):
+        return False
+    if others:
+        return bool(_FOOTER.match(first)) and not any(map(spelling.number_readings, others))
+    return bool(_FOOTER.match(first)) or (
+        first[0].isalpha() and len(first.split()) > (1 if number > before + 1 else 2)
+    )
+
+
+def transposed(grid: Grid, corner: str) -> Grid:
+    """Its columns as rows. `corner` stands in for a blank one."""
+    columns = itertools.zip_longest(*(cells for _, cells in grid.rows))
+    rows = [
+        (number, list(cells)) for number, cells in enumerate(columns, 1) if any(c is not None for c in cells)
+    ]
+    rows[0][1][0] = rows[0][1][0] or Cell(corner)
+    return Grid(f"{grid.name}, transposed", rows)
+
+
+def is_placeholder(cell: object) -> bool:
+    return cell is None or str(cell).lower() in _PLACEHOLDERS
+
+
+def with_unit(cell: object, unit: str) -> object:
     """A cell's own unit, or its error, goes before its header's."""
-    text = str(cell).lower()
-    if text.endswith(("%", "bp", "bps")) or text.startswith("#") or text in _PLACEHOLDERS:
+    if not unit or not re.search(r"[0-9][.)-]?$", text := str(cell)):
         return cell
-    return (Cell if isinstance(cell, Cell) else Unquoted)(f"{cell}{unit}")
+    text = f"({text[1:-1]}{unit})" if text[0] + text[-1] == "()" else text + unit
+    return (Cell if isinstance(cell, Cell) else Unquoted)(text)
 
 
-def _of_currency(
-    grid: Grid, records: list[tuple[Row, dict[str, Any]]], currency: str | None
-) -> list[tuple[Row, dict[str, Any]]]:
-    if blank := [row for row, cells in records if "currency" not in cells]:
-        raise JobError(f"{join(blank[0], 'currency')}: is empty")
-    found = sorted({str(cells["currency"]).upper() for _, cells in records})
-    if currency is None and len(found) <= 1:
-        return records
-    if currency is None or currency.upper() not in found:
-        wish = "choose one with `currency`" if currency is None else f"none is {currency}"
-        raise JobError(f"{grid.name}: has curves for {', '.join(found):.80}; {wish}")
-    return [(row, cells) for row, cells in records if str(cells["currency"]).upper() == currency.upper()]
-
-
-def _nested(
-    builder: Builder, row: Row, cells: dict[str, Any], keys: Collection[str], names: Collection[str]
-) -> dict[str, Any]:
-    """A row as the mapping that a job would hold, given the `keys` of its type."""
-    entries: dict[str, Any] = {}
-    for column, cell in sorted(cells.items()):
-        (name, _, inner), where = column.partition("."), join(row, column)
-        applies = name in keys or name == "type"
-        # A dash or N/A says that the column is not for this row, but NA may be someone's name.
-        if (inner or not applies) and str(cell).lower() in _PLACEHOLDERS:
-            continue
-        if not applies:
-            builder.fail(where, f"is not a key of the type {cells['type']}; leave the cell empty")
-            continue
-        value = builder.attempt(where, _content, cell, name in names, builder.style)
-        whole = entries.get(name, {})
-        if value is FAILED or whole is FAILED:
-            entries[name] = FAILED
-        elif not inner:
-            entries[name] = value
-        elif not isinstance(whole, dict):
-            entries[name] = {"times": whole, inner: value}
-        elif inner in whole:
-            entries[name] = builder.fail(where, f"the column {name} gives it too; keep one of them")
-        else:
-            whole[inner] = value
-            entries[name] = whole
-    return entries
-
-
-def _add_leg(builder: Builder, row: Row, entries: dict[str, Any], trade: dict[str, Any]) -> None:
-    """The rows of one `legs` trade share an id. Its own keys may be on any of them."""
-    own = {name: value for name, value in entries.items() if name in parts.fields(Leg)}
-    trade["legs"].append(builder.part((Leg,), own, row))
-    for name in entries.keys() - own.keys():
-        if trade.setdefault(name, entries[name]) != entries[name] and name != "type":
-            builder.fail(join(row, name), f"differs from {trade[name]!r:.60} on the trade's earlier row")
-
-
-def _required(builder: Builder, row: Row, cells: dict[str, Any], name: str, rule: Key) -> Any:
-    if name not in cells:
-        return builder.fail(join(row, name), "is empty")
-    if builder.attempt(join(row, name), _check_value, cells[name]) is FAILED:
-        return FAILED
-    return builder.keyed(rule, cells[name], join(row, name))
-
-
-def _check_value(cell: Any) -> None:
-    """Refuse a cell that stands where the spreadsheet had no value to give."""
+def given(cell: object) -> object:
+    """A cell, unless it is empty or stands where the spreadsheet had no value to give."""
+    if cell is None:
+        raise ValueError("is empty")
     if not isinstance(cell, Cell):
-        return
+        return cell
     if cell == UNCALCULATED:
         raise ValueError("its formula has no value; open the workbook, recalculate it and save it")
     if cell == TRUNCATED:
         raise ValueError(f"fills a cell's {WORKBOOK_CELL:,} characters, so its end is lost; use a CSV file")
     if _ERROR.fullmatch(cell):
         raise ValueError(f"holds the spreadsheet error {cell}")
-
-
-def _content(cell: Any, is_name: bool, style: Style) -> Any:
-    """What a cell holds: itself, or the list or rule that it writes in brackets."""
-    if not isinstance(cell, Cell):
-        return dict(cell) if isinstance(cell, dict) else cell
-    _check_value(cell)
-    if is_name and "\n" in cell:
-        raise ValueError(f"{cell!r:.60} runs over several lines; check its quotes")
-    if is_name or cell[0] not in "[{":
-        return cell
-    if (style.decimal_mark == "comma" or not style.usual_point) and re.search(r"\d,\d", cell):
-        raise ValueError(
-            f"{cell!r:.60} is ambiguous; inside brackets, write decimal points, and a space after each comma"
-        )
-    return parse_yaml(" ".join(cell.split()))
+    return cell

@@ -12,6 +12,7 @@ import jlsmc
 from jlsmc._examples import examples
 from jlsmc._input import decode, encode
 from jlsmc._input.encoding import digest
+from jlsmc._input.jobs import read_job
 from jlsmc._input.schema import schema
 
 RICH = {
@@ -141,7 +142,7 @@ def test_the_schema_accepts_the_examples_and_what_is_encoded():
     "change",
     [
         {"precison": "float32"},
-        {"version": 2},
+        {"version": 3},
         {"market": {"currency": "USD", "curves": {"USD": {"times": [1]}}}},
         {"market": {"currency": "USD", "curves": {"USD": {"times": [1], "discount_factors": [0]}}}},
         {"market": {"currency": "A", "curves": {"A": {"times": 1, "zero_rates": 0, "discount_factors": 1}}}},
@@ -155,3 +156,31 @@ def test_the_schema_refuses_what_the_reader_does(problems, change):
     job = through_json(decode(RICH)) | change
     assert problems(job, decode)
     assert not jsonschema.Draft202012Validator(schema()).is_valid(job)
+
+
+@pytest.mark.parametrize(("version", "stored", "balance"), [(1, True, None), (1, False, 0), (2, True, 0)])
+def test_a_balance_of_0_is_given_unless_version_1_stored_it(version, stored, balance):
+    job = through_json(decode(RICH)) | {
+        "version": version,
+        "netting_sets": {"B": {"collateral": {"balance": 0}}},
+    }
+    read = decode(job) if stored else read_job(job, to_run=True).job
+    assert decode(through_json(read)).netting_sets["B"].collateral.balance == balance
+
+
+@pytest.mark.parametrize("word", [False, "false", "No"])
+def test_a_shared_curve_and_an_option_that_was_not_exercised_are_read_and_stored(word):
+    option = {
+        "id": "o",
+        "type": "swaption",
+        "index": "EURIBOR3M",
+        "side": "payer",
+        "notional": 1,
+        "fixed_rate": 0.02,
+    }
+    option |= {"end": "2Y", "exercises": ["-1M"], "exercised": word}
+    market = {"currency": "EUR", "curves": {"EUR": "2%", "EURIBOR3M": "EUR"}}
+    job = decode(RICH | {"market": market, "trades": [option]})
+    assert (job.market.curves["EURIBOR3M"], job.trades[0].exercised) == ("EUR", "false")
+    jsonschema.validate(through_json(job), schema())
+    assert eqx.tree_equal(decode(through_json(job)), job)

@@ -169,10 +169,10 @@ def test_a_curve_is_read_from_any_layout(write, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("tenor,rate\n1Y,2.5\n", "would be 250%"),
+        ("tenor,rate\n1Y,2.5\n", "is read as 250%"),
         ("tenor,rate\n1Y,2%\n1y,3%\n", "repeated"),
         ("tenor,rate\n1Y,\n", "is empty"),
-        ("tenor,price\n1Y,0.98\n", "zero_rate or discount_factor"),
+        ("tenor,price\n1Y,0.98\n", "zero_rate or rate or discount_factor"),
         ("tenor,rate\n1Y,1.003\n", "discount_factor"),
         ("tenor,discount_factor\n1Y,97.5\n", "at most 10"),
         ("term,rate\n365,2%\n", "write 365D"),
@@ -243,11 +243,10 @@ def test_a_trade_may_be_called_total(write):
     assert trade.id == "Total"
 
 
-def test_short_rows_of_a_whole_file_are_read_with_a_warning(write):
-    source = write(FORWARDS + "f,forward,ACME,90,1\ng,forward,ACME,90,1,5\n", "t.csv")
-    with pytest.warns(UserWarning, match="row 2: ends before the column quantity .and 1 more") as caught:
-        assert [trade.quantity for trade in jlsmc.read_trades(source)] == [1, 5]
-    assert caught[0].filename == __file__
+def test_a_row_with_too_few_cells_is_refused(write, problems):
+    source = write(FORWARDS + "f,forward,ACME,90,1\ng,forward,ACME,90,1,5,A\n", "t.csv")
+    (line,) = problems(source, jlsmc.read_trades)
+    assert line.startswith("t.csv, row 2: ends before the column quantity")
 
 
 def test_a_note_may_have_lines_but_not_swallow_rows(write, problems):
@@ -339,3 +338,51 @@ def test_percent_cells_that_pandas_made_fractions_are_not_divided_again(write, p
     assert "0.025%, or the 2.5%" in problems(frame, jlsmc.read_curve)[0]
     for materialised in (frame.rename(columns={"Rate (%)": "rate"}), frame.assign(**{"Rate (%)": 2.5})):
         assert jlsmc.read_curve(materialised).zero_rates.tolist() == [0.025]
+
+
+def test_formatted_empty_cells_do_not_count_towards_the_limit(write, monkeypatch):
+    def paint(sheet):
+        for row in range(1, 40):
+            sheet.cell(row, 16_000).number_format = "0.00"
+
+    monkeypatch.setattr(_limits, "VALUES", 1000)
+    assert eqx.tree_equal(jlsmc.read_trades(write(workbook(paint), "t.xlsx")), TRADES)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["é", "€STR", "£5", "ÅÄÖ", "Müller \u2013 “A”"])
+def test_a_short_file_keeps_its_letters(write, encoding, name):
+    content = f"id,type,underlying,strike,expiry\n{name},forward,A,1,1\n".encode(encoding)
+    assert jlsmc.read_trades(write(content, "t.csv"))[0].id == name
+
+
+SWAP = "Trade ID,Product,Index,Direction,Nominal,Rate,Start Date,Maturity Date,Counterparty\n"
+
+
+@pytest.mark.parametrize(
+    ("cells", "index"),
+    [
+        ('EURIBOR 6M,Receive,"€15,000,000"', "EURIBOR6M"),
+        ("6M Euribor,Rec,EUR 15 000 000", "EURIBOR6M"),
+        ("€STR,Receive fixed,15000000 €", "ESTR"),
+        ('USD-SOFR,receiver,"$15,000,000.00"', "SOFR"),
+    ],
+)
+def test_a_swap_is_read_as_a_desk_writes_it(write, cells, index):
+    content = f"{SWAP}s,Swap,{cells},2.5%,2026-03-02,2031-03-03,Bank\n\nSource: the desk, 15 January\n"
+    terms = {"index": index, "side": "receiver", "notional": 15e6, "fixed_rate": 0.025, "netting_set": "Bank"}
+    expected = jlsmc.Swap(id="s", start="2026-03-02", end="2031-03-03", **terms)
+    assert eqx.tree_equal(jlsmc.read_trades(write(content, "t.csv")), (expected,))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (SWAP + "s,swap,ESTR,pay,$100,2%,1Y,2Y,A\n", "row 2, notional: is in $, but the trade is in EUR"),
+        (SWAP + "s,swap,ESTR,pay,100,3.125,1Y,2Y,A\n", "row 2, fixed_rate: 3.125 is read as 312.5%"),
+        (SWAP.replace("Start", "Trade") + "s,swap,ESTR,pay,100,2%,1Y,2Y,A\n", "Trade Date: unknown column"),
+    ],
+)
+def test_a_desks_doubtful_swap_is_refused(write, problems, content, message):
+    (line,) = problems(write(content, "t.csv"), jlsmc.read_trades)
+    assert message in line

@@ -1,0 +1,103 @@
+"""What a table's headers mean. Every table has this one list of synonyms."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from . import spelling
+
+# Columns that say which rows are meant, or where on a curve or a surface a number lies.
+_LABELS = {
+    "name": "name, curve, index, series, key, rate type, benchmark, d0, pair, currency pair, ccy pair, "
+    "issuer, entity, reference entity",
+    "underlying": "underlying, ticker, symbol",
+    "counterparty": "counterparty, cpty, netting set",
+    "currency": "currency, ccy",
+    "tenor": "tenor, tenors, term, time, times, years, pillar",
+    "maturity": "maturity, maturity date, end, end date, pillar date, termination date",
+    "expiry": "expiry, expiries, expiration, expiry date, expiration date, option tenor",
+    "start": "start, start date, effective date, spot date, settlement date",
+    "date": "date, dates, day, as of, time period, timestamp, datetime",
+    "strike": "strike, strikes, strike price",
+    "option": "option, option type, call/put, put/call, c/p, right",
+}
+_NUMBERS = {
+    "zero_rate": "zero rate, zero rates, zero, spot rate",
+    "discount_factor": "discount factor, discount factors, discount, df",
+    "par_rate": "par rate, par yield, swap rate, yield",
+    "quote": "quote, quotes, mid, mid rate, mid quote, market quote, market rate",
+    "rate": "rate, rates, value, obs value",
+    "spread": "spread, par spread, mid spread, cds spread, cds",
+    "fixing": "fixing, fixings, fixing rate, close, closing price, close price, close/last",
+    "price": "price, spot, last, last price, px last",
+    "implied": "implied, implied volatility, implied vol, iv, mid iv, mid vol",
+    "normal_vol": "normal vol, normal volatility, bp vol",
+    "black_vol": "black vol, black volatility, lognormal vol, lognormal volatility",
+    "volatility": "volatility, vol, atm vol, atm volatility",
+}
+_OTHERS = {
+    "id": "trade id, deal id",
+    "type": "type, trade type, product",
+    "side": "direction, pay/receive, pay/rec",
+    "notional": "nominal, notional amount",
+    "quantity": "qty",
+    "note": "comment, comments, description, note, notes, remark, remarks, source, contract symbol",
+}
+_ROLES = {
+    spelling.squeeze(title): role
+    for role, titles in (_LABELS | _NUMBERS | _OTHERS).items()
+    for title in titles.split(", ")
+}
+LABELS = frozenset(_LABELS)
+NAMES = ("name", "underlying", "counterparty")
+TIMES = ("tenor", "maturity", "expiry", "start", "date")
+# As the last word of a short title, these make it a label: `Discount Curve`, `Quote Date`, `Swap Tenor`.
+_LABEL_WORDS = "curve|currency|ccy|ticker|symbol|counterparty|tenor|maturity|expiry|strike|date"
+_LABEL_WORD = re.compile(rf"(?:[^\W_]+[ _.-]){{0,2}}({_LABEL_WORDS})")
+_UNIT = re.compile(
+    r"\s*[(\[]?(?:in )?(%|percent|(?<=[\s(\[_])bps?)(?: p\.?a\.?)?[)\]]?$"
+    r"|\s*[(\[](?:in )?(year|month|day)s[)\]]$",
+    re.IGNORECASE,
+)
+_UNITS = {"%": "%", "percent": "%", "bp": "bp", "bps": "bp", "year": "Y", "month": "M", "day": "D"}
+
+
+class Column(NamedTuple):
+    """A header: its `title` without its `unit`, and its `role` among the synonyms, or "" if it has none."""
+
+    position: int
+    title: str
+    role: str = ""
+    unit: str = ""
+
+    @property
+    def listed(self) -> bool:
+        """Whether the title is itself a synonym, and not of a quote, as `Value` is."""
+        return spelling.squeeze(self.title) in _ROLES and self.role not in _NUMBERS
+
+
+def columns_of(header: Sequence[object]) -> list[Column]:
+    """Those that have a title. Some programs put a # before a header, and pandas numbers a repeated title."""
+    found = []
+    for position, cell in enumerate(header):
+        written = "" if cell is None else " ".join(str(spelling.text(cell))[:300].split())
+        if written and not re.fullmatch(r"Unnamed: 0|#", written):
+            unit = _UNIT.search(written)
+            title = (written[: unit.start()] if unit else written).lstrip("# ")
+            symbol = _UNITS[unit[unit.lastindex or 0].lower()] if unit else ""
+            symbol = "D" if title.lower().startswith("days to ") else symbol
+            found.append(Column(position, title, role_of(re.sub(r"(?<=\D)\.1$", "", title)), symbol))
+    return found
+
+
+def role_of(title: str) -> str:
+    # The corner of a matrix names its rows first: `Expiry \ Strike`.
+    for part in (title, re.split(r"[\\/]", title)[0].strip()):
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", part).lower()
+        words = re.sub(r"[ _.-](name|id|code)$", "", words)
+        word = _LABEL_WORD.fullmatch(words)
+        if role := _ROLES.get(spelling.squeeze(part)) or _ROLES.get(
+            spelling.squeeze(word[1] if word else words)
+        ):
+            return role
+    return ""

@@ -1,0 +1,261 @@
+"""Any table of market data as points: each number, with the labels of its row and of its column.
+
+A header such as `5Y`, `95` or `Call IV` is a label like the cells of a column `tenor`, `strike` or `option`.
+So long tables, matrices and chains all give the same points, among which `selection` then chooses.
+"""
+
+import contextlib
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from .._errors import JobError
+from .._plausibility import Bounds
+from . import spelling
+from .builder import Builder, Row, join
+from .columns import LABELS, TIMES, Column, role_of
+from .grids import Grid
+from .publishers import Publisher, code_in, ecb_series, name_key, publisher_of, tenor_title
+from .spelling import Cell, Style
+from .tables import UNITS, Table, is_placeholder, transposed, with_unit
+
+AT_THE_MONEY = ("atm", "atmf")
+# The labels that a point has from its column's header. They have no place in the table.
+_SIDE = Column(-1, "side", "option")
+_ECB_CURVE = Column(-1, "series", "series")
+_ECB_TENOR = Column(-1, "tenor", "tenor")
+
+
+class Wanted(NamedTuple):
+    """What a key needs from a table. Roles and names are in order of preference.
+
+    Each of `axes` lists the roles that may give that label of a point; a second one may be lacking.
+    """
+
+    axes: tuple[tuple[str, ...], ...]
+    numbers: tuple[str, ...]
+    names: tuple[str, ...] = ()
+    currency: str | None = None
+    # Of a rate or a volatility. A price has none.
+    bounds: Bounds | None = None
+    # An index's, which chooses among a table's fixings.
+    tenor: str | None = None
+    # It chooses between a call and a put.
+    spot: float | None = None
+    # How far a date may lie from its tenor's end: by default, a spot lag and a roll over holidays.
+    roll_days: int = 12
+
+    @property
+    def has_strikes(self) -> bool:
+        return self.axes[1:] == (("strike",),)
+
+    def rank(self, written: object) -> int | None:
+        """The place among `names` of the one that `written` spells."""
+        keys = [name_key(name, self.currency) for name in self.names]
+        key = name_key(code_in(str(spelling.text(written))), self.currency)
+        return keys.index(key) if key in keys else None
+
+
+class Point(NamedTuple):
+    row: Row
+    column: Column
+    cell: object
+    labels: Mapping[Column, object]
+
+
+class Points(NamedTuple):
+    """Those of the table `name`. Its numbers have the `role`, and `builder` knows how it is spelt."""
+
+    name: str
+    points: list[Point]
+    labels: list[Column]
+    role: str
+    publisher: Publisher
+    builder: Builder
+
+
+def points_of(table: Table, wanted: Wanted) -> Points:
+    def is_header(columns: list[Column]) -> bool:
+        has_axis = any(column.role in wanted.axes[0] for column in columns)
+        return bool(_across(columns, wanted) or (has_axis and _number_columns(columns, wanted)))
+
+    numbers = " or ".join([*wanted.numbers[:3], *wanted.names[:1]])
+    hint = f"; `series` may name another column than {wanted.names[0]}" if wanted.names else ""
+    grid = table.grid(is_header, f"a column {wanted.axes[0][0]} and a column {numbers}{hint}")
+    columns = table.columns(grid.rows[0][1])
+    if _is_sideways(grid, columns, wanted):
+        grid = transposed(grid, wanted.axes[0][0])
+        columns = table.columns(grid.rows[0][1])
+        if not is_header(columns):
+            raise JobError(f"{grid.name}: has no row {numbers}{hint}")
+    publisher = publisher_of(grid, columns)
+    if across := _across(columns, wanted):
+        labels, headers = _matrix(table, grid, columns, across, wanted)
+    else:
+        headers = _sides(grid, columns, _number_columns(columns, wanted), wanted)
+        labels = [c for c in columns if c.role in LABELS and c.position not in {h.position for h in headers}]
+    if wanted.has_strikes:
+        labels += [c._replace(role="option") for c in columns if c.role == "type" and _names_options(grid, c)]
+    # A list has a number on each row. Others have gaps: holidays, or what only another column quotes.
+    has_gaps = bool(across or publisher.role) or len(headers) > 1 or wanted.axes[0][0] == "date"
+    has_gaps |= any(c.role == "option" or wanted.rank(c.title) is not None for c in (*headers, *labels))
+    unit = publisher.unit if table.unit is None else UNITS[table.unit]
+    labels.sort(key=lambda column: column.role not in TIMES)
+    points = [
+        _of_the_ecb(Point(row, column, with_unit(cells.get(column), unit), own | header), publisher)
+        for row, cells in table.rows(grid, [*labels, *headers])
+        for own in [{label: cells[label] for label in labels if label in cells}]
+        for column, header in headers.items()
+        if not (has_gaps and is_placeholder(cells.get(column)))
+    ]
+    labels = list(dict.fromkeys(label for point in points if point for label in point.labels))
+    found = [point for point in points if point]
+    # No rate or volatility is in the thousands, so as a percentage 1,925 shows the decimal mark.
+    amounts = {point.cell if wanted.bounds is None else as_percent(point.cell) for point in found}
+    amounts |= {point.labels.get(label) for label in labels if label.role == "strike" for point in found}
+    times = {point.labels.get(label) for label in labels if label.role in TIMES for point in found}
+    builder = table.styled(grid, amounts | times, times, publisher.date_order)
+    role = publisher.role or (wanted.numbers[0] if across else next(iter(headers)).role)
+    return Points(grid.name, found, labels, role, publisher, builder)
+
+
+def _names_options(grid: Grid, column: Column) -> bool:
+    cells = grid.rows[1][1][column.position :]
+    return bool(cells) and str(cells[0]).lower() in ("call", "put", "c", "p")
+
+
+def as_percent(cell: object) -> object:
+    return cell if str(cell).lower().endswith(("bp", "bps")) else with_unit(cell, "%")
+
+
+def _number_columns(columns: Sequence[Column], wanted: Wanted) -> list[Column]:
+    """Those with the best of the wanted names, as in `SOFR` or `EUR zero rate`; or else the best role."""
+    ranked: list[tuple[tuple[int, ...], Column]] = []
+    for column in columns:
+        words = re.split(r"[ _]", column.title)
+        for count in range(len(words), max(len(words) - 3, 0), -1):
+            rest = " ".join(words[count:])
+            role = wanted.numbers[0] if rest.lower() in ("", "curve") else role_of(rest)
+            start = " ".join(words[:count])
+            if role in wanted.numbers and wanted.has_strikes and start.lower() in ("call", "put"):
+                ranked.append(((1, wanted.numbers.index(role)), column._replace(role=role)))
+            elif role in wanted.numbers and (rank := wanted.rank(start)) is not None:
+                ranked.append(((0, rank, wanted.numbers.index(role)), column._replace(role=role)))
+        if column.role in wanted.numbers:
+            ranked.append(((1, wanted.numbers.index(column.role)), column))
+    best = min((rank for rank, _ in ranked), default=None)
+    return list({column.position: column for rank, column in ranked if rank == best}.values())
+
+
+def _sides(
+    grid: Grid, columns: Sequence[Column], numbers: Sequence[Column], wanted: Wanted
+) -> dict[Column, dict[Column, object]]:
+    """One column of numbers, or a chain's two: calls first, unless the titles name puts first."""
+    if len(numbers) == 1:
+        return {numbers[0]: {}}
+    if len(numbers) > 2 or not wanted.has_strikes:
+        raise JobError(
+            f"{grid.name}: has the columns {numbers[0].title} and {numbers[1].title}; ignore or remove one"
+        )
+    words = re.findall(r"\b(call|put)s?(?![a-z])", " ".join(column.title for column in columns).lower())
+    if not words and not any(c.role == "strike" and numbers[0] < c < numbers[1] for c in columns):
+        raise JobError(f"{grid.name}: has a second column of volatilities; title them call IV and put IV")
+    sides = ("put", "call") if words[:1] == ["put"] else ("call", "put")
+    return {column: {_SIDE: side} for column, side in zip(numbers, sides, strict=True)}
+
+
+def _kind(title: object) -> str | None:
+    """Whether a header or a cell is a `tenor`, a `date` or a `number`."""
+    text = Cell(tenor_title(str(spelling.text(title))))
+    if spelling.date_readings(text):
+        return "date"
+    if spelling.number_readings(text) or text.lower() in AT_THE_MONEY:
+        return "number"
+    with contextlib.suppress(ValueError):
+        if ecb_series(text) or is_compound(text) or Style().time(text):
+            return "tenor"
+    return None
+
+
+def is_compound(label: object) -> bool:
+    """FRAs, swaptions, options and tom-next have labels that are no times, which their own parts check."""
+    return bool(re.fullmatch(r"[0-9][0-9dwmy. -]*[x@] ?[0-9][0-9dwmy.]*|t/?n", str(label).lower()))
+
+
+def _across(columns: Sequence[Column], wanted: Wanted) -> list[Column]:
+    """The columns whose headers are labels, if there are several."""
+    kinds = {column: kind for column in columns if (kind := _kind(column.title))}
+    if len(kinds) < 2 and not any(ecb_series(column.title) for column in kinds):
+        return []
+    if any(column.role in LABELS for column in columns):
+        return list(kinds)
+    # With no word to go by, a header differs from a row of data in its corner, or in having only tenors.
+    corner_is_free = min(kinds).position > 0 and len(kinds) >= len(columns) - 1
+    if set(kinds.values()) == {"number"}:
+        return list(kinds) if corner_is_free and wanted.has_strikes else []
+    return list(kinds) if len(kinds) >= len(columns) - 1 and "number" not in kinds.values() else []
+
+
+def _is_sideways(grid: Grid, columns: Sequence[Column], wanted: Wanted) -> bool:
+    """Whether a list runs across, with a row for its labels and a row for its numbers."""
+    across = _across(columns, wanted)
+    if not across or across[0].position != 1 or _kind(grid.rows[1][1][0]):
+        return False
+    return all(column.role not in LABELS or column.role in TIMES for column in columns)
+
+
+def _matrix(
+    table: Table, grid: Grid, columns: Sequence[Column], across: Sequence[Column], wanted: Wanted
+) -> tuple[list[Column], dict[Column, dict[Column, object]]]:
+    """The columns that label a matrix's rows, and each other column with the label that its header gives."""
+    labels = [column for column in columns if column.role in LABELS and not _kind(column.title)]
+    roles = {column.role for column in labels}
+    kind = _kind(across[0].title)
+    corner = Column(across[0].position - 1, "first column")
+    has_corner = not labels and corner.position >= 0
+    if has_corner:
+        corner = next((column for column in columns if column.position == corner.position), corner)
+    if len(wanted.axes) == 1:
+        role, row_role = ("maturity" if kind == "date" else "tenor"), "date"
+    elif not wanted.has_strikes:
+        role, row_role = ("expiry" if "tenor" in roles and "expiry" not in roles else "tenor"), "expiry"
+    elif kind != "number" or "strike" in roles:
+        role, row_role = "expiry", "strike"
+    else:
+        role, row_role = "strike", "expiry"
+        if has_corner and _kind(grid.rows[1][1][corner.position]) == "number":
+            raise JobError(
+                f"{grid.name}: either side could be the strikes; write expiry or strike in the corner"
+            )
+    known = {*labels, *across, *[corner] * has_corner}
+    for column in columns:
+        where = join(Row(grid.name), grid.rows[0][1][column.position])
+        if column not in known and column.role != "note":
+            table.builder.fail(where, f"is not a {role}; remove the column, or list it in ignore_columns")
+        elif column.unit == "%" and role == "strike" and _kind(column.title):
+            table.builder.fail(where, "a strike is a level of the spot, and has no unit")
+    header = Column(-1, role, role)
+    unit = corner.unit if has_corner else ""
+    headers: dict[Column, dict[Column, object]] = {
+        column._replace(unit=column.unit or unit): {header: _header_label(grid, column)} for column in across
+    }
+    return ([corner._replace(role=row_role, unit="")] if has_corner else labels), headers
+
+
+def _header_label(grid: Grid, column: Column) -> object:
+    """A workbook's or a DataFrame's own number has a decimal point, whatever its text cells have."""
+    written = grid.rows[0][1][column.position]
+    return Cell(tenor_title(column.title)) if isinstance(written, str) else written
+
+
+def _of_the_ecb(point: Point, publisher: Publisher) -> Point | None:
+    """With the curve and the tenor that an ECB key holds in its place; None if that is not a spot rate's."""
+    for label, cell in point.labels.items() if publisher.day_count else ():
+        if series := ecb_series(str(cell)):
+            others = {other: text for other, text in point.labels.items() if other != label}
+            return (
+                point._replace(labels=others | {_ECB_CURVE: series[0], _ECB_TENOR: series[1]})
+                if series[1]
+                else None
+            )
+    return point
