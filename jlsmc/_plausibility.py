@@ -54,7 +54,7 @@ _LIMITS: dict[type, dict[str, float]] = {
     ForeignRate: {"rate_volatility": _RATE_VOLATILITY, "mean_reversion": 2},
     LMM: {"displacement": 0.5},
     SwapTerms: {"fixed_rate": _RATE, "spread": 0.1},
-    Autocallable: {"coupon": 0.99},
+    Autocallable: {"coupon": 0.3},
     Cap: {"strike": _RATE},
     Floor: {"strike": _RATE},
     TARN: {"fixed_rate": _RATE, "trigger_rate": _RATE},

@@ -1,6 +1,7 @@
 """What a table's headers mean. Every table has this one list of synonyms."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -80,7 +81,8 @@ def columns_of(header: Sequence[object]) -> list[Column]:
     """Those that have a title. Some programs put a # before a header, and pandas numbers a repeated title."""
     found = []
     for position, cell in enumerate(header):
-        written = "" if cell is None else " ".join(str(spelling.text(cell))[:300].split())
+        text = "" if cell is None else str(spelling.text(cell))[:300]
+        written = " ".join(unicodedata.normalize("NFKC", text).split())
         if written and not re.fullmatch(r"Unnamed: 0|#", written):
             unit = _UNIT.search(written)
             title = (written[: unit.start()] if unit else written).lstrip("# ")

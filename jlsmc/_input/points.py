@@ -199,7 +199,8 @@ def _across(columns: Sequence[Column], wanted: Wanted) -> list[Column]:
 def _is_sideways(grid: Grid, columns: Sequence[Column], wanted: Wanted) -> bool:
     """Whether a list runs across, with a row for its labels and a row for its numbers."""
     across = _across(columns, wanted)
-    if not across or across[0].position != 1 or _kind(grid.rows[1][1][0]):
+    first = grid.rows[1][1][0]
+    if not across or across[0].position != 1 or first is None or _kind(first):
         return False
     return all(column.role not in LABELS or column.role in TIMES for column in columns)
 
@@ -230,7 +231,8 @@ def _matrix(
     known = {*labels, *across, *[corner] * has_corner}
     for column in columns:
         where = join(Row(grid.name), grid.rows[0][1][column.position])
-        if column not in known and column.role != "note":
+        may_be_misspelt = role == "strike" or re.search("[0-9]", column.title)
+        if column not in known and column.role != "note" and may_be_misspelt:
             table.builder.fail(where, f"is not a {role}; remove the column, or list it in ignore_columns")
         elif column.unit == "%" and role == "strike" and _kind(column.title):
             table.builder.fail(where, "a strike is a level of the spot, and has no unit")

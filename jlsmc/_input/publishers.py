@@ -23,7 +23,8 @@ _ALIASES = {
 }
 _ECB_PAIR = re.compile(r"EXR\.D\.([A-Z]{3})\.EUR\.SP00\.A")
 _ECB_CURVE = re.compile(r"YC\.B\.U2\.EUR\.4F\.(\w+)\.SV_C_YM\.(?:SR_((?:[0-9]+[YM]){1,2})\b)?")
-_TREASURY = re.compile(r"[12346] Mo|1\.5 Mo(nth)?|([12357]|[123]0) Yr")
+_TREASURY = re.compile(r"[12346] mo|1\.5 mo(nth)?|([12357]|[123]0) yr")
+_FRACTION_OR_PERCENT = re.compile(r"-?0([.,][01][0-9]*)?|.*%")
 
 
 class Publisher(NamedTuple):
@@ -41,9 +42,9 @@ def publisher_of(grid: Grid, columns: Sequence[Column]) -> Publisher:
     first_row = grid.rows[1][1]
     if any(_ECB_CURVE.search(str(cell)) for cell in (*titles, *first_row)):
         return Publisher("zero_rate", "%", "EUR", day_count="ACT/365F")
-    if titles[:3] == ["Date", "5 YR", "7 YR"]:
+    if {"Date", "5 YR", "7 YR"} <= set(titles) and "1 YR" not in titles:
         raise JobError(f"{grid.name}: has the Treasury's real yields; use its nominal par yield curve")
-    if _is_the_treasurys(titles, str(first_row[-1])):
+    if _is_the_treasurys(columns, first_row):
         return Publisher("par_rate", "%", "USD", date_order="mdy")
     if titles[:2] == ["Effective Date", "Rate Type"]:
         return Publisher(currency="USD", date_order="mdy")
@@ -52,12 +53,13 @@ def publisher_of(grid: Grid, columns: Sequence[Column]) -> Publisher:
     return Publisher()
 
 
-def _is_the_treasurys(titles: Sequence[str], longest_yield: str) -> bool:
+def _is_the_treasurys(columns: Sequence[Column], first_row: Sequence[object]) -> bool:
     """It has bills and bonds. A desk's table under the same titles has fractions, or % signs."""
-    if titles[:1] != ["Date"] or not all(map(_TREASURY.fullmatch, titles[1:])):
+    cells = {column.title.lower(): first_row[column.position : column.position + 1] for column in columns}
+    if not {"date", "1 yr", "10 yr"} <= cells.keys() or {"1 mo", "3 mo"}.isdisjoint(cells):
         return False
-    is_whole = {"1 Yr", "10 Yr"} <= set(titles) and not {"1 Mo", "3 Mo"}.isdisjoint(titles)
-    return is_whole and not re.fullmatch(r"-?0([.,][01][0-9]*)?|.*%", longest_yield)
+    has_own_tenors = all(_TREASURY.fullmatch(title) for title in cells if title[:1].isdigit())
+    return has_own_tenors and not any(_FRACTION_OR_PERCENT.fullmatch(str(cell)) for cell in cells["10 yr"])
 
 
 def ecb_series(text: str) -> tuple[str, str | None] | None:
@@ -68,7 +70,7 @@ def ecb_series(text: str) -> tuple[str, str | None] | None:
 
 def tenor_title(title: str) -> str:
     """The Treasury's `1.5 Month` is the six-week bill."""
-    return "6W" if re.fullmatch(r"1[.,]5 Mo(nth)?", title) else title
+    return "6W" if re.fullmatch(r"1[.,]5 mo(nth)?", title.lower()) else title
 
 
 @functools.lru_cache(maxsize=4096)

@@ -264,9 +264,10 @@ def _by_place(
             )
     numbers = {place: _one_side(by_side, place, wanted.spot) for place, by_side in sides.items()}
     for where, number in doubtful[:1]:
-        factors = or_discount_factors(list(numbers.values())) if "discount_factor" in wanted.numbers else ""
-        remedy = "in the cells or the header, or set `unit`"
-        builder.fail(where, f"{percent_slip(number).text} {remedy}{factors}")
+        advice = f"{percent_slip(number).text} in the cells or the header, or set `unit`"
+        if "zero_rate" in wanted.numbers:
+            advice += or_discount_factors(list(numbers.values())) or "; par yields go under `par_yields`"
+        builder.fail(where, advice)
     return numbers
 
 

@@ -156,7 +156,7 @@ def is_placeholder(cell: object) -> bool:
 
 def with_unit(cell: object, unit: str) -> object:
     """A cell's own unit, or its error, goes before its header's."""
-    if not unit or not re.search(r"[0-9][.)-]?$", text := str(cell)):
+    if not unit or not re.search(r"\d[.)-]?$", text := str(cell)):
         return cell
     text = f"({text[1:-1]}{unit})" if text[0] + text[-1] == "()" else text + unit
     return (Cell if isinstance(cell, Cell) else Unquoted)(text)

@@ -117,6 +117,7 @@ def test_the_treasurys_file_gives_the_par_yields_of_the_valuation_date(read, cur
     today = curve(TREASURY, "USD")
     assert today.tenors == ("1M", "6W", "6M", "1Y", "10Y")
     assert today.par_yields.tolist() == [0.037, 0.0369, 0.0356, 0.0348, 0.0418]
+    assert eqx.tree_equal(curve(TREASURY.upper(), "USD"), today)
     assert jlsmc.read_curve(tmp_path / "t.csv", date="2026-01-05").tenors == ("1M", "6M", "10Y")
     (warning,) = read(TREASURY, {"USD": "t.csv"}, today="2026-01-13").file_warnings
     assert "nothing for 2026-01-13, so 2026-01-06 is used" in warning
