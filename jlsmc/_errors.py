@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class JobError(ValueError):
@@ -34,3 +34,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if not options:
         return "none is defined"
     return "choose from " + ", ".join(options[:12]) + (", ..." if len(options) > 12 else "")
+
+
+def listed(names: Sequence[str]) -> str:
+    """For a message that concerns them all: the first name, and in brackets a few of the others."""
+    others = ", ".join(names[1:4]) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")
+    return f"{names[0]} (like {others})" if others else names[0]

@@ -16,7 +16,7 @@ from ._spec import Spec, built, checked_mapping, checked_part, choice, key, posi
 from ._time import Clock, is_date
 from ._trades.base import Trade
 
-VERSION = 1
+VERSION = 2
 SCALARS = ("npv", "epe", "eepe", "cva", "dva", "fva", "mva")
 
 
@@ -93,6 +93,8 @@ class Job(Spec):
             raise JobError(
                 f"version: this jlsmc reads jobs up to version {VERSION}, not {self.version}; upgrade it"
             )
+        # The versions differ only in how a stored job is read.
+        self.version = VERSION
         if self.valuation_date is not None and not is_date(self.valuation_date):
             raise JobError(f"valuation_date: expected a date such as 2026-01-15, not {self.valuation_date!r}")
         try:

@@ -25,7 +25,7 @@ Kind = Literal["number", "numbers", "rows", "integer", "choice", "flag", "text",
 
 @jax.tree_util.register_static
 class Word(str):
-    """A word in place of a number. It is structure and not a leaf, so that the job can be traced."""
+    """Text in place of a number. It is structure and not a leaf, so that the job can be traced."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Key:
 
     def convert(self, value: Any) -> Any:
         """The value in the form that is stored; a `ValueError` says why there is none."""
-        if isinstance(value, str) and (word := value.strip().lower()) in self.words:
+        if isinstance(value, str | bool) and (word := str(value).strip().lower()) in self.words:
             return Word(word) if self.kind == "number" else word
         if self.forms and isinstance(value, (Mapping, *self.forms)):
             return self._form(value)
@@ -96,7 +96,8 @@ class Key:
             array = np.asarray(value)
         except (ValueError, TypeError):
             array = np.asarray(None)
-        kind = "numbers" if self.or_list and array.ndim else self.kind
+        listed = (self.or_list and array.ndim) or (self.kind == "rows" and array.ndim == 1)
+        kind = "numbers" if listed else self.kind
         ranks = {"numbers": (1, "a list of numbers"), "rows": (2, "rows of numbers, all of one length")}
         rank, wanted = ranks.get(kind, (0, "a number"))
         if array.dtype.kind not in "iuf" or array.ndim != rank or not array.size:

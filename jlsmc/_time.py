@@ -49,6 +49,14 @@ def as_time(value: Any) -> Time:
     raise ValueError(f"expected years, a tenor such as 3M or a date such as 2026-01-15, not {value!r:.60}")
 
 
+def written_time(text: Any) -> Any:
+    """The time that a mapping's key stands for. Keys are text, also where they are numbers of years."""
+    try:
+        return float(text)
+    except (TypeError, ValueError):
+        return text
+
+
 def _is_number(value: Any) -> bool:
     if hasattr(value, "dtype"):
         return value.shape == () and value.dtype.kind in "iuf"
@@ -207,6 +215,12 @@ class Clock:
     def periods(self, schedule: Any) -> Periods:
         """The `starts`, `ends` and `accruals` of the periods that end on a schedule's times."""
         return Periods(*self._accrual(_without_lag(schedule))[:3])
+
+    def _length(self, period: Time) -> float:
+        """Of a period that is the same on every date, as a margin period is: 5BD is a week."""
+        if is_date(period):
+            raise ValueError(f"expected a length such as 14D or 10BD, not the date {period}")
+        return Clock(day_count=self.day_count).time(period)
 
     def _accrual(self, schedule: Any) -> Accrual:
         periods = _resolve(self._bare(), as_schedule(schedule))

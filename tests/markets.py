@@ -46,7 +46,8 @@ def their_market(quotes=QUOTES):
                 ql.QuoteHandle(),
                 ql.Period("0D"),
             )
-            return ql.SwapRateHelper(rate, ql.Period(tenor), *terms, found["EUR"])
+            month_ends = 2, ql.Pillar.LastRelevantDate, ql.Date(), True
+            return ql.SwapRateHelper(rate, ql.Period(tenor), *terms, found["EUR"], *month_ends)
         return ql.FraRateHelper(rate, int(tenor[0]) * ("x" in tenor), ql.Euribor3M())
 
     add("EUR", lambda tenor, rate: ql.OISRateHelper(2, ql.Period(tenor), rate, ql.Estr(), paymentLag=1))
@@ -74,7 +75,7 @@ def market(quotes=QUOTES, history=(), **rest):
     indices = {"EUR": "ESTR", "USD": "SOFR"}
     curves = {name: jlsmc.Curve(index=indices.get(name), quotes=own) for name, own in quotes.items()}
     past = {name: fixings(name) for name in history} | rest.pop("fixings", {})
-    return jlsmc.Market("EUR", curves, fx={"EURUSD": jlsmc.FX(SPOT)}, fixings=past, **rest)
+    return jlsmc.Market("EUR", curves, fx={"EURUSD": jlsmc.FX(SPOT, spot_lag=0)}, fixings=past, **rest)
 
 
 def dated_job(*trades, models=None, correlations=(), count=2048, dates="5M", market_=None, **rest):

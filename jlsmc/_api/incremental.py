@@ -7,22 +7,27 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from .._engine.assemble import as_measures, check_finite, cube_of, set_estimates
+from .._engine.assemble import as_measures, check_finite, cube_of, scalar_names, set_estimates
 from .._engine.binding import events_of
-from .._engine.checks import prepare, undefined_set
+from .._engine.checks import prepare
 from .._engine.compute import compute, options_and_executor, precision_of
 from .._engine.dates import on_dates
+from .._engine.margining import margining_of
 from .._engine.numbers import as_arrays
 from .._engine.payments import set_maturities
-from .._errors import JobError
+from .._engine.plan import Layout
+from .._errors import JobError, listed
 from .._job import Job, Report
 from .._measures.summary import summarise
 from .._result import Measures
 from .._spec import checked_part, replace
-from .._time import MINUTE
 from .._trades.base import Trade
+from .._trades.exercises import HOLIDAY_ROLL
 from .result import Result
 from .stages import netted
+
+# The share of a new trade's life that may lie beyond the dates. It costs about that share of its XVA.
+_UNCOVERED = 0.01
 
 
 def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
@@ -36,8 +41,13 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
         raise JobError("result: needs its job and its cube; call run(job, cube=True)")
     trades = _of_one_set(trade)
     name, chosen = trades[0].netting_set, job.scenarios.dates is None and job.scenarios.external is None
-    for doubt in _doubts(job, trades):
-        warnings.warn(doubt, stacklevel=2)
+    booked = {each.id for each in job.trades}
+    if repeated := [each.id for each in trades if each.id in booked]:
+        warnings.warn(
+            f"trade {listed(repeated)} is already in the book, and is added beside it; to amend it, run the "
+            "changed book",
+            stacklevel=2,
+        )
     alone = replace(
         on_dates(job, result.times) if chosen else job,  # type: ignore[arg-type]
         trades=trades,
@@ -51,6 +61,7 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
             tuple(each for each in as_arrays(job).trades if each.netting_set == name),
         )
         plan, layout, _ = prepare(alone, cube=True, beside=held)
+        _check_dates(alone, layout, name)
         outcome = compute(
             alone, plan, layout, *options_and_executor(alone, plan, False, cube=True), beside=held
         )
@@ -61,39 +72,30 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
         if "default" in added:
             before["default"] = after["default"] = added["default"]
         # Before and after are measured side by side, as two netting sets under one agreement.
-        sets, correlations = {"0": before, "1": after}, plan.generator.world.correlations
-        terms = dict.fromkeys(sets, plan.margining[name])
-        measured = netted(sets, terms, correlations, cube.numeraire, job.report.pfe, False)
+        sets, world = {"before": before, "after": after}, plan.generator.world
         book = [(each, events_of(each, job._clock)[0]) for each in held]
-        whole = [*book, *((bound.trade, bound.events) for bound in layout.trades.values())]
+        end = set_maturities(book).get(name, 0.0)
+        ends = {"before": end, "after": max(end, layout.maturities[name])}
+        terms = {key: margining_of(alone, name, world, layout.times, ends[key]) for key in sets}
+        measured = netted(sets, terms, world.correlations, cube.numeraire, job.report.pfe, False)
         old, new = (
             set_estimates(
-                alone,
-                dataclasses.replace(layout, maturities=layout.maturities | set_maturities(members)),
-                {name: measured[key]},
+                alone, dataclasses.replace(layout, maturities={name: ends[key]}), {name: measured[key]}
             )[name]
-            for key, members in (("0", book), ("1", whole))
-        )
-    if chosen and (end := layout.maturities[name]) > layout.times[-1] + MINUTE:
-        warnings.warn(
-            f"netting set {name}: the new trades pay until {end:.4g} years, but the result's dates were "
-            f"chosen for a book that ends at {layout.times[-1]:.4g}; run it with scenarios.dates that cover "
-            "them",
-            stacklevel=2,
+            for key in sets
         )
     return as_measures(summarise(jax.tree.map(np.subtract, new, old)))
 
 
-def _doubts(job: Job, trades: tuple[Trade, ...]) -> list[str]:
-    name, held = trades[0].netting_set, {each.id for each in job.trades}
-    found = [
-        f"trade {each.id} is already in the book, and is added beside it; to amend it, run the changed book"
-        for each in trades
-        if each.id in held
-    ]
-    if job.netting_sets and name not in job.netting_sets:
-        found.append(undefined_set(name))
-    return found
+def _check_dates(job: Job, layout: Layout, name: str) -> None:
+    """XVA is a sum over the dates, so it would lose the part of the new trades' life beyond them."""
+    end, last = layout.maturities[name], layout.times[-1]
+    has_xva = not {"cva", "dva", "fva"}.isdisjoint(scalar_names(job, name))
+    if has_xva and end - last > max(_UNCOVERED * end, HOLIDAY_ROLL):
+        raise JobError(
+            f"trade: pays until {end:.4g} years, but the result's dates end at {last:.4g}, so its XVA would "
+            "be too low; run the book with scenarios.dates that cover it"
+        )
 
 
 def _of_one_set(given: Trade | Sequence[Trade]) -> tuple[Trade, ...]:

@@ -27,13 +27,13 @@ from .._arrays import Scalar
 from .._errors import JobError
 from .._execution.programs import compiled
 from .._market.curves import DiscountCurve
-from .._market.quotes import Calibration, HestonCalibration
+from .._market.quotes import Calibration, HestonCalibration, strikes_of
 from .._models.heston import Heston
 from .._models.world import World
 from .._time import Clock
 from .._trades.hints import black
 from .fits import Parameters, checked_start, fitted, named
-from .options import Rates, expiries_of
+from .options import Rates, option_expiries
 from .solve import Vector, padded, picked, solved
 
 # The integral runs to this many times one over the quoted standard deviation, on nodes that crowd near 0.
@@ -170,11 +170,12 @@ def heston_from(
     clock: Clock, world: World, name: str, model: Heston, given: HestonCalibration
 ) -> Calibration:
     try:
-        (expiries, years), rates = expiries_of(clock, given.tenors), Rates.of(world, name)
+        expiries, years = option_expiries(clock, given.tenors)
+        rates = Rates.of(world, name)
     except JobError as error:
         raise error._under("calibration") from None
     with_variance = Rates.of(world, name, driver=1)
-    strikes = np.array([float(label.partition("@")[2] or 0) for label in given.tenors])
+    strikes = strikes_of(given.tenors)
     order = np.arange(len(strikes))
     places, real = padded(order)
     options = Options(expiries[places], years[places], strikes[places], real)  # type: ignore[arg-type]

@@ -38,8 +38,7 @@ def stacked(instruments: Sequence[Flows]) -> Flows:
 
 
 def standard_swap(clock: Clock, index: Conventions, start: str, tenor: str) -> Flows:
-    """As in QuantLib's helpers, only a quoted overnight swap keeps month ends."""
-    fixed, floating = map(clock._accrual, index.swap(start, tenor, end_of_month=index.overnight))
+    fixed, floating = map(clock._accrual, index.swap(start, tenor))
     return _flows(floating.starts, floating.ends, floating.payments, fixed.payments, fixed.accruals)
 
 

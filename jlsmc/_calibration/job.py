@@ -1,7 +1,7 @@
 """A job with curves, hazard rates and models' parameters in place of its quotes.
 
-The order is that of dependence: currencies' curves, indices' curves, credit, rate models, spots' models,
-and pricing models.
+The order is that of dependence: currencies' curves, indices' curves, exchange rates, credit, rate models,
+spots' models, and pricing models.
 """
 
 import contextlib
@@ -16,8 +16,10 @@ import numpy as np
 
 from .._arrays import Scalar, Sealed, is_traced, namespace
 from .._errors import JobError
+from .._execution.programs import compiled
 from .._job import Job
 from .._market.curves import FlatCurve, PillarCurve
+from .._market.fx import spot_date
 from .._market.indices import Conventions, index_of
 from .._market.market import Curve
 from .._market.quotes import (
@@ -44,7 +46,7 @@ from .credit import hazard_from
 from .curves import curve_from
 from .heston import heston_from
 from .options import Rates, net_of_rates
-from .solve import picked
+from .solve import picked, solved
 from .surface import local_from
 from .swaptions import two_factor_from, volatilities_from
 
@@ -65,6 +67,7 @@ def calibrated(job: Job) -> Calibrated:
     """`job` has been through `as_arrays`. Under a transformation, quotes that cannot be met give NaN."""
     solver = _Solver(job)
     solver.curves()
+    solver.exchange_rates()
     solver.credit()
     solver.models()
     solver.pricing_models()
@@ -108,6 +111,11 @@ def _under(path: str) -> Iterator[None]:
 def _by_time(table: Calibration, name: str) -> tuple[Schedule, Scalar]:
     order = np.argsort(table.times)
     return Schedule(times=tuple(table.times[order].tolist())), picked(table.parameters[name], order)
+
+
+@compiled
+def _for_today(quote: Scalar, foreign: PillarCurve, domestic: PillarCurve, delivery: Scalar) -> Scalar:
+    return quote * jnp.exp(domestic.log_discount(delivery) - foreign.log_discount(delivery))
 
 
 class _ByUnderlying(SpotSubstitute):
@@ -154,9 +162,25 @@ class _Solver:
             self.tables[f"{path}.{key}"], (times, rates) = table, _by_time(table, "zero_rates")
             curves = self.job.market.curves | {name: replace(_CURVE, times=times, zero_rates=rates)}
             self.job = replace(self.job, market=replace(market, curves=curves))
+        curves = self.job.market.curves
+        shared = {name: curves[curve] for name, curve in curves.items() if isinstance(curve, str)}
+        self.job = replace(self.job, market=replace(market, curves=curves | shared))
+
+    def exchange_rates(self) -> None:
+        """Each pair's rate for delivery today, whose forward to the spot date is the quote."""
+        market, today = self.job.market, self.clock.valuation_date
+        if today is None:
+            return
+        pairs = dict(market.fx)
+        for name, quote in market.fx.items():
+            if quote.spot_lag != 0 and (pair := market._pair(name)):
+                delivery = np.float64(self.clock.time(spot_date(pair, today, quote.spot_lag)))
+                spot = solved(_for_today, quote.spot, *map(self.today, pair), delivery)
+                pairs[name] = replace(quote, spot=spot[()], spot_lag=0)
+        self.job = replace(self.job, market=replace(market, fx=pairs))
 
     def credit(self) -> None:
-        def solved(path: str, credit: Credit | None) -> Credit | None:
+        def with_hazard(path: str, credit: Credit | None) -> Credit | None:
             if credit is None or credit.cds is None:
                 return credit
             with _under(path):
@@ -170,10 +194,14 @@ class _Solver:
             )
 
         sets = {
-            name: replace(own, counterparty=solved(f"netting_sets.{name}.counterparty", own.counterparty))
+            name: replace(
+                own, counterparty=with_hazard(f"netting_sets.{name}.counterparty", own.counterparty)
+            )
             for name, own in self.job.netting_sets.items()
         }
-        self.job = replace(self.job, netting_sets=sets, own_credit=solved("own_credit", self.job.own_credit))
+        self.job = replace(
+            self.job, netting_sets=sets, own_credit=with_hazard("own_credit", self.job.own_credit)
+        )
 
     def models(self) -> None:
         models = self.job.scenarios.models

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import Scalar, safe_divide, safe_sqrt
 from .._errors import JobError
 from .._execution.programs import compiled
-from .._market.quotes import Calibration, OptionVolatilities
+from .._market.quotes import Calibration, OptionVolatilities, expiries_of
 from .._models.gaussian import GaussianRates, decay, quadrature
 from .._models.world import World
 from .._spec import replace
@@ -107,19 +107,16 @@ def net_volatilities(
     return jnp.where(jnp.cumsum(unmet) > 0, jnp.nan, values), safe_sqrt(variances(values) / years)
 
 
-def expiries_of(clock: Clock, labels: tuple[str, ...]) -> tuple[Times, Times]:
-    """In model time, and on ACT/365F, in which volatilities are quoted."""
-    found = []
-    for label in labels:
-        try:
-            found.append([own.time(label.partition("@")[0]) for own in (clock, Clock(clock.valuation_date))])
-        except ValueError as error:
-            raise JobError(f"options.{label}: {error}") from None
-    return tuple(np.array(found).T)
+def option_expiries(clock: Clock, labels: tuple[str, ...]) -> tuple[Times, Times]:
+    try:
+        return expiries_of(clock, labels)
+    except JobError as error:
+        raise error._under("options") from None
 
 
 def net_of_rates(clock: Clock, world: World, name: str, given: OptionVolatilities) -> Calibration:
-    tenors, quotes, (expiries, years) = given.tenors, given.options, expiries_of(clock, given.tenors)
+    tenors, quotes = given.tenors, given.options
+    expiries, years = option_expiries(clock, tenors)
     order = by_time(expiries, tenors, "options", "expires")
     places, real = padded(order)
     terms = expiries[places], years[places], picked(quotes, places)

@@ -17,7 +17,7 @@ from .._time import Clock, Times
 from .dupire import STEPS, Factors, factors_of, step_times
 from .options import Rates
 from .smiles import LocalFit, Smiles, local_fit
-from .solve import Vector, solved
+from .solve import Vector, picked, solved
 
 # The last smile is quoted again at these multiples of its expiry, at as many standard deviations.
 _BEYOND = (2.0, 4.0)
@@ -41,15 +41,17 @@ def local_from(
     spot = world.spot(name, {leg: (asset.spot,) for leg, asset in world.assets.items()})
     log_forwards = solved(_log_forwards, spot, world.growth(name), edges)
     moneyness = np.log(surface.strikes) - log_forwards[STEPS::STEPS][surface.rows]
-    smiles, places = _smiles(surface, moneyness, expiries)
+    # A quote gives a total variance, whatever the day count of model time.
+    per_model_year = np.sqrt(surface.years / surface.expiries)[surface.rows]
+    smiles, places = _smiles(surface._replace(implied=surface.implied * per_model_year), moneyness, expiries)
     span = np.sqrt(surface.expiries[0] * surface.expiries[-1])
     factors = solved(factors_of, rates, times) if rates.models else None
     fit, misses, leans = solved(_checked_fit, smiles, times, span, factors, np.int32(len(surface.expiries)))
 
     labels = [clock._label(expiry) for expiry in surface.expiries]
     points = zip(surface.rows, surface.strikes, strict=True)
-    tenors = tuple(f"{labels[row]}@{strike:.10g}" for row, strike in points)
-    quoted = fit.implied[surface.rows, places]
+    tenors = model.tenors or tuple(f"{labels[row]}@{strike:.10g}" for row, strike in points)
+    quoted = fit.implied[surface.rows, places] / per_model_year
     if not is_traced(fit):
         _refuse_unmet(surface, labels, quoted, misses[surface.rows, places], leans, rates)
 
@@ -63,7 +65,9 @@ def local_from(
         growth=Piecewise.of(edges[1:-1], namespace(log_forwards).diff(log_forwards) / np.diff(edges)),
         stops=short_steps(surface.expiries),
     )
-    return table, Calibration(tenors, surface.expiries[surface.rows], surface.implied, quoted, {})
+    as_given = np.argsort(surface.places)
+    columns = picked((surface.expiries[surface.rows], surface.implied, quoted), as_given)
+    return table, Calibration(tenors, *columns, parameters={})
 
 
 def _extended(expiries: Times) -> Times:

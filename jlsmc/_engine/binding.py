@@ -16,6 +16,7 @@ from .._models.substitutes import as_pricing
 from .._models.world import Observables, World
 from .._spec import checked_part, replace
 from .._time import MINUTE, Clock, Times, locate, merge
+from .._trades.barrier import Barrier
 from .._trades.base import Events, Members, Trade
 from .._trades.coupons import Coupons, Leg
 from .._trades.legs import Legs
@@ -117,6 +118,8 @@ def bind(
     if observables.basket is not None:
         trade = replace(trade, underlying=Members(observables.underlyings))
     events, legs = events_of(trade, valuations.clock)
+    if isinstance(trade, Barrier):
+        events = trade._after_fixings(events, *fixings.past_spots(observables, world), job._clock)
     anchors, coupons = valuations.distinct, events._coupons
     if len(events.times):
         times = _snapped(events.times, anchors)  # type: ignore[arg-type]

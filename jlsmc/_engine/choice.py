@@ -82,7 +82,7 @@ def _has_formula(bound: Bound, world: World) -> bool:
     curves = asset.dividends, *(world.curves[name] for name in currencies)
     flat = not moves and all(isinstance(curve, FlatCurve) for curve in curves)
     assert isinstance(trade, Barrier)
-    always = trade.observations == "continuous" and trade.window_start is None and trade.window_end is None
+    always = trade._continuous and "opens" not in bound.events.terms and trade.window_end is None
     return always and constant and flat
 
 

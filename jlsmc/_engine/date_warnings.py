@@ -1,32 +1,34 @@
-"""Warns where the exposure dates are likely to cost a netting set's CVA, DVA or FVA more than 5%.
+"""Warns where the exposure dates are likely to cost a netting set's XVA over 5%, or its peak PFE over 10%.
 
-Each is a sum over the dates that stands for an integral over the set's life. The same sum is taken of a proxy
-of the exposure, and compared with the proxy's integral.
+XVA is a sum over the dates that stands for an integral over the set's life. The same sum is taken of a proxy
+of the exposure, and compared with the proxy's integral. The peak is compared in the same way.
 """
 
 import collections
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._errors import listed
 from .._execution.programs import compiled
+from .._job import Job
 from .._market.curves import DiscountCurve
-from .._measures.proxy import Amounts, Margining, Payments, Profile, exposures, matched, rescaled
+from .._measures.proxy import Amounts, Exposures, Margining, Payments, Profile, exposures, matched, rescaled
 from .._models.world import World
 from .._result import ResultData
 from .._time import MINUTE, Times, locate, merge
 from .._trades.base import Trade
 from .._trades.swap import Swap
 from .binding import Bound
-from .margining import margining_of
+from .margining import margin_of
 from .payments import payment_times
 from .plan import Layout, Plan
 
-_TOLERANCE = 0.05
+# The proxy's normal tail is a rougher guide than its mean, so the peak has the wider tolerance.
+_TOLERANCES = {"cva": 0.05, "dva": 0.05, "fva": 0.05, "peak pfe": 0.1}
 _SPACINGS = {"3M": 1 / 4, "1M": 1 / 12, "1W": 7 / 365, "1D": 1 / 365}
 # Today's curves are read on these times and interpolated, so that no schedule's length is compiled in.
 _TENORS = np.append(0, np.geomspace(1 / 365, 200, 255))
@@ -81,20 +83,20 @@ def _payments(trade: Trade, result: ResultData, layout: Layout, curves: _Curves)
     return matched(times, dates, ee, ene, f"trade {trade.id}")
 
 
-def _margining(result: ResultData, name: str) -> Margining:
-    assert result.job is not None
-    terms = getattr(result.job.netting_sets.get(name), "collateral", None)
-    if terms is None:
+def _margining(job: Job, planned: Plan, name: str) -> Margining:
+    own, margin = planned.margining[name], margin_of(job, name)
+    if own is None or margin is None:
         return Margining()
-    agreement, scale, _ = jax.tree.map(float, margining_of(result.job, name))
+    agreement = own.agreement
     return Margining(
-        agreement.their_threshold,
-        agreement.our_threshold,
-        (agreement.their_minimum + agreement.our_minimum) / 2,
-        agreement.independent_amount,
-        result.job._clock.time(terms.margin_period),
-        terms.flows == "unpaid",
-        scale,
+        float(agreement.their_threshold),
+        float(agreement.our_threshold),
+        float(agreement.their_minimum + agreement.our_minimum) / 2,
+        float(agreement.called_amount),
+        float(agreement.held_amount),
+        margin.period,
+        margin.unpaid,
+        float(own.scale),
     )
 
 
@@ -113,75 +115,109 @@ def _weights(result: ResultData, layout: Layout, name: str) -> dict[str, _Weight
     return {key: rule for key, rule in found.items() if getattr(result.netting_sets[name], key) is not None}
 
 
-def _advice(result: ResultData, layout: Layout, name: str, trades: list[Payments]) -> str | None:
-    terms, dates, measures = _margining(result, name), layout.times, result.netting_sets[name]
+class _Finding(NamedTuple):
+    """The measures that a netting set's dates leave wrong, why, and the dates that would do."""
+
+    name: str
+    errors: dict[str, float]
+    cause: str
+    end: float
+    spacing: str
+
+
+def _finding(
+    result: ResultData, layout: Layout, name: str, terms: Margining, trades: list[Payments]
+) -> _Finding | None:
+    dates, measures = layout.times, result.netting_sets[name]
     paid = merge(*(trade.times for trade in trades))
     end = paid[-1] + terms.period
     # Cells within which nothing jumps, and which are short near today, where exposure grows fastest.
     edges = merge(end * np.linspace(0, 1, 257) ** 2, paid, paid + terms.period, dates[dates < end])
-    middles, simulated = (edges[1:] + edges[:-1]) / 2, (measures.discounted_ee, measures.discounted_ene)
-    sides = zip(exposures(trades, terms, middles), exposures(trades, terms, dates), simulated, strict=True)
-    cells = [rescaled(fine, middles, coarse, np.asarray(own), dates) for fine, coarse, own in sides]
+    middles = (edges[1:] + edges[:-1]) / 2
+    assert measures.pfe is not None
+    label = max(measures.pfe, key=float)
+    quantile = min(float(label), 0.999)
+    profiles = measures.discounted_ee, measures.discounted_ene, measures.pfe[label]
+    simulated = Exposures.of(*(np.asarray(profile, float) for profile in profiles))
+    fine, coarse = (exposures(trades, terms, times, quantile) for times in (middles, dates))
+    sides = zip(fine, coarse, simulated, strict=True)
+    cells = Exposures(*(rescaled(proxy, middles, on_dates, own, dates) for proxy, on_dates, own in sides))
 
-    def errors(times: Times, profiles: list[Profile]) -> dict[str, float]:
-        """Each measure's sum over `times` less its integral, as a share of the integral's two sides."""
+    def errors(times: Times, profiles: Exposures) -> dict[str, float]:
+        """Each measure on `times` less its exact value, as a share of that value's size."""
         found = {}
         for key, weights in _weights(result, layout, name).items():
-            exact = [np.sum(w * side) for w, side in zip(weights(edges[1:]), cells, strict=True)]
-            summed = [
-                np.sum(w * side * (times < end)) for w, side in zip(weights(times), profiles, strict=True)
+            exact = [
+                np.sum(w * side) for w, side in zip(weights(edges[1:]), (cells.ee, cells.ene), strict=True)
             ]
+            sides = zip(weights(times), (profiles.ee, profiles.ene), strict=True)
+            summed = [np.sum(w * side * (times < end)) for w, side in sides]
             if size := np.abs(exact).sum():
                 found[key] = (sum(summed) - sum(exact)) / size
+        if peak := cells.peak_pfe():
+            found["peak pfe"] = min(profiles.peak_pfe() / peak - 1, 0)
         return found
 
     def resolves(spacing: float) -> bool:
         times = spacing * np.arange(1, math.ceil(end / spacing))
         places = np.minimum(np.searchsorted(edges, times + MINUTE) - 1, len(middles) - 1)
-        return all(abs(e) < _TOLERANCE / 2 for e in errors(times, [side[places] for side in cells]).values())
+        found = errors(times, Exposures(*(side[places] for side in cells)))
+        return all(abs(error) < _TOLERANCES[key] / 2 for key, error in found.items())
 
-    on_dates = [np.asarray(side, float) for side in simulated]
-    wrong = {key: error for key, error in errors(dates, on_dates).items() if abs(error) > _TOLERANCE}
+    wrong = {key: error for key, error in errors(dates, simulated).items() if abs(error) > _TOLERANCES[key]}
     if not wrong:
         return None
-    sizes = ", ".join(
-        f"{key} about {abs(e):.0%} too {'high' if e > 0 else 'low'}" for key, e in wrong.items()
-    )
     if dates[-1] + np.diff(dates)[-1] < paid[-1]:
-        cause = f"they end at {dates[-1]:.4g} years, and its last payment is at {paid[-1]:.4g}"
+        cause = f"they end at {dates[-1]:.4g} years, before its last payment"
     elif terms.period and not terms.unpaid:
         cause = "they do not resolve the spikes that follow its payments for a margin period"
     else:
         cause = "each stands for the interval before it, in which the exposure changes"
-    leave = "leave them out, or " if result.job and result.job.scenarios.dates else ""
-    every = next((tenor for tenor, spacing in _SPACINGS.items() if resolves(spacing)), "1D")
+    spacing = next((tenor for tenor, years in _SPACINGS.items() if resolves(years)), "1D")
+    return _Finding(name, wrong, cause, end, spacing)
+
+
+def _advice(job: Job, findings: list[_Finding]) -> str:
+    """For netting sets with one cause: the figures of the worst, and dates that serve them all."""
+    findings = sorted(findings, key=lambda own: -max(map(abs, own.errors.values())))
+    sizes = ", ".join(
+        f"{key} about {abs(error):.0%} too {'high' if error > 0 else 'low'}"
+        for key, error in findings[0].errors.items()
+    )
+    end = math.ceil(100 * max(own.end for own in findings) - 1e-6) / 100
+    every = min((own.spacing for own in findings), key=_SPACINGS.__getitem__)
     return (
-        f"netting set {name}: the exposure dates likely leave {sizes}, since {cause}; {leave}"
-        "use scenarios.dates: "
-        f"{{end: {math.ceil(100 * end - 1e-6) / 100:g}, every: {every}}}"
+        f"netting set {listed([own.name for own in findings])}: the exposure dates likely leave {sizes}, "
+        f"since {findings[0].cause}; {'leave them out, or ' if job.scenarios.dates else ''}use scenarios.dates: "
+        f"{{end: {end:g}, every: {every}}}"
     )
 
 
 def date_warnings(result: ResultData, planned: Plan, layout: Layout) -> list[str]:
-    """A line for each netting set whose measures its dates do not resolve. The numbers must be concrete."""
-    assert result.job is not None
-    found, first, members = [], layout.times[1], collections.defaultdict(list)
-    for trade in result.job.trades:
+    """A line for each way in which the dates fail some netting sets. The numbers must be concrete."""
+    job, first = result.job, layout.times[1]
+    assert job is not None
+    members = collections.defaultdict(list)
+    for trade in job.trades:
         members[trade.netting_set].append(trade)
-    curves: _Curves = {}
-    for name in result.netting_sets:
-        maturity = layout.maturities[name]
-        if maturity and maturity + _margining(result, name).period < first + MINUTE:
-            found.append(
-                f"netting set {name}: its trades end by the first exposure date, {first:.4g}, so its EPE and "
-                f"any XVA miss all of their exposure; add scenarios.dates before {maturity:.4g}"
-            )
-        elif maturity and _weights(result, layout, name):
-            currencies = {
-                layout.trades[t.id].observables.currency for t in members[name] if isinstance(t, Swap)
-            }
-            curves |= {key: _log_prices(planned.generator.world, key) for key in currencies - curves.keys()}
-            trades = [own for trade in members[name] if (own := _payments(trade, result, layout, curves))]
-            if advice := _advice(result, layout, name, trades):
-                found.append(advice)
+    currencies = {
+        bound.observables.currency for bound in layout.trades.values() if isinstance(bound.trade, Swap)
+    }
+    curves = {currency: _log_prices(planned.generator.world, currency) for currency in currencies}
+    missed, by_cause = [], collections.defaultdict(list)
+    for name in (name for name in result.netting_sets if layout.maturities[name]):
+        terms = _margining(job, planned, name)
+        if layout.maturities[name] + terms.period < first + MINUTE:
+            missed.append(name)
+            continue
+        trades = [own for trade in members[name] if (own := _payments(trade, result, layout, curves))]
+        if finding := _finding(result, layout, name, terms, trades):
+            by_cause[finding.cause].append(finding)
+    found = [_advice(job, findings) for findings in by_cause.values()]
+    if missed:
+        found.append(
+            f"netting set {listed(missed)}: its trades end by the first exposure date, {first:.4g}, so its "
+            "EPE, PFE and any XVA miss all of their exposure; add scenarios.dates before "
+            f"{min(layout.maturities[name] for name in missed):.4g}"
+        )
     return found

@@ -13,6 +13,7 @@ from .._trades.asian import Asian
 from .._trades.barrier import Barrier
 from .._trades.base import Trade
 from .binding import events_of
+from .margining import margin_of
 from .payments import payment_times
 
 # Rounding to a day keeps the order of dates that are further apart than this, in any day count.
@@ -48,9 +49,4 @@ def _paying(job: Job, trade: Trade) -> Paying:
     times = payment_times(trade, events_of(trade, job._clock)[0])
     # Their other events only observe.
     times = times[-1:] if type(trade) in (Asian, Barrier) else times
-    terms = getattr(job.netting_sets.get(trade.netting_set), "collateral", None)
-    if terms is None:
-        return Paying(times, trade.netting_set)
-    return Paying(
-        times, trade.netting_set, max(job._clock.time(terms.margin_period), 0), terms.flows == "unpaid"
-    )
+    return Paying(times, trade.netting_set, *margin_of(job, trade.netting_set) or ())

@@ -4,15 +4,15 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import Scalar, namespace
 from .._errors import JobError
 from .._estimators.position import History
 from .._job import Job
 from .._market.fx import Chain
-from .._market.market import fixing_time
-from .._time import MINUTE, Times, locate, merge
+from .._models.world import Observables, World
+from .._time import MINUTE, Times, locate, merge, written_time
 
 
 def _lacking(name: str, missing: Sequence[str]) -> JobError:
@@ -26,7 +26,7 @@ class Fixings:
         self._by_day: dict[str, dict[str, Scalar]] = {}
         for name, history in job.market.fixings.items():
             try:
-                times = np.array([self.clock.time(fixing_time(time)) for time in history])
+                times = np.array([self.clock.time(written_time(time)) for time in history])
             except ValueError as error:
                 raise JobError(f"market.fixings.{name}: {error}") from None
             order, values = np.argsort(times), list(history.values())
@@ -49,7 +49,9 @@ class Fixings:
         """An index's fixings on increasing days up to today. Today's is left out if it is not given."""
         if index not in self._by_day:
             history = self.market.fixings.get(index, {})
-            self._by_day[index] = {self.clock._day(fixing_time(time)): rate for time, rate in history.items()}
+            self._by_day[index] = {
+                self.clock._day(written_time(time)): rate for time, rate in history.items()
+            }
         known = self._by_day[index]
         if missing := [day for day in days if day not in known and day != self.clock.valuation_date]:
             raise _lacking(index, missing)
@@ -67,6 +69,19 @@ class Fixings:
                 parts = zip(tables[1:], others, legs, strict=True)
                 fixed[time] = math.prod(values[k] ** power for (_, values), k, (_, power) in parts)
         self.tables[name] = np.array(list(fixed)), list(fixed.values())
+
+    def past_spots(self, observables: Observables, world: World) -> tuple[Times, Float[Array, " times"]]:
+        """Before today: the first underlying's fixings, or a basket's level where each member has one."""
+        basket = observables.basket
+        names = observables.underlyings[: 1 if basket is None else None]
+        tables = [self.tables.get(name, (np.zeros(0), [])) for name in names]
+        times = tables[0][0] if tables else np.zeros(0)
+        for known, _ in tables:
+            times = times[(times < 0) & (locate(times, known) >= 0)]
+        if not len(times):
+            return times, np.zeros(0)  # type: ignore[return-value]
+        spots = [namespace(values).asarray(values)[locate(times, known)] for known, values in tables]
+        return times, spots[0] if basket is None else world.baskets[basket].of(spots)
 
     def history(
         self, names: tuple[str, ...], times: Times, wanted: Bool[np.ndarray, " times"] | bool

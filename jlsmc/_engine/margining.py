@@ -1,8 +1,9 @@
-"""Which netting sets post initial margin, and where the totals hold their risks. This runs on the host."""
+"""Netting sets' margin terms in model time, and where the totals hold their risks. This runs on the host."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
@@ -10,11 +11,15 @@ from jaxtyping import Array, Int
 
 from .._arrays import Scalar, is_traced, namespace
 from .._errors import JobError
+from .._execution.programs import compiled
 from .._job import Job
-from .._measures.collateral import Agreement
+from .._market.curves import DiscountCurve
+from .._measures.collateral import Agreement, MarginDates
 from .._measures.initial_margin import Move
 from .._models.world import World
-from .binding import Bound
+from .._scenarios.observe import Lookup
+from .._time import MINUTE, Times
+from .binding import Bound, Margin
 
 # By netting set with initial margin, the market's drivers that move it.
 Drivers: TypeAlias = Mapping[str, Sequence[int]]
@@ -46,21 +51,62 @@ class Terms(NamedTuple):
     default: Int[Array, ""] | None = None
 
 
-def margining_of(job: Job, name: str) -> Margining | None:
+def margin_of(job: Job, name: str) -> Margin | None:
     terms = getattr(job.netting_sets.get(name), "collateral", None)
     if terms is None:
         return None
+    where = f"netting_sets.{name}.collateral.margin_period"
+    try:
+        period = job._clock._length(terms.margin_period)
+    except ValueError as error:
+        raise JobError(f"{where}: {error}") from None
+    if period < 0:
+        raise JobError(f"{where}: must not be negative")
+    return Margin(period, terms.flows == "unpaid")
+
+
+@compiled
+def _curvature(curve: DiscountCurve, dates: Times, times: Array, before: Array, share: Array) -> Array:
+    on_dates = curve.log_discount(dates)
+    line = (1 - share) * on_dates[before] + share * on_dates[jnp.minimum(before + 1, len(dates) - 1)]
+    # Exactly 0 on an exposure date, where rounding would show as exposure.
+    return jnp.where(share > 0, curve.log_discount(times) - line, 0)
+
+
+def _margin_dates(
+    world: World, dates: Times, period: float, maturity: float, has_balance: bool
+) -> MarginDates:
+    unclipped = dates - period
+    times = np.maximum(unclipped, 0)
+    lookup = Lookup.of(times, dates)
+    share = lookup.elapsed / np.maximum(lookup.span, MINUTE)
+    return MarginDates(
+        called=1.0 - (has_balance & (unclipped < -MINUTE)),
+        running=1.0 - (unclipped > maturity - MINUTE),
+        before=lookup.step,
+        share=share,
+        curvature=_curvature(world.curves[world.currency], dates, times, lookup.step, share),
+    )
+
+
+def margining_of(job: Job, name: str, world: World, dates: Times, maturity: float) -> Margining | None:
+    """`dates` are the exposure dates, and `maturity` is the time of the set's last payment."""
+    terms = getattr(job.netting_sets.get(name), "collateral", None)
+    if terms is None or (margin := margin_of(job, name)) is None:
+        return None
+    margin_dates = _margin_dates(world, dates, margin.period, maturity, terms.balance is not None)
+    agreement = Agreement.of(terms, margin_dates)
     if terms.initial_margin is None:
-        return Margining(Agreement.of(terms), np.float64(0), np.float64(0))
+        return Margining(agreement, np.float64(0), np.float64(0))
     where, quantile = f"netting_sets.{name}.collateral.initial_margin", terms.initial_margin.quantile
     try:
-        horizon = job._clock.time(terms.initial_margin.horizon)
+        horizon = job._clock._length(terms.initial_margin.horizon)
     except ValueError as error:
         raise JobError(f"{where}.horizon: {error}") from None
     if horizon <= 0:
         raise JobError(f"{where}.horizon: must be above 0")
     deviate = (jax.scipy.special if is_traced(quantile) else scipy.special).ndtri(quantile)
-    return Margining(Agreement.of(terms), deviate * horizon**0.5, deviate)
+    return Margining(agreement, deviate * horizon**0.5, deviate)
 
 
 def drivers_of(job: Job, world: World, trades: Mapping[str, Bound], own: Mapping[str, np.ndarray]) -> Drivers:

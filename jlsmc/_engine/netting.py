@@ -127,7 +127,9 @@ def further_totals(
     return totals
 
 
-def _netted(totals: Totals, slots: Array, terms: Terms, smoothing: Smoothing) -> _Netted:
+def _netted(
+    totals: Totals, slots: Array, terms: Terms, deflators: Deflators, smoothing: Smoothing
+) -> _Netted:
     """`slots` is [kinds, sets], and `terms` have a leading axis of sets."""
     xp = namespace((totals, slots, terms)) if isinstance(totals["values"], np.ndarray) else jnp
 
@@ -141,9 +143,8 @@ def _netted(totals: Totals, slots: Array, terms: Terms, smoothing: Smoothing) ->
     defaults = None if terms.default is None else rows("defaults", terms.default)
     if terms.agreement is None:
         return _Netted(gross, Margined(gross, None), defaults)
-    dates = totals["values"].shape[1]
     if terms.rule is None:
-        return _Netted(gross, _collateralise(gross, terms.agreement, dates, smoothing), defaults)
+        return _Netted(gross, _collateralise(gross, terms.agreement, deflators, smoothing), defaults)
     own = xp.moveaxis(terms.rule.slots, 0, -1)
     whole, errors = (
         Risks(*(rows(name, own) for name in RISK_TOTALS)),  # type: ignore[arg-type]
@@ -151,7 +152,7 @@ def _netted(totals: Totals, slots: Array, terms: Terms, smoothing: Smoothing) ->
     )
     margins, draws = _posted(whole, None if errors is None else Risks(errors), terms.rule.move)
     ours, theirs = map(Values, margins, draws or (None, None))
-    margined = _collateralise(gross, terms.agreement, dates, smoothing, take((ours, theirs), 1))
+    margined = _collateralise(gross, terms.agreement, deflators, smoothing, take((ours, theirs), 1))
     return _Netted(gross, margined, defaults, whole, take(ours, 0))
 
 
@@ -178,7 +179,9 @@ def net(
 
 def _net(shared: tuple[Totals, Deflators], options: Options, item: PyTree) -> tuple[Totals, Estimates]:
     (totals, deflators), count = shared, options.blocking.scenarios
-    gross, (after, calls, funded), defaults, _, margin = _netted(totals, item[0], item[1], options.smoothing)
+    gross, (after, calls, funded), defaults, _, margin = _netted(
+        totals, item[0], item[1], deflators, options.smoothing
+    )
     found = measured(gross, after, deflators, options)
     if calls is not None or defaults is not None:
         before = calls and take(gross, slice(len(deflators)))
@@ -228,7 +231,7 @@ def _margin_shares(whole: Risks, own: Risks, places: Int[Array, "drivers trades"
 def _allocate(shared: tuple[Simulated, Totals], common: PyTree, work: PyTree) -> tuple[Totals, Estimates]:
     (scenarios, totals), (item, fit, slots, terms, places), options = shared, work, common[-1]
     values, margin = item_values(scenarios, common, item, fit)[0].values, None
-    netted = _netted(totals, slots, terms, options.smoothing)
+    netted = _netted(totals, slots, terms, scenarios.deflators, options.smoothing)
     if netted.risks is not None and places is not None:
         own_risks = _item_risks(scenarios, common, item, fit, terms.rule.move.scale, False)[0]
         margin = _margin_shares(netted.risks, own_risks, places, terms.rule.move)

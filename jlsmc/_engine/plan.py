@@ -24,7 +24,7 @@ from .._execution.batches import stack, structure_of
 from .._job import Job
 from .._market.quotes import Calibration
 from .._market.volatility import pillars
-from .._measures.agreements import Credit, Funding, HazardCurve, NettingSet
+from .._measures.agreements import Credit, Funding, HazardCurve
 from .._measures.exposure import bias_signs
 from .._measures.xva import Default
 from .._models.world import Observables
@@ -33,11 +33,11 @@ from .._scenarios.submarket import Submarket, submarket, table_rows
 from .._spec import replace
 from .._time import MINUTE, Clock, Schedule, Times
 from .._trades.base import Trade
-from .binding import Bound, Margin, PricingModels, Valuations, bind
+from .binding import Bound, PricingModels, Valuations, bind
 from .choice import estimator_of, forward_of, is_automatic
 from .fixings import Fixings
 from .items import Item, Nodes, Sizes, leg_sizes, legs_item, trade_item, trade_sizes
-from .margining import Drivers, Margining, drivers_of, margining_of
+from .margining import Drivers, Margining, drivers_of, margin_of, margining_of
 from .payments import set_maturities
 from .tracing import Payoff, payoff_of
 from .wrong_way import Hazards, hazards_of
@@ -111,19 +111,6 @@ class _Draft(NamedTuple):
     sizes: Sizes
 
 
-def _margin(name: str, netting_set: NettingSet | None, clock: Clock) -> Margin | None:
-    if netting_set is None or netting_set.collateral is None:
-        return None
-    where = f"netting_sets.{name}.collateral.margin_period"
-    try:
-        period = clock.time(netting_set.collateral.margin_period)
-    except ValueError as error:
-        raise JobError(f"{where}: {error}") from None
-    if period < 0:
-        raise JobError(f"{where}: must not be negative")
-    return Margin(period, netting_set.collateral.flows == "unpaid")
-
-
 def default_of(where: str, credit: Credit | None, clock: Clock) -> Default | None:
     if credit is None:
         return None
@@ -154,7 +141,7 @@ def plan(
     world, grid = generator.world, np.asarray(generator.grid)
     dates = grid[generator.exposed]
     sets = sorted({trade.netting_set for trade in job.trades})
-    margins = {name: _margin(name, job.netting_sets.get(name), clock) for name in sets}
+    margins = {name: margin_of(job, name) for name in sets}
     valuations = {margin: Valuations.of(dates, margin, clock) for margin in margins.values()}
     counts = collections.Counter(trade.id for trade in job.trades)
     problems = [f"trades.{name}.id: is used by {count} trades" for name, count in counts.items() if count > 1]
@@ -218,7 +205,8 @@ def plan(
         [] if hazards is None else list(hazards.sets),
         calibration,
     )
-    return Plan(generator, tuple(groups), {name: margining_of(job, name) for name in sets}, hazards), layout
+    margining = {name: margining_of(job, name, world, dates, layout.maturities[name]) for name in sets}
+    return Plan(generator, tuple(groups), margining, hazards), layout
 
 
 def _draft(

@@ -125,7 +125,8 @@ def _after_event(
         wide = replace(market, _stretch=_WIDE_STRETCH)
         kept = position.step(past.states, event, wide)[2] * (1 - decided(CAUTIOUS, wide)[0])
         # It has no value, and each scenario's sign is random: only the noise of its derivative counts.
-        doubted += jnp.sign(market._uniform - 0.5) * past.alive * (kept - frozen(kept))
+        noise = jnp.sign(market._uniform - 0.5) * past.alive * (kept - frozen(kept))
+        doubted = noise if doubted is None else doubted + noise
     flow = past.alive * flow
     if position.traits.deferred:
         return Past(state, alive, paid, exercised, flow, doubted)

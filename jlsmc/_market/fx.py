@@ -1,11 +1,47 @@
-"""Exchange rates that follow from others. A chain is a product of FX pairs, each to the power 1 or -1."""
+"""FX pairs: their spot dates, and the rates that follow from others.
+
+A chain is a product of pairs, each to the power 1 or -1.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
+from .. import _calendars
+
 # The foreign and the domestic currency: `EURUSD` is ("EUR", "USD").
 Pair: TypeAlias = tuple[str, str]
 Chain: TypeAlias = list[tuple[str, int]]
+# A currency that is not listed settles on every weekday.
+_SETTLEMENT_CALENDARS = {
+    "AUD": "Australia",
+    "BRL": "Brazil",
+    "CAD": "Canada",
+    "CHF": "Switzerland",
+    "CNY": "China",
+    "DKK": "Denmark",
+    "EUR": "TARGET",
+    "GBP": "UnitedKingdom",
+    "HKD": "HongKong",
+    "INR": "India",
+    "JPY": "Japan",
+    "KRW": "SouthKorea",
+    "MXN": "Mexico",
+    "NOK": "Norway",
+    "NZD": "NewZealand",
+    "PLN": "Poland",
+    "SEK": "Sweden",
+    "SGD": "Singapore",
+    "USD": "UnitedStates",
+    "ZAR": "SouthAfrica",
+}
+
+
+def spot_date(pair: Pair, today: str, lag: int | None) -> str:
+    """The day for which the pair is quoted: `lag` days on, counting those on which both currencies settle."""
+    if lag is None:
+        lag = 1 if set(pair) == {"USD", "CAD"} else 2
+    calendar = "+".join(_SETTLEMENT_CALENDARS.get(currency, "WeekendsOnly") for currency in pair)
+    return _calendars.business_days_later(today, lag, calendar)
 
 
 def split(name: str, currencies: Collection[str]) -> Pair | None:

@@ -103,9 +103,9 @@ class Conventions(NamedTuple):
     def accruals(self, days: tuple[str, ...]) -> Times:
         return _accruals(self.day_count, days)
 
-    def swap(self, start: str, end: str, end_of_month: bool = True) -> tuple[Schedule, Schedule]:
+    def swap(self, start: str, end: str) -> tuple[Schedule, Schedule]:
         """The fixed and the floating periods of the standard swap from a date, to a date or for a tenor."""
-        end_of_month = end_of_month and _calendars.is_month_end(start, self.calendar)
+        end_of_month = _calendars.is_month_end(start, self.calendar)
         fixed = Schedule(
             start=start,
             end=end if is_date(end) else _calendars.later(start, end, self.calendar, end_of_month),

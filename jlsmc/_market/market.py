@@ -6,10 +6,11 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from .. import _calendars
 from .._arrays import Scalar
 from .._errors import JobError, suggest
-from .._spec import Key, Spec, checked_mapping, converted, key, positive
-from .._time import Schedule
+from .._spec import Key, Spec, Word, checked_mapping, converted, key, positive
+from .._time import LONGEST_LAG, Schedule, written_time
 from .baskets import Basket
 from .fx import Chain, shortest_chain, split
 from .indices import Conventions, Index, known_indices
@@ -22,6 +23,8 @@ CURVE_FORMS = ("zero_rates", "discount_factors", "quotes", "par_yields")
 
 class Curve(Quoted):
     """Continuously compounded `zero_rates` or `discount_factors` at `times`, log-linear in the factors.
+
+    Zero rates are for years of `day_count`, by default the job's.
 
     Or it is bootstrapped, by tenor, from the `par_yields` of bonds with half-yearly coupons, or from `quotes`
     of deposits, FRAs and swaps on `index`. An index's own curve needs no `index`.
@@ -36,6 +39,7 @@ class Curve(Quoted):
     discount_factors: Float[Array, " pillars"] | None = key(
         "numbers", default=None, kw_only=True, minimum=0, exclusive=True, maximum=DISCOUNT_FACTOR.maximum
     )
+    day_count: str | None = key("text", default=None, kw_only=True)
     index: str | None = key("text", default=None, kw_only=True)
     quotes: Float[Array, " quotes"] | None = quotes_key(minimum=RATE.minimum, maximum=RATE.maximum)
     par_yields: Float[Array, " quotes"] | None = quotes_key(minimum=RATE.minimum, maximum=RATE.maximum)
@@ -47,6 +51,13 @@ class Curve(Quoted):
             raise JobError(f"{given[1]}: give these or {given[0]}, not both")
         if self.index is not None and self.quotes is None:
             raise JobError("index: says what the quotes are on, so it goes with quotes")
+        if self.day_count is not None:
+            if self.zero_rates is None:
+                raise JobError("day_count: says what a year of the zero_rates is, so it goes with them")
+            try:
+                self.day_count = _calendars.canonical("day_count", self.day_count)
+            except ValueError as error:
+                raise JobError(f"day_count: {error}") from None
         if given and given[0] in self._quoted:
             if self.times is not None:
                 raise JobError(f"times: the tenors of the {given[0]} give them, so leave it out")
@@ -81,20 +92,23 @@ class Equity(Spec):
 class FX(Spec):
     """An exchange rate. Under the name `EURUSD`, `spot` is the price of one EUR in USD.
 
-    Crosses and inverses follow from the market's pairs, and need no entry of their own.
+    With a valuation date, that is the price for delivery `spot_lag` business days later: by default 2, and
+    1 for USDCAD. Crosses and inverses follow from the market's pairs, and need no entry of their own.
     """
 
     spot: Scalar = positive()
+    spot_lag: int | None = key("integer", default=None, kw_only=True, minimum=0, maximum=LONGEST_LAG)
 
 
 class Market(Spec):
     """The reporting currency, a curve (or one flat rate) for each currency, spots and past fixings.
 
-    An index may have a curve and fixings under its own name. `indices` declares those that are not built in.
+    An index may have fixings and a curve under its own name, or there the name of a curve that it shares.
+    `indices` declares those that are not built in.
     """
 
     currency: str = key("text")
-    curves: dict[str, Curve | Scalar] = eqx.field(default_factory=dict)
+    curves: dict[str, Curve | Scalar | str] = eqx.field(default_factory=dict)
     equities: dict[str, Equity] = eqx.field(default_factory=dict)
     fx: dict[str, FX] = eqx.field(default_factory=dict)
     fixings: dict[str, dict[Any, Scalar]] = eqx.field(default_factory=dict)
@@ -104,7 +118,7 @@ class Market(Spec):
     def _finish(self) -> None:
         self.indices = checked_mapping("indices", self.indices, Index)
         self.curves = {
-            name: curve if isinstance(curve, Curve) else converted(f"curves.{name}", RATE, curve)
+            name: _stored_curve(name, curve)
             for name, curve in checked_mapping("curves", self.curves, object).items()
         }
         self.equities = checked_mapping("equities", self.equities, Equity)
@@ -183,8 +197,10 @@ class Market(Spec):
     def _curve_problems(self, indices: dict[str, Conventions]) -> list[str]:
         problems = []
         for name, curve in self.curves.items():
-            index = getattr(curve, "index", None)
-            if name in self._index_curves:
+            index = curve.index if isinstance(curve, Curve) else None
+            if isinstance(curve, str):
+                problems += self._sharing_problems(name, curve)
+            elif name in self._index_curves:
                 if index not in (None, name):
                     problems.append(f"curves.{name}.index: the curve is {name}'s own, so leave it out")
             elif getattr(curve, "quotes", None) is not None and index is None:
@@ -199,6 +215,18 @@ class Market(Spec):
                         + (f"choose from {', '.join(own)}" if own else "declare one under market.indices")
                     )
         return problems
+
+    def _sharing_problems(self, name: str, shared: str) -> list[str]:
+        currencies = self._index_curves
+        if name not in currencies:
+            return [
+                f"curves.{name}: expected a rate or a curve, not {shared!r:.60}; only an index shares one"
+            ]
+        own = [other for other, currency in currencies.items() if currency == currencies[name]]
+        options = [other for other in (currencies[name], *own) if not isinstance(self.curves[other], str)]
+        if shared in options:
+            return []
+        return [f"curves.{name}: {shared!r:.60} is not a curve of its currency; {suggest(shared, options)}"]
 
     @property
     def _declared(self) -> tuple[Conventions, ...]:
@@ -229,13 +257,11 @@ class Market(Spec):
         return None if pair is None else shortest_chain(given, *pair)
 
 
+def _stored_curve(name: str, curve: Curve | Scalar | str) -> Curve | Scalar | str:
+    if isinstance(curve, str):
+        return Word(curve)
+    return curve if isinstance(curve, Curve) else converted(f"curves.{name}", RATE, curve)
+
+
 def _fixing_key(name: str, time: Any) -> str:
-    return str(converted(f"fixings.{name}.{time}", Key("time"), fixing_time(time)))
-
-
-def fixing_time(text: Any) -> Any:
-    """The time that a key of `Market.fixings` stands for."""
-    try:
-        return float(text)
-    except (TypeError, ValueError):
-        return text
+    return str(converted(f"fixings.{name}.{time}", Key("time"), written_time(time)))

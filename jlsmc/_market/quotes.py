@@ -1,7 +1,7 @@
 """Market quotes by tenor, which a run turns into curves and models' parameters."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from .. import _tenors
 from .._arrays import namespace
 from .._errors import JobError, suggest
 from .._spec import Spec, converted, key
+from .._time import Clock, Times, as_time, is_date, written_time
 
 MOST_QUOTES = 256
 
@@ -31,6 +32,7 @@ class Quoted(Spec):
     _quoted: ClassVar[tuple[str, ...]]
     # What a label looks like, for messages.
     _example: ClassVar[str] = "5Y"
+    _most: ClassVar[int] = MOST_QUOTES
 
     def __post_init__(self) -> None:
         for name in self._quoted:
@@ -38,7 +40,7 @@ class Quoted(Spec):
                 self._split(name, given)
         super().__post_init__()
         given = [name for name in self._quoted if getattr(self, name) is not None]
-        if not given:
+        if not given or getattr(self, given[0]).ndim > 1:
             if self.tenors is not None:
                 raise JobError(f"tenors: goes with {' or '.join(self._quoted)}")
             return
@@ -47,15 +49,15 @@ class Quoted(Spec):
             raise JobError(f"{given[0]}: expected a mapping by tenor, as in {{{self._example}: 1%}}")
         if len(self.tenors) != count:
             raise JobError(f"{given[0]}: there are {count} values for {len(self.tenors)} tenors")
-        if count > MOST_QUOTES:
-            raise JobError(f"{given[0]}: there may be at most {MOST_QUOTES}, not {count:,}")
-        labels: list[str] = []
+        if count > self._most:
+            raise JobError(f"{given[0]}: there may be at most {self._most:,}, not {count:,}")
+        labels: dict[str, None] = {}
         for written in self.tenors:
             if (label := self._label(written)) is None:
                 raise JobError(f"{given[0]}.{written}: expected a tenor such as {self._example}")
             if label in labels:
                 raise JobError(f"{given[0]}.{written}: is repeated")
-            labels.append(label)
+            labels[label] = None
         self.tenors: Any = tuple(labels)
 
     def _split(self, name: str, given: Mapping[Any, Any]) -> None:
@@ -77,6 +79,45 @@ class Quoted(Spec):
 def tenor_label(written: str) -> str | None:
     tenor = _tenors.standard(written)
     return tenor if tenor and max(_tenors.parse(tenor)) > 0 else None
+
+
+def expiry_label(written: str) -> str | None:
+    """A tenor, a date, or a number of years."""
+    try:
+        time = as_time(written_time(written))
+    except ValueError:
+        return None
+    if isinstance(time, float):
+        return f"{time:.12g}" if time > 0 else None
+    return time if is_date(time) else tenor_label(time)
+
+
+def option_label(written: str) -> str | None:
+    """An expiry and a strike, as in 1Y@95."""
+    expiry, _, strike = written.partition("@")
+    valid = re.fullmatch(r"\s*[0-9]{1,12}(\.[0-9]{1,20})?(e-[0-9]{1,2})?\s*", strike) and float(strike) > 0
+    label = expiry_label(expiry)
+    return f"{label}@{strike.strip()}" if label and valid else None
+
+
+def expiries_of(clock: Clock, labels: Sequence[str]) -> tuple[Times, Times]:
+    """Of options' labels: in model time, and on ACT/365F, in which volatilities are quoted."""
+    found = []
+    for label in labels:
+        expiry = written_time(label.partition("@")[0])
+        try:
+            found.append([own.time(expiry) for own in (clock, Clock(clock.valuation_date))])
+        except ValueError as error:
+            raise JobError(f"{label}: {error}") from None
+        if found[-1][0] <= 0:
+            raise JobError(f"{label}: an option must expire after today")
+    expiries, years = np.array(found).T
+    return expiries, years
+
+
+def strikes_of(labels: Sequence[str]) -> Float[np.ndarray, " quotes"]:
+    """Of options' labels. 0 stands for the forward."""
+    return np.array([float(label.partition("@")[2] or 0) for label in labels])
 
 
 def forward_label(written: str) -> str | None:
@@ -107,6 +148,9 @@ class OptionVolatilities(Quoted):
 
     options: Float[Array, " quotes"] = key("numbers", minimum=0, exclusive=True, maximum=10)
     tenors: tuple[str, ...] = tenors_key()
+
+    def _label(self, written: str) -> str | None:
+        return expiry_label(written)
 
 
 def _checked_parameters(given: tuple[str, ...], known: tuple[str, ...]) -> tuple[str, ...]:
@@ -144,18 +188,17 @@ class HestonCalibration(Quoted):
         self.parameters = _checked_parameters(self.parameters, self._PARAMETERS)
 
     def _label(self, written: str) -> str | None:
-        expiry, at, strike = written.partition("@")
-        if (tenor := tenor_label(expiry)) is None or not at:
-            return tenor
-        valid = re.fullmatch(r"\s*[0-9]{1,12}(\.[0-9]{1,12})?\s*", strike) and float(strike) > 0
-        return f"{tenor}@{strike.strip()}" if valid else None
+        return option_label(written) if "@" in written else expiry_label(written)
 
 
 class Surface(NamedTuple):
     """Black volatilities at scattered points, in order of expiry. `rows` places each among the `expiries`,
-    which are in model time, and each of which has at least one."""
+    which are in model time, and each of which has at least one. `years` are the same on ACT/365F, in which
+    volatilities are quoted. `places` gives each point's place among the quotes as they were given."""
 
     expiries: Float[np.ndarray, " expiries"]
+    years: Float[np.ndarray, " expiries"]
+    places: Int[np.ndarray, " quotes"]
     rows: Int[np.ndarray, " quotes"]
     strikes: Float[np.ndarray, " quotes"]
     implied: Float[Array, " quotes"]

@@ -69,10 +69,10 @@ class Collateral(Spec):
 
     - `threshold`, `minimum_transfer`: the exposure that is left unsecured, and the least that is moved.
       Either may be a `TwoWayAmount`.
-    - `independent_amount`: if positive, it raises what we call for.
+    - `independent_amount`: if positive, it raises what we call for; if they never post, we hold it.
     - `margin_period`: the margin period of risk, from the last call that is met to the close-out.
     - `flows`: whether the trades' payments in that period are `"paid"` or `"unpaid"`.
-    - `balance`: what we hold before today's call; negative if they hold ours.
+    - `balance`: what we hold today; negative if they hold ours. Without it, today's call counts as met.
     - `initial_margin`: both sides post it, whatever the thresholds.
     """
 
@@ -81,7 +81,7 @@ class Collateral(Spec):
     independent_amount: Scalar = key("number", default=0.0)
     margin_period: Time = key("time", default=0.0)
     flows: str = choice("paid", "unpaid", default="paid")
-    balance: Scalar = key("number", default=0.0)
+    balance: Scalar = key("number", default=None)
     initial_margin: InitialMargin | None = eqx.field(default=None)
 
     def _finish(self) -> None:

@@ -6,6 +6,8 @@ ours, the call is ISDA's Credit Support Amount. The balance B starts from the ag
     U = V + A,    call = U - clip(U, -H', H),    B(k) = call if |call - B(k - 1)| >= M, else B(k - 1).
 
 M is the minimum transfer of the side that would deliver: theirs if the balance rises, and ours if it falls.
+An independent amount from a side that never posts variation margin is held beside B, and is no part of U.
+On an exposure date, what is held is its margin date's balance, with the interest since.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -13,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._arrays import Scalar, namespace, safe_divide
 from .._market.smoothing import Smoothing, step
@@ -29,69 +31,113 @@ _RAMP = 0.5
 _RAMP_BIAS = 0.05
 
 
+class MarginDates(NamedTuple):
+    """For each exposure date, where its margin date falls."""
+
+    # 0 where it is before today and the agreement gives the balance, and else 1.
+    called: Float[Array, " dates"]
+    # 0 from the set's last payment on, when all collateral has gone back, and else 1.
+    running: Float[Array, " dates"]
+    # The exposure date at or before it, and its share of the way from there to the next.
+    before: Int[Array, " dates"]
+    share: Float[Array, " dates"]
+    # What today's curve adds there to a straight line in the log of the discount factor.
+    curvature: Float[Array, " dates"]
+
+
 class Agreement(NamedTuple):
-    """The amounts of a `Collateral`. A side that never posts has an infinite threshold."""
+    """The amounts of a `Collateral`, and its dates. A side that never posts has an infinite threshold."""
 
     their_threshold: Scalar
     our_threshold: Scalar
     their_minimum: Scalar
     our_minimum: Scalar
-    independent_amount: Scalar
+    # The independent amount: where it enters the calls, and where it is held beside them.
+    called_amount: Scalar
+    held_amount: Scalar
+    # Today's, without `held_amount`.
     balance: Scalar
+    dates: MarginDates
 
     @classmethod
-    def of(cls, terms: Collateral) -> "Agreement":
+    def of(cls, terms: Collateral, dates: MarginDates) -> "Agreement":
         def both(amount: Scalar | TwoWayAmount) -> list[Scalar]:
             sides = (amount.theirs, amount.ours) if isinstance(amount, TwoWayAmount) else (amount, amount)
             return [np.float64(np.inf) if isinstance(side, str) else side for side in sides]
 
-        amounts = *both(terms.threshold), *both(terms.minimum_transfer)
-        return cls._make((*amounts, terms.independent_amount, terms.balance))
+        theirs, ours = both(terms.threshold)
+        amount, xp = terms.independent_amount, namespace(terms)
+        held = amount * xp.isinf(xp.where(amount > 0, theirs, ours))
+        balance = np.float64(0) if terms.balance is None else terms.balance - held
+        their_minimum, our_minimum = both(terms.minimum_transfer)
+        return cls(theirs, ours, their_minimum, our_minimum, amount - held, held, balance, dates)
 
 
 class Calls(NamedTuple):
-    """On each margin date: 1 where collateral is transferred, and the call as a share of U."""
+    """On each margin date: 1 where collateral is transferred, and the call as a share of U.
+
+    `growth` is what a balance of 1 has become by the exposure date.
+    """
 
     transferred: ByDate
     share: ByDate
+    growth: ByDate
+
+    def held(self, amounts: ByDate) -> ByDate:
+        """On each exposure date, the amount of the latest transfer, or 0 before the first, with interest."""
+
+        def on_date(kept: Array, date: tuple[Array, Array]) -> tuple[Array, Array]:
+            kept = _after(kept, *date)
+            return kept, kept
+
+        transferred = self.transferred.astype(amounts.dtype)
+        kept = jax.lax.scan(on_date, jnp.zeros_like(amounts[0]), (amounts, transferred))[1]
+        return kept * self.growth.astype(amounts.dtype)
 
 
-def balances(values: ByDate, agreement: Agreement, smoothing: Smoothing) -> tuple[ByDate, Calls]:
-    """The balance after each margin date's call. `agreement` holds one number for each netting set."""
-    theirs, ours, their_minimum, our_minimum, amount, first = (x[:, None] for x in agreement)
-    secured = values + amount
+def _growth(dates: MarginDates, deflators: Float[Array, "dates scenarios"]) -> ByDate:
+    """That of the scenario's bank account, whose gap to today's curve is linear between exposure dates."""
+    # The scenarios that only fill the last block may have a deflator of 0.
+    logs = jnp.log(jnp.where(deflators > 0, deflators, 1))
+    before, share = dates.before.T, dates.share.T[..., None]
+    earlier = logs[before] - logs[:, None]
+    later = logs[jnp.minimum(before + 1, len(logs) - 1)] - logs[:, None]
+    interest = (1 - share) * earlier + share * later + dates.curvature.T[..., None]
+    return dates.running.T[..., None] * jnp.exp(interest)
+
+
+def balances(
+    values: ByDate, agreement: Agreement, deflators: Float[Array, "dates scenarios"], smoothing: Smoothing
+) -> tuple[ByDate, Calls]:
+    """What is held on each exposure date. `values` are on the margin dates, and `agreement` is by set."""
+    theirs, ours = agreement.their_threshold[:, None], agreement.our_threshold[:, None]
+    secured = values + agreement.called_amount[:, None]
     # At exactly zero the call follows U on each side that has no threshold, and no threshold moves it.
     at_zero = secured * ((theirs > 0).astype(secured.dtype) + (ours > 0)) / 2
     unsecured = jnp.where(secured > theirs, theirs, jnp.where(secured < -ours, -ours, secured))
     calls = secured - jnp.where(secured == 0, at_zero, unsecured)
 
-    def on_date(balance: Array, call: Array) -> tuple[Array, tuple[Array, Array]]:
-        minimum = jnp.where(call > balance, their_minimum, our_minimum)
+    def on_date(balance: Array, date: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        call, called = date
+        minimum = jnp.where(call > balance, agreement.their_minimum[:, None], agreement.our_minimum[:, None])
         # In units of the minimum, so that its derivative widens the ramp too. A ramp that only shifted would
         # overstate that derivative by up to a quarter.
         excess = jnp.where(minimum > 0, safe_divide(jnp.abs(call - balance) - minimum, minimum), 1)
-        transferred = step(excess, _RAMP / Smoothing.RAMP.value, smoothing)
+        transferred = called[:, None] * step(excess, _RAMP / Smoothing.RAMP.value, smoothing)
         balance = _after(balance, call, transferred)
         return balance, (balance, transferred)
 
-    by_date: tuple[Array, Array] = jax.lax.scan(on_date, first + jnp.zeros_like(calls[0]), calls)[1]
-    held, transferred = by_date
-    return held, Calls(transferred, jnp.where(theirs + ours > 0, safe_divide(calls, secured), 1))
+    first = agreement.balance[:, None] + jnp.zeros_like(calls[0])
+    by_date: tuple[Array, Array] = jax.lax.scan(on_date, first, (calls, agreement.dates.called.T))[1]
+    variation, transferred = by_date
+    growth = _growth(agreement.dates, deflators)
+    share = jnp.where(theirs + ours > 0, safe_divide(calls, secured), 1)
+    return growth * (variation + agreement.held_amount[:, None]), Calls(transferred, share, growth)
 
 
 def with_ramp_bias(derivative: Float[Array, "*rows estimate"]) -> Float[Array, "*rows estimate+1"]:
     """A measure's derivative to a minimum transfer, with one more deviation for the ramp's bias."""
     return namespace(derivative).concatenate([derivative, _RAMP_BIAS * derivative[..., :1]], -1)
-
-
-def carried(amounts: ByDate, transferred: ByDate) -> ByDate:
-    """On each margin date, the amount on the date of the latest transfer, or 0 before the first."""
-
-    def on_date(kept: Array, date: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = _after(kept, *date)
-        return kept, kept
-
-    return jax.lax.scan(on_date, jnp.zeros_like(amounts[0]), (amounts, transferred.astype(amounts.dtype)))[1]
 
 
 def _after(old: Array, new: Array, transferred: Array) -> Array:

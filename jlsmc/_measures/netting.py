@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import safe_divide, take, unless_skipped
 from .._market.smoothing import Smoothing
-from .collateral import Agreement, ByDate, Calls, balances, carried
+from .collateral import Agreement, ByDate, Calls, balances
 from .exposure import Estimate, mean, measure_date, real
 from .initial_margin import Posted
 
@@ -45,18 +45,17 @@ def at_risk(rows: Array, dates: int) -> Array:
 def collateralise(
     gross: Values,
     agreement: Agreement,
-    dates: int,
+    deflators: Float[Array, "dates scenarios"],
     smoothing: Smoothing,
     initial: tuple[Values, Values] | None = None,
 ) -> Margined:
     """`agreement` holds one number for each set. `initial` is our margin and theirs, on the margin dates."""
-    held, calls = balances(gross.values[dates : 2 * dates], agreement, smoothing)
+    dates = len(deflators)
+    held, calls = balances(gross.values[dates : 2 * dates], agreement, deflators, smoothing)
     errors = gross.errors
     if errors is not None:
         # The balance holds the error of the value that it was last called on, unless that called for nothing.
-        errors = at_risk(errors, dates) - carried(
-            (calls.share > 0) * errors[dates : 2 * dates], calls.transferred
-        )
+        errors = at_risk(errors, dates) - calls.held((calls.share > 0) * errors[dates : 2 * dates])
     net = at_risk(gross.values, dates) - held
     if initial is None:
         return Margined(Values(net, errors), calls)
@@ -161,7 +160,7 @@ def shares(
     dates, discounts = len(deflators), deflators[:, None]
     own, found = at_risk(trades.values, dates), {}
     if calls is not None:
-        own = own - carried(calls.share * trades.values[dates : 2 * dates], calls.transferred)
+        own = own - calls.held(calls.share * trades.values[dates : 2 * dates])
     if margin is not None:
         own = own - margin.theirs[1]
         posted = Values(margin.ours[0], None)

@@ -39,7 +39,9 @@ class Margining(NamedTuple):
     their_threshold: float = np.inf
     our_threshold: float = np.inf
     minimum_transfer: float = 0.0
-    independent_amount: float = 0.0
+    # The independent amount: where it enters the calls, and where it is held beside them.
+    called_amount: float = 0.0
+    held_amount: float = 0.0
     period: float = 0.0
     unpaid: bool = False
     # The initial margin for a volatility of 1 a year.
@@ -92,8 +94,23 @@ def _remaining(times: Amounts, amounts: Amounts, at: Times) -> Profile:
     return totals[np.searchsorted(times[order], at + MINUTE)]
 
 
-def exposures(trades: Sequence[Payments], terms: Margining, at: Times) -> tuple[Profile, Profile]:
-    """The proxy's discounted EE and ENE."""
+class Exposures(NamedTuple):
+    """`excess` is that of PFE over EE, if any. It grows in its own way, so it is rescaled apart."""
+
+    ee: Profile
+    ene: Profile
+    excess: Profile
+
+    @classmethod
+    def of(cls, ee: Profile, ene: Profile, pfe: Profile) -> "Exposures":
+        return cls(ee, ene, np.maximum(pfe - ee, 0))
+
+    def peak_pfe(self) -> float:
+        return float(np.max(self.ee + self.excess, initial=0))
+
+
+def exposures(trades: Sequence[Payments], terms: Margining, at: Times, quantile: float) -> Exposures:
+    """The proxy's, discounted."""
     called = np.maximum(at - terms.period, 0)
     by_driver = collections.defaultdict(list)
     for trade in trades:
@@ -109,15 +126,24 @@ def exposures(trades: Sequence[Payments], terms: Margining, at: Times) -> tuple[
         left = volatility if terms.unpaid else _remaining(times, volatilities, at)
         change_variance += left**2 * (at - called) + (0 if one_sided else (volatility - left) ** 2 * called)
         change += 0 if terms.unpaid else _remaining(times, means, at) - mean
-    if np.isinf(min(terms[:2])) and not terms.scale:
+    change -= terms.held_amount
+    if np.isinf(min(terms.their_threshold, terms.our_threshold)) and not terms.scale:
+        level -= terms.held_amount
         deviation = np.sqrt(level_variance)
-        return _positive_part(level, deviation), _positive_part(-level, deviation)
-    secured = level + terms.independent_amount + np.sqrt(level_variance) * _NODES[:, None]
-    net = change + np.clip(secured, -terms.our_threshold, terms.their_threshold) - terms.independent_amount
+        pfe = level + ndtri(quantile) * deviation
+        return Exposures.of(_positive_part(level, deviation), _positive_part(-level, deviation), pfe)
+    secured = level + terms.called_amount + np.sqrt(level_variance) * _NODES[:, None]
+    net = change + np.clip(secured, -terms.our_threshold, terms.their_threshold) - terms.called_amount
     # What is too small to transfer has a triangular density, between minus and plus the minimum.
     deviation = np.sqrt(change_variance + np.minimum(terms.minimum_transfer**2 / 6, level_variance))
     margin = terms.scale * np.sqrt(rate)
-    return _positive_part(net - margin, deviation).mean(0), _positive_part(-net - margin, deviation).mean(0)
+    # A threshold bounds what the level adds to the quantile, which a normal of the same variance would not.
+    unsecured = np.quantile(net, quantile, 0) - net.mean(0)
+    return Exposures.of(
+        _positive_part(net - margin, deviation).mean(0),
+        _positive_part(-net - margin, deviation).mean(0),
+        net.mean(0) - margin + np.hypot(unsecured, ndtri(quantile) * deviation),
+    )
 
 
 def rescaled(proxy: Profile, at: Times, proxy_on_dates: Profile, simulated: Profile, dates: Times) -> Profile:

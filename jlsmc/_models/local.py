@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from .._arrays import Scalar, is_traced, materialised
 from .._errors import JobError
 from .._execution.batches import bucket
-from .._market.quotes import Surface
+from .._market.quotes import Quoted, Surface, expiries_of, option_label, strikes_of, tenors_key
 from .._market.volatility import Piecewise, mean_volatility, pillars
 from .._spec import key
 from .._time import MINUTE, Clock, Schedule, Times, refine
@@ -35,6 +35,7 @@ _STEP, _SHARE = 1 / 24, 1 / 24
 # Below this y a spot stays where it is, since float32 would soon round it to 0.
 _RUIN = -25.0
 _MOST_POINTS = 200
+_TOO_LARGE = f"implied: a surface may have at most {_MOST_POINTS} expiries, and as many strikes on each"
 
 
 def longest_step(expiry: Scalar) -> Array:
@@ -58,20 +59,34 @@ def columns() -> Float[np.ndarray, " cells+1"]:
     return places / (1 - np.abs(places))
 
 
-class LocalVolatility(SpotProcess):
+class LocalVolatility(Quoted, SpotProcess):
     """dS/S = drift dt + sigma(t, S) dW, where a smooth sigma is fitted to the Black volatilities `implied`.
 
-    `implied` has a row for each of `expiries`, and a column for each of `strikes`.
+    `implied` has a row for each of `expiries`, and a column for each of `strikes`. Where the expiries have
+    strikes of their own, it is instead a mapping by both, as in `{"2026-06-19@95": 0.22}`.
     """
 
     type: ClassVar[str] = "local_volatility"
     max_step = _STEP
+    _quoted = ("implied",)
+    _example = "1Y@95"
+    _most = _MOST_POINTS**2
 
-    expiries: Schedule = key("schedule")
-    strikes: tuple[float, ...] = key("numbers", static=True, minimum=0, exclusive=True)
-    implied: Float[Array, "expiries strikes"] = key("rows", minimum=0, exclusive=True, maximum=10)
+    expiries: Schedule = key("schedule", default=None)
+    strikes: tuple[float, ...] = key("numbers", default=None, static=True, minimum=0, exclusive=True)
+    implied: Float[Array, "*expiries strikes"] = key(
+        "rows", default=None, minimum=0, exclusive=True, maximum=10
+    )
+    tenors: tuple[str, ...] = tenors_key()
 
     def _finish(self) -> None:
+        on_grid = ("expiries", "strikes")
+        if self.tenors is not None:
+            if given := [name for name in on_grid if getattr(self, name) is not None]:
+                raise JobError(f"{given[0]}: the keys of implied give them, so leave it out")
+            return
+        if lacking := [name for name in (*on_grid, "implied") if getattr(self, name) is None]:
+            raise JobError(*(f"{name}: is required" for name in lacking))
         if is_traced(self.strikes):
             raise JobError("strikes: cannot be traced")
         self.strikes = tuple(map(float, self.strikes))
@@ -82,17 +97,39 @@ class LocalVolatility(SpotProcess):
                 f"implied: each expiry's row needs a volatility for each of {len(self.strikes)} strikes"
             )
         if max(self.implied.shape) > _MOST_POINTS:
-            raise JobError(
-                f"implied: a surface may have at most {_MOST_POINTS} expiries, and as many strikes"
-            )
+            raise JobError(_TOO_LARGE)
+
+    def _label(self, written: str) -> str | None:
+        return option_label(written)
 
     def _surface(self, clock: Clock) -> Surface:
+        expiries, years, strikes = self._grid_points(clock) if self.tenors is None else self._points(clock)
+        distinct, firsts, rows = np.unique(expiries, return_index=True, return_inverse=True)
+        if max(len(distinct), np.bincount(rows).max()) > _MOST_POINTS:
+            raise JobError(_TOO_LARGE)
+        places = np.lexsort((strikes, rows))
+        if (same := np.flatnonzero((np.diff(rows[places]) == 0) & (np.diff(strikes[places]) == 0))).size:
+            first, second = (self.tenors[k] for k in places[same[0] : same[0] + 2])
+            raise JobError(f"implied.{second}: is the same option as {first}")
+        implied = self.implied.ravel()[places]
+        return Surface(distinct, years[firsts], places, rows[places], strikes[places], implied)
+
+    def _points(self, clock: Clock) -> tuple[Times, Times, Float[np.ndarray, " quotes"]]:
+        """Each quote's expiry in model time and on ACT/365F, and its strike."""
         try:
-            expiries = pillars(clock, self.expiries, self.implied, "implied")
+            return *expiries_of(clock, self.tenors), strikes_of(self.tenors)
+        except JobError as error:
+            raise error._under("implied") from None
+
+    def _grid_points(self, clock: Clock) -> tuple[Times, Times, Float[np.ndarray, " quotes"]]:
+        try:
+            expiries, years = (
+                np.repeat(pillars(own, self.expiries, self.implied, "implied"), len(self.strikes))
+                for own in (clock, Clock(clock.valuation_date))
+            )
         except JobError as error:
             raise JobError(*(line.replace("times:", "expiries:", 1) for line in error.problems)) from None
-        rows = np.repeat(np.arange(len(expiries)), len(self.strikes))
-        return Surface(expiries, rows, np.tile(self.strikes, len(expiries)), self.implied.ravel())
+        return expiries, years, np.tile(self.strikes, len(self.implied))
 
     def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
         raise NotImplementedError("the engine steps the table that the calibration returns")

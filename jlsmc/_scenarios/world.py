@@ -33,7 +33,11 @@ def todays_curve(clock: Clock, path: str, curve: Any) -> DiscountCurve:
 def _zero_rates(clock: Clock, curve: Curve) -> tuple[Any, Any]:
     """A curve's times after today, and its zero rates at them."""
     if (factors := curve.discount_factors) is None:
-        return pillars(clock, curve.times, curve.zero_rates, "zero_rates"), curve.zero_rates
+        times = pillars(clock, curve.times, curve.zero_rates, "zero_rates")
+        if curve.day_count in (None, clock.day_count):
+            return times, curve.zero_rates
+        years = Clock(clock.valuation_date, curve.day_count).times(curve.times)
+        return times, curve.zero_rates * (years / times)
     times = pillars(clock, curve.times, factors, "discount_factors", today=True)
     if times[0] == 0:
         if not is_traced(factors) and abs(factors[0] - 1) > 1e-9:

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
-from .._arrays import Scalar
+from .._arrays import Scalar, is_traced
 from .._errors import JobError
 from .._market.observation import Observation
-from .._spec import choice, key, non_negative, positive, still_holds
+from .._spec import choice, key, non_negative, positive, replace, still_holds
 from .._time import MINUTE, Clock, Schedule, Time, Times, locate, merge, refine
 from .base import HINTS, Events, Regressors, Step, Trade, option_key, schedule_key, sign, time_key
 from .hints import bend, next_event
@@ -23,7 +23,8 @@ class Barrier(Trade):
     """A European option that a touch of `barrier` ends (out) or starts (in).
 
     An out pays its `rebate` at the hit; an in that is never hit pays it at expiry. Continuous
-    `observations` last from `window_start` to `window_end`: by default from today to the expiry.
+    `observations` last from `window_start` to `window_end`: by default from today to the expiry. A window
+    that opened in the past has been hit by any fixing since then.
     """
 
     type: ClassVar[str] = "barrier"
@@ -49,13 +50,15 @@ class Barrier(Trade):
         expiry = self._time(clock, "expiry")
         if self.observations == "continuous":
             start, end = self._window(clock)
-            start, valued = max(start, 0), [time for time in clock._valued if start < time < end]
+            valued = [time for time in clock._valued if start < time < end]
+            start = max(start, 0)
             watched = refine(merge(start, valued, end), _BRIDGE) if end >= 0 else np.zeros(0)
         else:
             start, watched = 0, self._times(clock, "observations")
             if watched[-1] > expiry + MINUTE:
                 raise JobError(f"observations: the last one comes after the expiry, {self.expiry}")
-        times = merge(watched, expiry)
+        # A window that has closed acts on today's event, through its fixings.
+        times = merge(watched if len(watched) else min(expiry, 0), expiry)
         terms = {"watched": locate(times, watched) >= 0, "expires": np.arange(len(times)) == len(times) - 1}
         return Events(times, terms | ({"opens": np.arange(len(times)) == 0} if start > 0 else {}))
 
@@ -72,6 +75,8 @@ class Barrier(Trade):
                 # What the spot did before the window opened does not count.
                 beyond = market.above(self._side * market.spot, self._side * self.barrier)
                 hit, since = jnp.where(terms["opens"], beyond, hit), jnp.where(terms["opens"], 0, since)
+            if "hit_before" in terms:
+                hit = jnp.where(terms["hit_before"], 1, hit)
             # The hit came half a step ago on average, and the rebate has earned interest since.
             rebate = rebate / market.discount(market.time + since)
         else:
@@ -136,16 +141,28 @@ class Barrier(Trade):
             return []
         return [f"today's spot, {spot:g}, is already at or past the barrier, {self.barrier:g}"]
 
-    def _fixing_warnings(self, clock: Clock, times: Times, spots: Float[np.ndarray, " times"]) -> list[str]:
-        """Fixings need not show a continuous barrier's whole past, so the user must book a hit."""
-        start, end = self._window(clock)
-        watched = (times < 0) & (times > start - MINUTE) & (times < end + MINUTE)
-        hits = np.flatnonzero(watched & (self._side * (spots - self.barrier) >= 0))
-        if self.observations != "continuous" or not hits.size:
+    def _after_fixings(
+        self, events: Events, times: Times, spots: Float[Array, " times"], clock: Clock
+    ) -> Events:
+        if self.window_start is None or self._time(clock, "window_start") >= 0:
+            return events
+        first = np.arange(len(events.times)) == 0
+        return replace(
+            events, terms=events.terms | {"hit_before": self._hits(clock, times, spots).any() & first}
+        )
+
+    def _omissions(self, clock: Clock, times: Times, spots: Float[Array, " times"]) -> list[str]:
+        if self.observations != "continuous" or self.window_start is not None:
             return []
-        remedy = "it has ended, so leave it out" if self.kind.endswith("out") else "book it as a european"
+        if is_traced(hits := self._hits(clock, times, spots)) or not hits.any():
+            return []
+        last = np.flatnonzero(hits)[-1]
         return [
-            f"the fixing of {spots[hits[-1]]:g} at {clock._label(times[hits[-1]])} is at or past the "
-            f"barrier, {self.barrier:g}, which is watched only from today; if the trade was live then, "
-            f"{remedy}"
+            f"window_start: is required, since the fixing of {spots[last]:g} at {clock._label(times[last])} "
+            f"is at or past the barrier, {self.barrier:g}; give the date from which it has been watched"
         ]
+
+    def _hits(self, clock: Clock, times: Times, spots: Float[Array, " times"]) -> Bool[Array, " times"]:
+        """Which fixings are within the window, and at or past the barrier."""
+        start, end = self._window(clock)
+        return (self._side * (spots - self.barrier) >= 0) & (times > start - MINUTE) & (times < end + MINUTE)

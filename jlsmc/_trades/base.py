@@ -146,8 +146,8 @@ class Trade(Spec):
         """What is valid but surprising, given today's spot of the first underlying."""
         return []
 
-    def _fixing_warnings(self, clock: Clock, times: Times, spots: Float[np.ndarray, " times"]) -> list[str]:
-        """What is valid but surprising, given the first underlying's fixings."""
+    def _omissions(self, clock: Clock, times: Times, spots: Float[Array, " times"]) -> list[str]:
+        """What the job must say of the trade's past and does not, given its underlying's past fixings."""
         return []
 
     def _terms_before(self, terms: Any) -> Any:

@@ -9,7 +9,7 @@ from .._arrays import Scalar
 from .._errors import JobError
 from .._market.observation import Observation
 from .._spec import key, positive
-from .._time import MINUTE, Clock, Schedule
+from .._time import MINUTE, Accrual, Clock, Schedule
 from .base import Events, Step, schedule_key
 from .coupons import Leg, fixing_times
 from .hints import black
@@ -39,6 +39,15 @@ class _RateOption(RateTrade):
             terms |= {"start": starts, "quoted": index.accruals(days), "basis": np.zeros(len(ends))}
         times = fixing_times(clock, periods, index)[unpaid]
         return Events(times, {name: own[unpaid] for name, own in terms.items()}, payments=payments[unpaid])
+
+    def _accrual(self, clock: Clock, name: str) -> Accrual:
+        """A standard cap leaves out its first period, whose term rate is known when it is traded."""
+        periods, index = super()._accrual(clock, name), self._index(clock)
+        if index is None or index.overnight or self.periods is not None or self.start is not None:
+            return periods
+        if len(periods.ends) == 1:
+            raise JobError(f"end: with no start the first period is left out, and {self.end} leaves no other")
+        return Accrual._make(column[1:] for column in periods if column is not None)
 
     def _legs(self, clock: Clock) -> tuple[Leg, ...]:
         if (index := self._index(clock)) is None or not index.overnight:
@@ -87,7 +96,8 @@ class _RateOption(RateTrade):
 class Cap(_RateOption):
     """Pays the excess of each period's rate over `strike`, at the period's end.
 
-    Give `index` and `end`, or else `currency` and the schedule `periods`.
+    Give `index` and `end`, or else `currency` and the schedule `periods`. On a term index and with no
+    `start`, the first period is left out.
     """
 
     type: ClassVar[str] = "cap"
@@ -97,7 +107,8 @@ class Cap(_RateOption):
 class Floor(_RateOption):
     """Pays the shortfall of each period's rate below `strike`, at the period's end.
 
-    Give `index` and `end`, or else `currency` and the schedule `periods`.
+    Give `index` and `end`, or else `currency` and the schedule `periods`. On a term index and with no
+    `start`, the first period is left out.
     """
 
     type: ClassVar[str] = "floor"

@@ -4,19 +4,18 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._arrays import Scalar, safe_divide, safe_sqrt
 from .._errors import JobError
 from .._market.observation import Observation
 from .._spec import choice, key, positive
-from .._time import MINUTE, Clock, Schedule, Times
+from .._time import MINUTE, Clock, Schedule, Time, Times
 from .base import Events, Regressors, Step, schedule_key, sign
 from .coupons import Leg, fixing_times
+from .exercises import HOLIDAY_ROLL, exercised_key, remaining, settled, taken_exercise
 from .hints import next_event
 from .rates import RateTrade, required
-
-# Holidays move a date by up to a week. The half day covers every day count.
-_ROLL = 7.5 / 365
 
 
 class SwapTerms(RateTrade):
@@ -63,13 +62,14 @@ class Swaption(SwapTerms):
 
     A holiday may roll a period's start back past its exercise date. That exercise then moves to the start.
     A rate that would fix before the exercise that enters it fixes at that exercise. The swap's terms are
-    given as `Swap`'s are.
+    given as `Swap`'s are. `exercised` is the date on which the right was used, or False if it was not.
     """
 
     type: ClassVar[str] = "swaption"
 
     exercises: Schedule = required(schedule_key())
     settlement: str = choice("physical", "cash", default="physical", events_only=True)
+    exercised: Time | None = exercised_key()
 
     def events(self, clock: Clock) -> Events:
         written, starts = self._exercises(clock)
@@ -81,13 +81,18 @@ class Swaption(SwapTerms):
                 f"exercises: {clock._label(times[-1])} comes after the start of the last period, "
                 f"{clock._label(last)}"
             )
-        return Events(times[times >= min(times[-1], 0)], exercisable=True)
+        if (taken := taken_exercise(clock, self.exercised, written)) is None:
+            return Events(remaining(times), exercisable=True)
+        return Events([]) if self._delivers else Events(settled(times[taken]), exercisable=True)
 
     def _legs(self, clock: Clock) -> tuple[Leg, ...]:
-        (written, starts), times = self._exercises(clock), self.events(clock).times
-        since, legs = starts[written > times[0] - MINUTE][0] - MINUTE, []
-        for leg in super()._legs(clock):
-            leg = leg.since(int(np.sum(leg.periods.starts <= since)))
+        written, starts = self._exercises(clock)
+        if (taken := taken_exercise(clock, self.exercised, written)) is not None:
+            return tuple(_entered(leg, starts[taken]) for leg in super()._legs(clock))
+        times = self.events(clock).times
+        first = starts[written > times[0] - MINUTE][0]
+        legs = []
+        for leg in (_entered(whole, first) for whole in super()._legs(clock)):
             moved = np.maximum(leg.periods.starts, times[0])
             latest = times[times.searchsorted(moved + MINUTE) - 1]
             fixes = np.where(leg.fixing_times < latest - MINUTE, latest, leg.fixing_times)
@@ -104,9 +109,23 @@ class Swaption(SwapTerms):
         for leg in self._schedules:
             starts = self._accrual(clock, leg).starts
             nearest = starts[np.searchsorted((starts[1:] + starts[:-1]) / 2, written)]
-            rolled = (nearest < written - MINUTE) & (nearest > written - _ROLL) & (previous < nearest - _ROLL)
+            rolled = (
+                (nearest < written - MINUTE)
+                & (nearest > written - HOLIDAY_ROLL)
+                & (previous < nearest - HOLIDAY_ROLL)
+            )
             entered = np.where(rolled, np.minimum(entered, nearest), entered)
         return written, entered
+
+    def _omissions(self, clock: Clock, times: Times, spots: Float[Array, " times"]) -> list[str]:
+        last = self._times(clock, "exercises")[-1]
+        runs = any(self._accrual(clock, leg).payments[-1] > MINUTE for leg in self._schedules)
+        if self.exercised is not None or last >= 0 or not (self._delivers and runs):
+            return []
+        return [
+            f"exercised: is required, since the last exercise, {clock._label(last)}, is past and the swap "
+            "would still run; give the date on which it was exercised, or false"
+        ]
 
     @property
     def _delivers(self) -> bool:
@@ -131,3 +150,8 @@ class Swaption(SwapTerms):
             levels=((self.fixed_rate - self.spread - basis, width),),
             floor=0.0,
         )
+
+
+def _entered(leg: Leg, since: float) -> Leg:
+    """Its periods that start on or after a time."""
+    return leg.since(int(np.sum(leg.periods.starts <= since - MINUTE)))

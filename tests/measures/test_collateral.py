@@ -2,17 +2,20 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from support import call, equity_job
+from support import call, equity_job, rates_job, swap
 
 import jlsmc
 from jlsmc._market.smoothing import Smoothing
-from jlsmc._measures.collateral import Agreement
+from jlsmc._measures.collateral import Agreement, MarginDates
 from jlsmc._measures.netting import Values, collateralise, shares
 
 
-def agreement(threshold=0.0, minimum=0.0, amount=0.0, balance=0.0):
-    terms = Agreement.of(jlsmc.Collateral(threshold, minimum, amount, balance=balance))
-    return jax.tree.map(lambda x: jax.numpy.asarray(x, float)[None], terms)
+def agreement(dates, threshold=0.0, minimum=0.0, amount=0.0, balance=0.0):
+    """With no margin period, of a set that outlives the dates."""
+    ones, zeros = np.ones(dates), np.zeros(dates)
+    margin_dates = MarginDates(ones, ones, np.arange(dates), zeros, zeros)
+    terms = Agreement.of(jlsmc.Collateral(threshold, minimum, amount, balance=balance), margin_dates)
+    return jax.tree.map(lambda x: jax.numpy.asarray(x)[None], terms)
 
 
 def walks(dates, count, step=1.0, seed=0):
@@ -56,7 +59,9 @@ def test_the_balance_is_a_ledgers(terms, double):
     # Sixteenths are exact in both precisions, and some changes equal the minimum.
     values = np.round(16 * (5 + walks(30, 64))) / 16
     with jax.enable_x64(double):
-        net = collateralise(Values(rows(values), None), agreement(*terms), 30, Smoothing.SHARP).net.values
+        net = collateralise(
+            Values(rows(values), None), agreement(30, *terms), np.ones((30, 64)), Smoothing.SHARP
+        ).net.values
     held = np.array([list(ledger(path, *terms)) for path in values.T]).T
     np.testing.assert_array_equal(net[:, 0], values - held)
 
@@ -67,14 +72,17 @@ def test_valuation_errors_and_shares_are_the_changes_that_a_small_move_makes():
 
         def net(move, terms):
             return collateralise(
-                Values(rows(first + second + move * first), rows(first)), terms, 20, Smoothing.SHARP
+                Values(rows(first + second + move * first), rows(first)),
+                terms,
+                np.ones((20, 64)),
+                Smoothing.SHARP,
             )
 
-        terms = agreement(1, 1.5, 0.5)
+        terms = agreement(20, 1, 1.5, 0.5)
         moved = (net(1e-7, terms).net.values - net(0, terms).net.values) / 1e-7
         np.testing.assert_allclose(net(0, terms).net.errors, moved, atol=1e-6)
 
-        terms = agreement(minimum=1.5)
+        terms = agreement(20, minimum=1.5)
         (values, *_), calls, _ = net(0, terms)
         share = shares(Values(rows(first), None), values, calls, np.ones((20, 64)), 64)["ee"][0, :, 0]
         # A date that has just transferred has no exposure, before or after the move.
@@ -88,7 +96,9 @@ def test_the_derivative_to_the_minimum_transfer_counts_its_jumps_however_many_da
 
     def exposure(minimum, smoothing):
         return jax.nn.relu(
-            collateralise(values, agreement(minimum=minimum), dates, smoothing).net.values
+            collateralise(
+                values, agreement(dates, minimum=minimum), np.ones((dates, 1)), smoothing
+            ).net.values
         ).mean()
 
     bumped = (exposure(1.2, Smoothing.SHARP) - exposure(0.8, Smoothing.SHARP)) / 0.4
@@ -135,3 +145,66 @@ def test_the_derivative_to_the_minimum_transfer_is_within_its_error_of_a_bump():
     found = ee(15.0, sensitivities=[path]).sensitivities[path]
     bumped = (ee(16.5).epe - ee(13.5).epe) / 3
     assert abs(found.epe - bumped) < 2 * found.epe_error < 0.2 * bumped
+
+
+def margined(*trades, **terms):
+    """The netting set's measures, and its values by date and scenario. Rates are 0."""
+    sets = {"default": jlsmc.NettingSet(collateral=jlsmc.Collateral(**terms))}
+    result = jlsmc.run(short_job(*trades, netting_sets=sets), cube=True)
+    return result.netting_sets["default"], result.cube.netted["default"]["value"]
+
+
+def test_all_collateral_goes_back_one_margin_period_after_the_last_payment():
+    terms = {"minimum_transfer": 30, "independent_amount": 25, "margin_period": 1 / 6}
+    found, _ = margined(call(expiry=0.5), **terms)
+    assert found.ene[7] > 10 and not (found.ee + found.ene)[8:].any()
+
+
+def test_a_given_balance_is_held_until_the_first_call_is_met():
+    found, values = margined(call(expiry=2), balance=3, margin_period=1 / 6)
+    held = np.array([3, 3, values[0, 0]])[:, None]
+    np.testing.assert_allclose(found.ee[:3], np.maximum(values[:3] - held, 0).mean(1), rtol=1e-12)
+    assert margined(call(expiry=2), margin_period=1 / 6)[0].ee[0] == 0
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_independent_amount_is_held_where_its_poster_never_posts_variation_margin(side):
+    threshold = {"theirs": "none", "ours": 0} if side > 0 else {"theirs": 0, "ours": "none"}
+    terms = {"threshold": threshold, "minimum_transfer": 9, "independent_amount": 8 * side}
+    found, values = margined(call(expiry=2, quantity=side), **terms)
+    exposure = found.ee if side > 0 else found.ene
+    np.testing.assert_allclose(exposure, np.maximum(side * values - 8, 0).mean(1), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("precision", "limit"), [("float64", 1e-12), ("float32", 2e-6)])
+def test_collateral_earns_the_curves_rate_between_distant_dates(precision, limit):
+    """With no volatility a value grows at that rate too, so nothing is exposed. Without it, 0.2% would be."""
+    curve = jlsmc.Curve([0.5, 0.98, 3], [0.01, 0.03, 0.05])
+    sets = {"default": jlsmc.NettingSet(collateral=jlsmc.Collateral(margin_period="14D"))}
+    trade = jlsmc.Forward("A", 50, 2, id="t")
+    job = equity_job(
+        trade, count=512, rate=curve, outer=0, drift=None, netting_sets=sets, precision=precision
+    )
+    found = jlsmc.run(job).netting_sets["default"]
+    assert (found.ee + found.ene).max() < limit * found.npv
+
+
+def test_collateral_earns_the_scenarios_own_rate():
+    """The margin dates are exposure dates here, so the cube has the bank account on both."""
+    sets = {"default": jlsmc.NettingSet(collateral=jlsmc.Collateral(margin_period="6M"))}
+    result = jlsmc.run(rates_job(swap(0, 5), count=512, netting_sets=sets), cube=True)
+    values, account = result.cube.values["t"], result.cube.numeraire
+    exact = np.maximum(values[1:] - values[:-1] * account[1:] / account[:-1], 0).mean(1)
+    np.testing.assert_allclose(result.netting_sets["default"].ee[1:], exact, rtol=1e-9, atol=1e-9)
+
+
+def test_business_days_of_a_margin_period_are_as_long_on_every_weekday():
+    def ee(today, period):
+        terms = jlsmc.Collateral(margin_period=period)
+        job = short_job(
+            call(), netting_sets={"default": jlsmc.NettingSet(collateral=terms)}, valuation_date=today
+        )
+        return jlsmc.run(job).netting_sets["default"].ee
+
+    for today in ("2026-05-27", "2026-05-28"):
+        np.testing.assert_allclose(ee(today, "2BD"), ee(today, 2.8 / 365), rtol=1e-9)

@@ -19,8 +19,8 @@ HORIZON, VOLATILITIES, RHO = 14 / 365, np.array([0.2, 0.3]), 0.4
 SCALE = ndtri(0.9) * HORIZON**0.5
 
 
-def forward(name, underlying, quantity, netting_set="margined"):
-    return jlsmc.Forward(underlying, 100, 2, id=name, quantity=quantity, netting_set=netting_set)
+def forward(name, underlying, quantity, netting_set="margined", expiry=2):
+    return jlsmc.Forward(underlying, 100, expiry, id=name, quantity=quantity, netting_set=netting_set)
 
 
 def book(*trades, hazard=True, **rest):
@@ -135,7 +135,10 @@ def test_a_stress_is_a_job_of_its_own_and_compiles_nothing(caplog):
 
 def test_several_new_trades_add_what_a_new_run_adds_after_saving(tmp_path):
     result().save(tmp_path, report=True)
-    loaded, new = jlsmc.Result.load(tmp_path), [forward("d", "B", 3), forward("e", "A", -0.5)]
+    loaded, new = (
+        jlsmc.Result.load(tmp_path),
+        [forward("d", "B", 3, expiry=1), forward("e", "A", -0.5, expiry=1)],
+    )
     assert len(loaded.to_frame("stresses")) == 5
     assert "90% over 14D" in (tmp_path / "report.html").read_text("utf-8")
     added, before = jlsmc.incremental(loaded, new), result().netting_sets["margined"]
@@ -200,11 +203,11 @@ def test_the_side_that_is_short_an_option_posts_its_loss_under_the_margins_move(
     np.testing.assert_allclose(shares, found.initial_margin, rtol=1e-4)
 
 
-def test_a_new_trade_with_an_old_id_or_an_unknown_set_gets_a_warning():
+def test_a_new_trade_with_an_old_id_gets_a_warning_and_one_in_an_unknown_set_is_refused():
     with pytest.warns(UserWarning, match="trade c is already in the book"):
-        jlsmc.incremental(result(), forward("c", "A", 1, "open"))
-    with pytest.warns(UserWarning, match="netting set opne is not under netting_sets"):
-        assert jlsmc.incremental(result(), forward("d", "A", 1, "opne")).cva is None
+        jlsmc.incremental(result(), forward("c", "A", 1, "open", 1))
+    with pytest.raises(jlsmc.JobError, match="did you mean 'open'"):
+        jlsmc.incremental(result(), forward("d", "A", 1, "opne", 1))
 
 
 def test_check_warns_of_a_stress_in_the_wrong_units():

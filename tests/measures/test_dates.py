@@ -84,5 +84,5 @@ def test_an_options_cva_is_its_price_times_the_expected_loss_with_no_warning():
     np.testing.assert_allclose(
         jlsmc.incremental(result, call(expiry=0.4, id="more")).cva, found.cva, rtol=1e-4
     )
-    with pytest.warns(UserWarning, match="pay until 2 years"):
+    with pytest.raises(jlsmc.JobError, match="pays until 2 years"):
         jlsmc.incremental(result, call(expiry=2, id="longer"))

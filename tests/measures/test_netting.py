@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from support import (
     MONTHS,
+    RATE,
     accumulator,
     agrees,
     barrier,
@@ -60,7 +61,9 @@ def test_collateral_is_what_the_agreement_calls_for_a_margin_period_earlier(resu
     held = [0]
     for call in np.sign(earlier + 700) * np.maximum(np.abs(earlier + 700) - 4000, 0):
         held.append(np.where(np.abs(call - held[-1]) >= 1500, call, held[-1]))
-    net, found = values - held[1:], result.netting_sets["margined"]
+    account = result.cube.numeraire
+    interest = account / np.vstack([account[:1], account[:-1]])
+    net, found = values - held[1:] * interest, result.netting_sets["margined"]
     np.testing.assert_allclose(found.ee, np.maximum(net, 0).mean(1), atol=1e-7)
     np.testing.assert_allclose(found.ene, np.maximum(-net, 0).mean(1), atol=1e-7)
     np.testing.assert_allclose(found.pfe["0.95"], np.quantile(np.maximum(net, 0), 0.95, axis=1), atol=1e-7)
@@ -128,13 +131,13 @@ def test_the_counterpartys_cva_is_our_dva(result):
 
 
 def test_a_netting_set_does_not_depend_on_the_others(result):
-    odd = jlsmc.Swap("EUR", "payer", 1e6, 0.03, [0.77, 2.1], [0.31, 0.77, 2.1], id="odd", netting_set="other")
+    odd = jlsmc.Swap("EUR", "payer", 1e6, 0.03, [0.77, 2.1], [0.31, 0.77, 2.1], id="odd")
     other = jlsmc.run(rates_job(*book(0)[:3], odd, **TERMS))
     np.testing.assert_allclose(
         other.netting_sets["plain"].pfe["0.95"], result.netting_sets["plain"].pfe["0.95"], atol=1e-8
     )
-    assert other.netting_sets["other"].cva is None and other.netting_sets["other"].dva is None
-    assert any("netting set other" in warning for warning in other.warnings)
+    assert other.netting_sets["default"].cva is None and other.netting_sets["default"].dva is None
+    assert any("netting set default" in warning for warning in other.warnings)
 
 
 def test_an_exotic_and_its_mirror_cancel():
@@ -153,7 +156,7 @@ def test_regression_noise_does_not_inflate_a_collateralised_exotic(flows):
     paid = -4 * np.diff(alive, axis=0) + np.outer(
         np.array(MONTHS) == 1, alive[-1] * np.maximum(spots[-1] - 100, 0)
     )
-    exposure = np.maximum(np.diff(exact, axis=0) + (flows == "unpaid") * paid, 0)
+    exposure = np.maximum(exact[1:] - exact[:-1] * np.exp(RATE / 12) + (flows == "unpaid") * paid, 0)
     assert share_of_peak(result.netting_sets["default"].ee[1:], exposure.mean(1)) < 0.002
     assert any("real-world" in warning for warning in result.warnings)
 

@@ -59,6 +59,18 @@ def test_spikes_under_collateral_are_noticed_whether_the_dates_hit_or_miss_them(
         assert 0.5 < stated(result) / error < 2
 
 
+def test_dates_that_miss_the_peak_of_pfe_are_pointed_out_once_for_all_netting_sets():
+    def run(dates):
+        trades = [call(expiry=3, id=name, netting_set=name) for name in "abc"]
+        return jlsmc.run(equity_job(*trades, count=512, drift=None, outer=0.25, dates=dates))
+
+    short, whole = run({"end": 1, "count": 12}), run({"end": 2.99, "count": 12})
+    (warning,) = short.warnings
+    size = int(re.search(r"netting set a \(like b, c\).*peak pfe about (\d+)% too low", warning)[1]) / 100
+    peaks = [result.netting_sets["a"].pfe["0.95"].max() for result in (short, whole)]
+    assert 0.5 < size / (1 - peaks[0] / peaks[1]) < 1.5 and not whole.warnings
+
+
 def test_very_few_scenarios_are_pointed_out_before_the_run():
     assert "8 scenarios are too few" in jlsmc.check(equity_job(call(), count=8))[0]
     assert not jlsmc.check(equity_job(call(), count=64))

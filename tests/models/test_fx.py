@@ -88,14 +88,9 @@ def test_deltas_flow_to_the_given_pairs():
     np.testing.assert_allclose([found[path].npv for path in paths], exact)
 
 
-def test_a_triangle_is_pointed_out_with_any_gap_in_its_spots():
-    def warning(**spots):
-        (found,) = jlsmc.check(job(call("EURUSD", 1), spots=SPOTS | spots))
-        return found
-
-    assert "EURJPY also follows from EURUSD and USDJPY" in warning(EURJPY=165)
-    assert "implied" not in warning(EURJPY=165) and "170 against the implied 165" in warning(EURJPY=170)
-    assert "USDEUR also follows from EURUSD" in warning(USDEUR=1 / 1.1)
+def test_a_pair_beside_its_inverse_is_refused():
+    with pytest.raises(jlsmc.JobError, match="USDEUR: also follows from EURUSD"):
+        jlsmc.check(job(call("EURUSD", 1), spots=SPOTS | {"USDEUR": 1 / 1.1}))
 
 
 def test_mistakes_name_the_pair():

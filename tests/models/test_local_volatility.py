@@ -9,11 +9,7 @@ from simulated import simulate
 
 import jlsmc
 from jlsmc._calibration.job import calibrated
-from jlsmc._calibration.options import Rates
-from jlsmc._calibration.surface import local_from
 from jlsmc._engine.numbers import as_arrays
-from jlsmc._market.quotes import Surface
-from jlsmc._scenarios.world import build_world
 
 sys.path.append(str(Path(__file__).parents[2]))
 
@@ -103,20 +99,6 @@ def test_a_slight_calendar_arbitrage_is_smoothed_over():
     found = model_quotes(on_smile(implied, years))
     assert (np.diff(found**2 * years[:, None], axis=0) > 0).all()
     assert np.abs(found - implied).max() < 0.0015
-
-
-def test_each_expiry_may_have_strikes_of_its_own():
-    rows, columns = np.array([0, 0, 0, 1, 2, 2, 2, 2]), np.array([2, 3, 4, 3, 0, 2, 4, 5])
-
-    class Scattered(jlsmc.LocalVolatility):
-        def _surface(self, clock):
-            return Surface(YEARS, rows, STRIKES[columns], IMPLIED[rows, columns])
-
-    job, model = as_arrays(on_smile(IMPLIED)), Scattered(YEARS, STRIKES, IMPLIED)
-    world = build_world(job.market, job.scenarios, jlsmc.Clock())
-    _, table = local_from(jlsmc.Clock(), world, "S", model, Rates.deterministic())
-    assert table.tenors[2:5] == ("0.25@110", "0.5@100", "1@60")
-    np.testing.assert_allclose(table.model_quotes, IMPLIED[rows, columns], atol=2e-4)
 
 
 def test_a_skewed_pair_is_given_back_when_both_of_its_curves_move():

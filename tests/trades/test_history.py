@@ -39,19 +39,8 @@ def test_daily_exercises_stay_as_they_are():
     np.testing.assert_array_equal(swaption(daily).events(clock).times, clock.times(daily))
 
 
-@pytest.mark.parametrize(
-    ("kind", "observations", "fixing", "words"),
-    [
-        ("up_and_in", "continuous", 135, "book it as a european"),
-        ("up_and_out", "continuous", 140, "it has ended"),
-        ("up_and_out", "continuous", 134, None),
-        ("up_and_out", [0.5, 1], 140, None),
-    ],
-)
-def test_a_past_fixing_beyond_a_continuous_barrier_is_pointed_out(kind, observations, fixing, words):
-    job = equity_job(barrier(kind, 135, observations))
-    market = jlsmc.Market(
-        "USD", job.market.curves, job.market.equities, fixings={"A": {-0.2: fixing, -0.1: 99}}
-    )
-    found = jlsmc.check(jlsmc.Job(market, job.scenarios, job.trades, pricing_models=job.pricing_models))
-    assert [words in warning and "at -0.2" in warning for warning in found] == [True] * bool(words)
+@pytest.mark.parametrize(("observations", "fixing"), [("continuous", 134), ([0.5, 1], 140)])
+def test_a_past_fixing_that_is_no_hit_needs_no_window(observations, fixing):
+    job = equity_job(barrier("up_and_out", 135, observations))
+    market = jlsmc.Market("USD", job.market.curves, job.market.equities, fixings={"A": {-0.2: fixing}})
+    assert not jlsmc.check(jlsmc.Job(market, job.scenarios, job.trades, pricing_models=job.pricing_models))
