@@ -186,10 +186,10 @@ def _advice(job: Job, findings: list[_Finding]) -> str:
     )
     end = math.ceil(100 * max(own.end for own in findings) - 1e-6) / 100
     every = min((own.spacing for own in findings), key=_SPACINGS.__getitem__)
+    leave = "leave them out, or " if job.scenarios.dates else ""
     return (
         f"netting set {listed([own.name for own in findings])}: the exposure dates likely leave {sizes}, "
-        f"since {findings[0].cause}; {'leave them out, or ' if job.scenarios.dates else ''}use scenarios.dates: "
-        f"{{end: {end:g}, every: {every}}}"
+        f"since {findings[0].cause}; {leave}use scenarios.dates: {{end: {end:g}, every: {every}}}"
     )
 
 
