@@ -13,7 +13,7 @@ _LABELS = {
     "issuer, entity, reference entity",
     "underlying": "underlying, ticker, symbol",
     "counterparty": "counterparty, cpty, netting set",
-    "currency": "currency, ccy",
+    "currency": "currency, currencies, ccy",
     "tenor": "tenor, tenors, term, time, times, years, pillar",
     "maturity": "maturity, maturity date, end, end date, pillar date, termination date",
     "expiry": "expiry, expiries, expiration, expiry date, expiration date, option tenor",
@@ -52,9 +52,20 @@ _ROLES = {
 LABELS = frozenset(_LABELS)
 NAMES = ("name", "underlying", "counterparty")
 TIMES = ("tenor", "maturity", "expiry", "start", "date")
-# As the last word of a short title, these make it a label: `Discount Curve`, `Quote Date`, `Swap Tenor`.
-_LABEL_WORDS = "curve|currency|ccy|ticker|symbol|counterparty|tenor|maturity|expiry|strike|date"
-_LABEL_WORD = re.compile(rf"(?:[^\W_]+[ _.-]){{0,2}}({_LABEL_WORDS})")
+# These make a label of any short title: `Discount Curve`, `Date of Quote`, `Swap Tenor`. The last one counts.
+_LABEL_WORDS = (
+    "curve",
+    "currency",
+    "ccy",
+    "ticker",
+    "symbol",
+    "counterparty",
+    "tenor",
+    "maturity",
+    "expiry",
+    "strike",
+    "date",
+)
 _UNIT = re.compile(
     r"\s*[(\[]?(?:in )?(%|percent|(?<=[\s(\[_])bps?)(?: p\.?a\.?)?[)\]]?$"
     r"|\s*[(\[](?:in )?(year|month|day)s[)\]]$",
@@ -94,12 +105,12 @@ def columns_of(header: Sequence[object]) -> list[Column]:
 
 def role_of(title: str) -> str:
     # The corner of a matrix names its rows first: `Expiry \ Strike`.
-    for part in (title, re.split(r"[\\/]", title)[0].strip()):
-        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", part).lower()
-        words = re.sub(r"[ _.-](name|id|code)$", "", words)
-        word = _LABEL_WORD.fullmatch(words)
-        if role := _ROLES.get(spelling.squeeze(part)) or _ROLES.get(
-            spelling.squeeze(word[1] if word else words)
-        ):
-            return role
+    for part in (title, re.split(r"[\\/]", title)[0]):
+        words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", part).lower())
+        is_short = len(words) <= 3 and not re.search(r"[\\/]", part)
+        unqualified = "".join(words[:-1]) if words[-1:] in (["name"], ["id"], ["code"]) else ""
+        labels = [word for word in reversed(words) if is_short and word in _LABEL_WORDS]
+        for synonym in (spelling.squeeze(part), unqualified, *labels):
+            if synonym in _ROLES:
+                return _ROLES[synonym]
     return ""

@@ -102,7 +102,7 @@ def _of_rates(wanted: Wanted, names: Sequence[str], clock: Clock) -> Wanted:
     indices = known_indices(clock._indices)
     currency = indices[names[0]].currency if names[0] in indices else names[0]
     overnight = [name for name, index in indices.items() if index.overnight and index.currency == names[0]]
-    others = [*overnight, "OIS"] if overnight and len(names) == 1 else []
+    others = [*overnight, f"{currency} OIS"] if overnight and len(names) == 1 else []
     return wanted._replace(names=(*names, *others), currency=currency, bounds=rate_bounds(currency))
 
 

@@ -51,9 +51,9 @@ class Wanted(NamedTuple):
 
     def rank(self, written: object) -> int | None:
         """The place among `names` of the one that `written` spells."""
-        keys = [name_key(name, self.currency) for name in self.names]
-        key = name_key(code_in(str(spelling.text(written))), self.currency)
-        return keys.index(key) if key in keys else None
+        text = code_in(str(spelling.text(written)))
+        keys = (name_key(text), name_key(text, self.currency))
+        return next((place for place, name in enumerate(self.names) if name_key(name) in keys), None)
 
 
 class Point(NamedTuple):
@@ -93,9 +93,8 @@ def points_of(table: Table, wanted: Wanted) -> Points:
         labels, headers = _matrix(table, grid, columns, across, wanted)
     else:
         headers = _sides(grid, columns, _number_columns(columns, wanted), wanted)
-        labels = [c for c in columns if c.role in LABELS and c.position not in {h.position for h in headers}]
-    if wanted.has_strikes:
-        labels += [c._replace(role="option") for c in columns if c.role == "type" and _names_options(grid, c)]
+        others = [c for c in columns if c.position not in {header.position for header in headers}]
+        labels = [c for c in (_by_its_cells(grid, column, wanted) for column in others) if c.role in LABELS]
     # A list has a number on each row. Others have gaps: holidays, or what only another column quotes.
     has_gaps = bool(across or publisher.role) or len(headers) > 1 or wanted.axes[0][0] == "date"
     has_gaps |= any(c.role == "option" or wanted.rank(c.title) is not None for c in (*headers, *labels))
@@ -111,7 +110,9 @@ def points_of(table: Table, wanted: Wanted) -> Points:
     labels = list(dict.fromkeys(label for point in points if point for label in point.labels))
     found = [point for point in points if point]
     # No rate or volatility is in the thousands, so as a percentage 1,925 shows the decimal mark.
-    amounts = {point.cell if wanted.bounds is None else as_percent(point.cell) for point in found}
+    amounts = {
+        cell if wanted.bounds is None else as_percent(cell) for cell in {point.cell for point in found}
+    }
     amounts |= {point.labels.get(label) for label in labels if label.role == "strike" for point in found}
     times = {point.labels.get(label) for label in labels if label.role in TIMES for point in found}
     builder = table.styled(grid, amounts | times, times, publisher.date_order)
@@ -119,9 +120,19 @@ def points_of(table: Table, wanted: Wanted) -> Points:
     return Points(grid.name, found, labels, role, publisher, builder)
 
 
-def _names_options(grid: Grid, column: Column) -> bool:
-    cells = grid.rows[1][1][column.position :]
-    return bool(cells) and str(cells[0]).lower() in ("call", "put", "c", "p")
+def _by_its_cells(grid: Grid, column: Column, wanted: Wanted) -> Column:
+    """With the role that its cells show, where its title leaves that open."""
+    if column.role not in ("", "type") and not column.title.lower().endswith(" curve"):
+        return column
+    texts = {str(cell) for _, row in grid.rows[1:] for cell in row[column.position :][:1] if cell is not None}
+    if column.role == "name":
+        # `USD Curve` may hold that curve's rates.
+        return column._replace(role="") if any(map(spelling.number_readings, texts)) else column
+    if wanted.has_strikes and {text.lower() for text in texts} <= {"call", "put", "c", "p"}:
+        return column._replace(role="option")
+    if texts & {"USD", "EUR", "GBP", wanted.currency} and all(len(text) == 3 for text in texts):
+        return column._replace(role="currency")
+    return column
 
 
 def as_percent(cell: object) -> object:

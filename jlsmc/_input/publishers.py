@@ -83,9 +83,11 @@ def name_key(name: str, currency: str | None = None) -> str:
 
 
 def code_in(title: str) -> str:
-    """A publisher's code at the end of a long title, or else the title."""
-    last = title.rpartition(" ")[2].strip("()")
-    return last if _letters(last) in _BY_ALIAS or _ECB_PAIR.fullmatch(last) else title
+    """A publisher's code or a rate's short name at the end of a long title, or else the title."""
+    start, _, last = title.rpartition(" ")
+    code = last.strip("()")
+    is_short_name = last != code and start.lower().endswith(" rate")
+    return code if is_short_name or _letters(code) in _BY_ALIAS or _ECB_PAIR.fullmatch(code) else title
 
 
 def _letters(name: str) -> str:

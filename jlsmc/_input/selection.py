@@ -146,14 +146,20 @@ class _Selector:
         if label.role in ("date", "start") and all(map(is_date, times)) and self.wanted.axes[0][0] != "date":
             day = self._day(sorted(set(map(str, times))))
             return [point for point, time in zip(points, times, strict=True) if time == day]
-        raise JobError(
+        raise self._mismatch(label)
+
+    def _mismatch(self, label: Column) -> JobError:
+        return JobError(
             f"{self.found.name}, {label.title}: does not go with the column {self.axes[0].title}"
             f"{f' on {self.today}' if self.today else ''}; correct it, or list it in ignore_columns"
         )
 
     def _restates(self, label: Column, places: Sequence[Time], times: Sequence[Time]) -> bool:
-        """Whether one of `places` and `times` has tenors, and the other their maturities or spot dates."""
+        """Whether `times` say what `places` do: as maturities, in years, or as the spot date."""
         pairs = {pair for pair in zip(places, times, strict=True) if not any(map(is_compound, pair))}
+        if not any(is_date(time) for pair in pairs for time in pair):
+            gaps = [365 * abs(Clock().time(place) - Clock().time(time)) for place, time in pairs]
+            return max(gaps, default=0) <= self.wanted.roll_days
         dates = sorted(str(time) for pair in pairs for time in pair if is_date(time))
         if label.role == "start":
             pairs = {(0.0, time) for _, time in pairs}
@@ -162,13 +168,16 @@ class _Selector:
             _origin(*sorted(pair, key=is_date)) for pair in pairs if is_date(pair[0]) != is_date(pair[1])
         ]
         slack = self.wanted.roll_days
-        if not pairs or len(origins) < len(pairs) or max(origins) - min(origins) > slack:
+        if len(origins) < len(pairs) or max(origins) - min(origins) > slack:
             return False
         if today := self.table.date or self.today:
             restates = all(abs(origin - _ordinal(today)) <= slack for origin in origins)
             restates &= {"date": dates[0] > today, "start": dates[0] >= today}.get(label.role, True)
         else:
             restates = label.role not in ("date", "start") or len({time for _, time in pairs}) > 1
+        if not restates and _ordinal(dates[-1]) - _ordinal(dates[0]) > slack:
+            # These are another day's maturities, and one of them must not pass for today's rows.
+            raise self._mismatch(label)
         if restates and label.role != "start" and is_date(times[0]):
             self.maturities = label
         return restates

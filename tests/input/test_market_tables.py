@@ -63,13 +63,16 @@ def curve(read):
         "Tenor,Date,Rate\n1Y,2027-01-08,2%\n10Y,2036-01-08,2.6%\n",
         "Maturity (years),USD zero rate,EUR zero rate\n1,4%,2%\n10,4%,2.6%\n",
         "1Y,10Y\n2%,2.6%\n",
+        "Tenor,Years,Devise,Rate\n1Y,1.005,EUR,2%\n2Y,2,USD,4%\n10Y,10.01,EUR,2.6%\n",
+        "Tenor,USD Curve,EUR Curve\n1Y,4%,2%\n10Y,4%,2.6%\n",
+        "Curve Type,Tenor,Rate\nEUR OIS,1Y,2%\nEUR GOV,2Y,4%\nEUR OIS,10Y,2.6%\n",
         "Tenor,1Y,10Y\nDiscount factor,0.98,0.77\nZero rate (%),2,2.6\n",
         ",1Y,10Y\nUSD,4%,4%\nEUR,2%,2.6%\n",
         "Currency,1Y,10Y\nUSD,4%,4%\nEUR,2%,2.6%\n",
         "Date,1 Yr,10 Yr\n05/01/2026,0.09,0.09\n06/01/2026,0.02,0.026\n13/01/2026,0.09,0.09\n",
         "Tenor,Rate\n1Y,2%\n1Y,2%\n10Y,2.6%\n\nSource: the desk, 6 January\nIndicative levels only\n",
     ],
-    ids=range(12),
+    ids=range(15),
 )
 def test_a_curve_takes_its_own_rows_in_any_layout(curve, text):
     assert eqx.tree_equal(curve(text), jlsmc.Curve(["1Y", "10Y"], [0.02, 0.026]))
@@ -87,6 +90,7 @@ def test_a_curve_takes_its_own_rows_in_any_layout(curve, text):
         ("Tenor,Maturity,Rate\n1Y,2026-10-06,4%\n2Y,2027-10-06,4%\n", "Maturity: does not go with"),
         ("Date,Tenor,Rate\n2025-12-29,1Y,4%\n", "2025-12-29 is over a week earlier"),
         ("Date,Tenor,Rate\n2026-01-07,1Y,4%\n", "its days run from 2026-01-07"),
+        ("Tenor,Date,Rate\n1M,2026-01-06,4%\n1Y,2026-12-07,4%\n", "Date: does not go with"),
         ("Tenor,Par Rate\n1Y,4%\n", "under the curve's quotes"),
         ("Date,1 Yr,10 Yr\n2026-01-06,3.48,4.18\n", "3.48 is read as 348%"),
         ("Date,1 Yr,10 Yr\n01/06/2026,2%,2%\n", "date_order"),
@@ -97,7 +101,7 @@ def test_a_curve_takes_its_own_rows_in_any_layout(curve, text):
         ("tenor,df\n1Y,0.04\n", "give rates as zero_rates"),
         ("term,rate\n7,4%\n30,4%\n90,4%\n", "90D for days"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_a_table_that_may_hold_another_curve_is_refused(curve, text, message):
     with pytest.raises(jlsmc.JobError, match=message):
@@ -241,9 +245,10 @@ def test_swaptions_come_from_lists_and_matrices(read, text):
             "EURIBOR6M",
             "Index,Tenor,Date,Fixing\nEuribor,6M,2026-01-02,{0}\nEuribor,3M,2026-01-02,9\nEuribor,6M,2026-01-05,{1}\n",
         ),
+        ("ESTR", "Date,Euro Short-Term Rate (€STR)\n2026-01-02,{0}\n2026-01-05,{1}\n"),
         ("ESTR", "Date,2026-01-02,2026-01-05\nESTR,{0},{1}\n"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 @pytest.mark.parametrize(
     ("percents", "rates"), [((1.925, 1.931), (0.01925, 0.01931)), ((0.05, 0.04), (0.0005, 0.0004))]
