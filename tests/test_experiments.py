@@ -1,10 +1,11 @@
-"""Each experiment's quick mode runs as its documented command, and shows what the full one shows."""
+"""Each experiment's quick mode runs with its documented arguments, and shows what the full one shows."""
 
 import ast
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,14 @@ from PIL import Image
 import jlsmc
 
 ROOT = Path(__file__).parents[1]
+sys.path.append(str(ROOT))
 
 
 def experiment(name, out, *flags):
     """The tables that it writes, once its figures prove to be those that the manual shows."""
-    command = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", str(out), *flags]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    # In this process the experiments share their imports and compiled programs.
+    with mock.patch.object(sys, "argv", [name, "--quick", "--out", str(out), *flags]):
+        runpy.run_module(f"experiments.{name}", run_name="__main__")
     shown = {path.name for path in (ROOT / "docs" / "figures").glob(f"{name}*.png")}
     assert {path.name for path in out.glob("*.png")} == shown
     for figure in shown:

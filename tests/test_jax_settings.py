@@ -4,7 +4,6 @@ import contextlib
 
 import jax
 import numpy as np
-import pytest
 from support import asian, call, equity_job
 
 import jlsmc
