@@ -156,7 +156,9 @@ class _Selector:
 
     def _restates(self, label: Column, places: Sequence[Time], times: Sequence[Time]) -> bool:
         """Whether `times` say what `places` do: as maturities, in years, or as the spot date."""
-        pairs = {pair for pair in zip(places, times, strict=True) if not any(map(is_compound, pair))}
+        pairs = {pair for pair in set(zip(places, times, strict=True)) if not any(map(is_compound, pair))}
+        if len(pairs) > len({place for place, _ in pairs}):
+            return False
         if not any(is_date(time) for pair in pairs for time in pair):
             gaps = [365 * abs(Clock().time(place) - Clock().time(time)) for place, time in pairs]
             return max(gaps, default=0) <= self.wanted.roll_days
