@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import matmul, safe_divide
 from ._errors import JobError
+from ._execution.settings import standard_settings
 
 __all__ = [
     "ErrorSplit",
@@ -53,22 +54,26 @@ def _orthonormal(design: ArrayLike) -> Float[Array, "scenarios columns"]:
     return jax.scipy.linalg.solve_triangular(factor, columns.T, lower=True).T
 
 
+@standard_settings()
 def mc_covariance(payoffs: ArrayLike, *, full: bool = False) -> Array:
     """The unbiased estimate of the Monte Carlo prices' covariance: its diagonal, unless `full`."""
     deviations = _deviations(payoffs)
     return matmul(deviations, deviations.T) if full else jnp.sum(deviations**2, 1)
 
 
+@standard_settings()
 def homoskedastic_variance(payoffs: ArrayLike) -> Float[Array, ""]:
     """The estimate of the prices' variance, if it is the same on every scenario."""
     return mc_covariance(payoffs).mean()
 
 
+@standard_settings()
 def leverages(design: ArrayLike) -> Float[Array, " scenarios"]:
     """The diagonal of H. It sums to the design's rank."""
     return jnp.sum(_orthonormal(design) ** 2, 1)
 
 
+@standard_settings()
 def hat_matrix(design: ArrayLike) -> Float[Array, "scenarios scenarios"]:
     """H itself."""
     basis = _orthonormal(design)
@@ -93,6 +98,7 @@ def _projected(basis: Array, covariance: ArrayLike | None, payoffs: ArrayLike | 
     return matmul(basis.T * covariance, basis), jnp.broadcast_to(covariance, count).sum()
 
 
+@standard_settings()
 def fitted_covariance(
     design: ArrayLike,
     covariance: ArrayLike | None = None,
@@ -109,6 +115,7 @@ def fitted_covariance(
     return matmul(left, basis.T) if full else jnp.sum(left * basis, 1)
 
 
+@standard_settings()
 def trace_ratio(
     design: ArrayLike, covariance: ArrayLike | None = None, *, payoffs: ArrayLike | None = None
 ) -> Float[Array, ""]:
@@ -124,6 +131,7 @@ class ErrorSplit(NamedTuple):
     monte_carlo: Float[Array, " scenarios"]
 
 
+@standard_settings()
 def error_split(design: ArrayLike, estimates: ArrayLike, exact: ArrayLike) -> ErrorSplit:
     """What the basis cannot follow, (H - I) `exact`, and the noise it keeps, H (`estimates` - `exact`)."""
     basis, exact = _orthonormal(design), jnp.asarray(exact, float)

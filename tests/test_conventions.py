@@ -75,6 +75,7 @@ def test_a_standard_cap_on_a_term_rate_has_no_first_caplet():
 
     first, whole = (cap("EURIBOR6M", end, start="2026-01-19") for end in ("6M", "2Y"))
     assert first > 4e4 and cap("EURIBOR6M", "2Y") == pytest.approx(whole - first, rel=1e-12)
+    assert cap("EURIBOR6M", "2Y", start="0D") == whole
     assert cap("ESTR", "2Y") == cap("ESTR", "2Y", start="2026-01-19")
     with pytest.raises(jlsmc.JobError, match="first period is left out"):
         cap("EURIBOR6M", "6M")

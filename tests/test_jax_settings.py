@@ -4,6 +4,7 @@ import contextlib
 
 import jax
 import numpy as np
+import pytest
 from support import asian, call, equity_job
 
 import jlsmc
@@ -50,3 +51,25 @@ def test_plain_calls_and_their_threads_give_the_usual_numbers(monkeypatch):
         found = numbers()
     for strict, usual in zip(found, numbers(), strict=True):
         np.testing.assert_array_equal(strict, usual)
+
+
+def test_the_stages_and_the_regressions_run():
+    spots = np.linspace(80, 120, 64)
+    with strict_settings():
+        assert jlsmc.check(job()) == ()
+        paths = jlsmc.simulate(job())
+        measures = jlsmc.measure(paths.factors["A"], paths.numeraire)
+        fitted = jlsmc.project(jlsmc.Polynomial(1), spots, spots)(spots)
+        leverages = jlsmc.variance.leverages(np.vander(spots, 2))
+    assert measures.npv == pytest.approx(100) and leverages.sum() == pytest.approx(2, rel=1e-4)
+    np.testing.assert_allclose(fitted, spots, rtol=1e-4)
+
+
+def test_a_derivative_can_be_taken_after_jit_has_traced_the_call():
+    def pfe(values):
+        return jlsmc.measure(values).pfe["0.95"].sum()
+
+    values = jax.device_put(np.linspace(1, 2, 128).reshape(2, 64))
+    with strict_settings():
+        slopes = jax.jit(jax.grad(jax.jit(pfe)))(values)
+    np.testing.assert_allclose(slopes.sum(1), 1, rtol=1e-5)

@@ -31,6 +31,7 @@ from .._estimators.values import owed_value
 from .._execution.executor import Executor
 from .._execution.first_order import differentiable_once
 from .._execution.programs import compiled
+from .._execution.settings import standard_settings
 from .._job import Job, Report
 from .._market.smoothing import Smoothing, with_ramp_derivative
 from .._measures.exposure import padded
@@ -57,6 +58,7 @@ class InnerPayoffs(NamedTuple):
     owed: Float[Array, " scenarios"]
 
 
+@standard_settings()
 def simulate(job: Job) -> Paths:
     """The job's outer scenarios: the same ones that `run` values."""
     job = calibrated(with_dates(as_arrays(job))).job
@@ -85,6 +87,7 @@ def _inner(item: Item, rule: PyTree, paths: PyTree, date: Int[Array, ""], inner_
     return with_ramp_derivative(compute, (item, rule, paths, date))
 
 
+@standard_settings()
 def inner_payoffs(job: Job, paths: Paths, trade: str, date_index: int, inner_paths: int) -> InnerPayoffs:
     """Independent pseudo-random inner paths of the trade with id `trade`, from `paths.times[date_index]`."""
     trades = {known.id: known for known in checked_part("job", job, Job).trades}
@@ -187,6 +190,7 @@ def _measure(values: Array, numeraire: Array, quantiles: tuple[float, ...]) -> E
     )
 
 
+@standard_settings()
 def measure(values: ArrayLike, numeraire: ArrayLike = 1.0, *, pfe: Sequence[float] = (0.95,)) -> Measures:
     """The exposure measures of `values` [dates, scenarios], whose first date is today.
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import Scalar, matmul
+from .._execution.settings import standard_settings
 from .._models.local import columns, longest_step
 from .dupire import Column, Factors, Grid, State, first_variance, march
 from .solve import Vector
@@ -194,6 +195,7 @@ def _implicit(interval: _Interval, best: _Trial) -> _Solution:
 
 
 @_implicit.defjvp
+@standard_settings()
 def _implicit_slope(
     primals: tuple[_Interval, _Trial], tangents: tuple[_Interval, _Trial]
 ) -> tuple[_Solution, _Solution]:

@@ -6,6 +6,7 @@ from jaxtyping import PyTree
 
 from .._arrays import is_traced
 from .._errors import JobError
+from .._execution.settings import standard_settings
 from .._job import Job
 from .._models.lmm import LMM
 from .._plausibility import warnings_of
@@ -25,6 +26,7 @@ from .stresses import only_under, stressed_jobs
 from .verdicts import enforced
 
 
+@standard_settings()
 def check(job: Job) -> tuple[str, ...]:
     """Raise a `JobError` with all of a job's mistakes, or return its warnings, without running it."""
     job = with_dates(as_arrays(job))

@@ -17,6 +17,7 @@ from .._arrays import Scalar, flatten, is_traced
 from .._estimators.bends import ShiftedCurve
 from .._estimators.position import Position, State, previous
 from .._execution.programs import compiled
+from .._execution.settings import standard_settings
 from .._market.observation import Observation, Previous
 from .._market.smoothing import Smoothing
 from .._sampling.hashing import Stream, fold, normal
@@ -73,6 +74,7 @@ def _guard(names: list[str], positions: Position) -> Array:
         return jnp.ones(())
 
     @functools.partial(one.defjvp, symbolic_zeros=True)
+    @standard_settings()
     def derivative(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         given = iter(primals[0])
         verdict = _verdict(names, structure.unflatten([next(given) if is_traced(x) else x for x in leaves]))

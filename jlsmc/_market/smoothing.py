@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from .._arrays import Scalar, flatten
 from .._execution.first_order import differentiable_once
+from .._execution.settings import standard_settings
 
 
 class Smoothing(enum.Enum):
@@ -62,6 +63,7 @@ def with_ramp_derivative(function: Callable[[Any, Smoothing], Any], argument: An
 
     sharp = jax.custom_jvp(functools.partial(call, smoothing=Smoothing.SHARP))
 
+    @standard_settings()
     def derivative(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
         leaves, structure = flatten(primals[0])
         moves = structure.flatten_up_to(tangents[0])

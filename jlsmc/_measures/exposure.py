@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import safe_divide, safe_sqrt
+from .._execution.settings import standard_settings
 from .._sampling.hashing import REPLICATES, Stream, fold, uniform
 from .quantile import order_statistics
 
@@ -194,6 +195,7 @@ def _living(exposures: Rows, survival: Rows | None) -> Rows:
 
 
 @quantile.defjvp
+@standard_settings()
 def _quantile_derivative(
     count: int, probability: float, primals: Any, tangents: Any
 ) -> tuple[Estimate, Estimate]:

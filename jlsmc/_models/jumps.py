@@ -16,6 +16,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar, materialised, matmul, normal_cdf, safe_divide, safe_sqrt, with_slope_unless
+from .._execution.settings import standard_settings
 from .gaussian import decay
 from .spot import JUMP_RETURN
 
@@ -110,6 +111,7 @@ def summed_jumps(jumps: JumpLaw, normal: Scalar) -> tuple[Array, Array]:
     return total, materialised(drift)
 
 
+@standard_settings()
 def jump_return(expected_count: Scalar, mean: Scalar, volatility: Scalar, normal: Scalar) -> Array:
     """One step's change in a log spot from jumps, with the drift that gives its exponential the mean 1.
 

@@ -29,6 +29,8 @@ from .._regression.projection import Projection, Rebuilt
 from .._regression.radial import Radial, RadialFrame
 from .._regression.surface import Frame, Surface
 from .._scenarios.spec import ExternalScenarios
+from .._spec import replace
+from .._trades.cap import Cap, Floor
 from .._version import __version__
 from .cube import DAMAGED
 from .record import check_version, mapping
@@ -104,6 +106,18 @@ def _is_fitted_valuation(path: Path) -> bool:
         return False
 
 
+def _as_it_was_fitted(job: Job) -> Job:
+    """Before version 3 an FX spot was today's rate, and a cap on a term index had its first period."""
+    pairs = {name: replace(pair, spot_lag=0) for name, pair in job.market.fx.items()}
+    trades = tuple(
+        replace(trade, start="0D")
+        if isinstance(trade, Cap | Floor) and trade.periods is None and trade.start is None
+        else trade
+        for trade in job.trades
+    )
+    return replace(job, market=replace(job.market, fx=pairs), trades=trades)
+
+
 def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> tuple[Job, dict[str, Fit]]:
     path, known = Path(source), {kind.__name__: kind for kind in types} | _PARTS
     size = files.check_size(path, _limits.SCENARIO_BYTES)
@@ -133,6 +147,7 @@ def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> tuple[Job, 
             check_version(header["version"], VERSION)
             saved = SavedJob(mapping(header["job"], "job").items())
             job = _input.decode(saved, types=types, external=decode(header["external"]))
+            job = job if header["version"] >= 3 else _as_it_was_fitted(job)
             fits = decode(header["fits"])
             return job, {trade.id: fits[trade.id] for trade in job.trades}
     except JobError as error:

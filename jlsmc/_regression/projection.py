@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Scalar, Sealed, matmul, safe_divide
 from .._errors import JobError
+from .._execution.settings import standard_settings
 from .._spec import checked_part
 from .bases import Basis, Differential, Features, Sample, Slopes
 from .solve import correction, factorise, frozen, gram, substitute
@@ -23,9 +24,11 @@ class Projection(eqx.Module):
     def coefficients(self) -> Float[Array, " columns"]:
         return self._coefficients[0]
 
+    @standard_settings()
     def design(self, regressors: ArrayLike) -> Float[Array, "scenarios columns"]:
         return jax.vmap(self._features)(_as_matrix(regressors))
 
+    @standard_settings()
     def __call__(self, regressors: ArrayLike) -> Float[Array, " scenarios"]:
         return matmul(self.design(regressors), self.coefficients)
 
@@ -60,6 +63,7 @@ def _as_matrix(regressors: ArrayLike) -> Float[Array, "scenarios regressors"]:
     return array[:, None] if array.ndim == 1 else array
 
 
+@standard_settings()
 def project(
     basis: Basis,
     regressors: ArrayLike,

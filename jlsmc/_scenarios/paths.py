@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Scalar, namespace
 from .._execution.programs import compiled
+from .._execution.settings import standard_settings
 from .._models.world import Factors, Observables, World
 from .generator import Block, Generator
 from .observe import factors_of
@@ -20,10 +21,12 @@ class Paths(eqx.Module):
     _block: Block
 
     @property
+    @standard_settings()
     def times(self) -> Float[Array, " dates"]:
         return self._generator.grid[self._generator.exposed]
 
     @property
+    @standard_settings()
     def factors(self) -> dict[str, Float[Array, "dates scenarios"]]:
         """The spot of each equity and FX pair, and the short rate of each currency."""
         world, table = self._generator.world, self._block.table[:, self._generator.exposed]
@@ -38,6 +41,7 @@ class Paths(eqx.Module):
         return jax.tree.map(jnp.asarray, found) if isinstance(table, jax.Array) else found
 
     @property
+    @standard_settings()
     def numeraire(self) -> Float[Array, "dates scenarios"]:
         """The reporting currency's bank account."""
         logs = self._block.log_numeraire[self._generator.exposed]

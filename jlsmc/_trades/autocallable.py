@@ -75,10 +75,3 @@ class Autocallable(Trade):
             bend(self.knock_in, events.times.max(), market),
         )
         return Regressors(market.spot, linear=(state,), levels=levels, floor=0.0)
-
-    def _warnings(self, spot: float) -> list[str]:
-        if np.max(self.coupon) < 1:
-            return []
-        return [
-            f"a coupon of {np.max(self.coupon):g} is that many notionals; for a percentage, write the % sign"
-        ]

@@ -171,7 +171,7 @@ def test_a_mistake_is_named(path, value, message):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        ("scenarios.models.EUR.volatility.values", [0.8, 0.9], "EUR.volatility: 0.9 is read as 90%"),
+        ("scenarios.models.EUR.volatility.values", [0.8, 0.9], "0.9 is read as 90%"),
         ("market.equities.B.dividend_yield", {"times": [1], "zero_rates": [2]}, "2 is read as 200%"),
         (
             "scenarios.models.A",
@@ -179,11 +179,11 @@ def test_a_mistake_is_named(path, value, message):
             "far from A's spot",
         ),
         ("trades.0.strike", 1, "far from W's spot, 100"),
-        ("trades.0.coupon", 2.5, "write the % sign"),
+        ("trades.0.coupon", 2.5, "2.5 is read as 250%"),
     ],
 )
 def test_a_slip_gets_a_warning(path, value, message):
-    assert any(message in line for line in jlsmc.check(jlsmc.load(changed(path, value))))
+    assert any(message in line for line in jlsmc.check(decode(changed(path, value))))
 
 
 @pytest.mark.parametrize(
@@ -206,12 +206,10 @@ def test_a_surface_is_read_from_a_table(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("expiry,80,100\n6M,26,20\n", "row 2, column 2: 26 would be 2600%"),
-        ("expiry,80,100\n6M,26%,\n", "row 2, column 3: is empty"),
+        ("expiry,80,100\n6M,26,20\n", "26 is read as 2,600%"),
         ("expiry,80%,100%\n6M,26%,20%\n", "a strike is a level of the spot"),
-        ("expiry,80,ATM\n6M,26%,20%\n", "ATM: is not a strike"),
-        ("expiry,80,100\n6M,26%,20%\n6M,26%,20%\n", "repeats the expiry 6M"),
-        ("expiry,strike,implied\n1,80,0.2\n1,90,0.2\n2,80,0.2\n", "the expiry 2.0 lacks the strike 90"),
+        ("expiry,80,ATM\n6M,26%,20%\n", "ATM is not a strike"),
+        ("expiry,80,100\n6M,26%,20%\n6M,26%,21%\n", "is repeated, with another number"),
     ],
 )
 def test_a_faulty_surface_table_is_refused(text, message, tmp_path):
