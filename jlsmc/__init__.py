@@ -6,6 +6,7 @@ The names in `__all__` are the whole public surface; every module but `variance`
 from . import variance
 from ._api.fitted import FittedValuation, fit
 from ._api.incremental import incremental
+from ._api.plan import Plan, plan
 from ._api.price import Price, price
 from ._api.result import Result, Validation
 from ._api.run import run
@@ -39,15 +40,15 @@ from ._measures.agreements import (
 )
 from ._methods import LSMC, Nested, Plain
 from ._models.gaussian import HullWhite, HullWhite2F
+from ._models.gbm import GBM
 from ._models.hazard import BlackKarasinski
 from ._models.heston import Heston
 from ._models.jumps import jump_return
 from ._models.lmm import LMM
 from ._models.local import LocalVolatility
 from ._models.merton import Merton
-from ._models.own import Model
+from ._models.model import Model
 from ._models.pricing import BlackScholes, ForeignRate, HullWhiteBlackScholes
-from ._models.spot import GBM, SpotModel
 from ._regression.bases import Basis, Differential, Polynomial, Sample, Slopes, Spline, StrikeDummy
 from ._regression.neural import Neural
 from ._regression.projection import Projection, project
@@ -132,6 +133,7 @@ __all__ = [
     "OptionVolatilities",
     "Paths",
     "Plain",
+    "Plan",
     "Polynomial",
     "Price",
     "Projection",
@@ -142,7 +144,6 @@ __all__ = [
     "Scenarios",
     "Slopes",
     "Spline",
-    "SpotModel",
     "Step",
     "StressShift",
     "StrikeDummy",
@@ -162,6 +163,7 @@ __all__ = [
     "load",
     "measure",
     "net",
+    "plan",
     "price",
     "project",
     "read_curve",

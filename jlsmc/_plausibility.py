@@ -27,8 +27,8 @@ from ._models.gaussian import HullWhite, HullWhite2F
 from ._models.heston import Heston
 from ._models.lmm import LMM
 from ._models.local import LocalVolatility
+from ._models.model import Model
 from ._models.pricing import ForeignRate, HullWhiteBlackScholes, PricingModel
-from ._models.spot import SpotProcess
 from ._spec import Spec, is_built_in
 from ._time import Clock, Schedule, Time, calendar_caveat, written_time
 from ._trades.autocallable import Autocallable
@@ -44,7 +44,7 @@ _NEGATIVE_RATE = -0.05
 _RATE_VOLATILITY = 0.1
 _LIMITS: dict[type, dict[str, float]] = {
     Equity: {"dividend_yield": 0.25},
-    SpotProcess: {"volatility": 2, "drift": 0.75},
+    Model: {"volatility": 2, "drift": 0.75},
     LocalVolatility: {"implied": 3},
     Heston: {"v0": 2, "theta": 2, "xi": 10},
     HullWhite: {"volatility": _RATE_VOLATILITY, "mean_reversion": 2},

@@ -15,7 +15,6 @@ from .._arrays import Scalar, is_traced, namespace, take
 from .._calibration.job import calibrated
 from .._engine.assemble import OUTSIDE, audit_warnings, check_finite, cube_of, diagnostics, result_of
 from .._engine.blocks import Blocking
-from .._engine.by_scenario import factor_names
 from .._engine.checks import prepare
 from .._engine.choice import has_closed_form
 from .._engine.compute import (
@@ -128,7 +127,7 @@ class FittedValuation(eqx.Module):
                 raise JobError(
                     f"trade: {trade!r} has only legs, whose value depends on past fixings; use `cube`"
                 )
-            names = factor_names(planned.generator.world, job.scenarios.models)
+            names = planned.generator.factor_names
             if unknown := [name for name in factors or {} if name not in names]:
                 raise JobError(
                     *(f"factors.{name}: is not a factor; {suggest(name, names)}" for name in unknown)

@@ -23,18 +23,19 @@ from .._job import Job
 from .._market.indices import known_indices
 from .._market.market import Market
 from .._methods import TodayOnly
-from .._models.gaussian import HullWhite, RateModel
+from .._models.gaussian import HullWhite
+from .._models.gbm import GBM
 from .._models.lmm import LMM
+from .._models.model import Model
 from .._models.pricing import HullWhiteBlackScholes, PricingModel
-from .._models.spot import GBM, SpotProcess
-from .._models.substitutes import AnyModel, is_of_rates
+from .._models.substitutes import AnyModel
 from .._scenarios.spec import Correlation, Scenarios
 from .._spec import Key, checked_mapping, checked_part, converted, replace
 from .._trades.base import Trade
 from .._trades.legs import Legs
 from .._trades.rates import RateTrade
 
-_KINDS = (PricingModel, SpotProcess, RateModel)
+_KINDS = (PricingModel, Model)
 _Models: TypeAlias = dict[str, AnyModel]
 
 
@@ -129,11 +130,12 @@ def _models(
         given = checked_mapping("model", model or {}, _KINDS)
         own = {name: x for name, x in given.items() if name in market.equities | market.fx | market.curves}
         pricing = {name: x for name, x in given.items() if name not in own}
-    elif isinstance(checked_part("model", model, _KINDS), PricingModel):
+    elif not isinstance(model, Model):
+        checked_part("model", model, _KINDS)
         own, pricing, trades = {}, {"model": model}, [replace(trade, model="model") for trade in trades]
     else:
         names = [
-            x for t in trades for x in (_currencies(t, market) if is_of_rates(model) else _spots(t, market))
+            x for t in trades for x in (_currencies(t, market) if model._of_rates else _spots(t, market))
         ]
         own, pricing = dict.fromkeys(names, model), {}
         trades = [replace(trade, model=None) for trade in trades]
@@ -158,7 +160,7 @@ def _add_stand_ins(models: _Models, trade: Trade, market: Market, pricing: AnyMo
         models.setdefault(
             _currencies(trade, market)[0], HullWhite(pricing.mean_reversion, pricing.rate_volatility)
         )
-    elif isinstance(pricing, LMM) or is_of_rates(pricing):
+    elif isinstance(pricing, LMM) or (isinstance(pricing, Model) and pricing._of_rates):
         if isinstance(pricing, LMM):
             # Its normal volatility at a rate of 4%.
             (levels,) = jax.tree.leaves(pricing.volatility)

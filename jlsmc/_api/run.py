@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from .._engine.assemble import check_finite, result_of
 from .._engine.by_scenario import quantities
 from .._engine.checks import prepare
-from .._engine.compute import compute, options_and_executor, precision_of
+from .._engine.compute import compute, evaluate, options_and_executor, precision_of
 from .._engine.dates import with_dates
 from .._engine.memory import explaining_exhaustion
 from .._engine.numbers import as_arrays
@@ -15,47 +15,52 @@ from .._errors import JobError
 from .._execution.executor import Progress
 from .._job import Job
 from .._result import ResultData
+from .._spec import checked_part
+from .plan import Plan
 from .result import Result, extended
 
 
 def run(
     job: Job,
     *,
+    plan: Plan | None = None,
     cube: bool | Sequence[str] = False,
     shard: bool = False,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Result:
     """Value a job's trades on its scenarios, and measure the exposure.
 
+    - `plan`: from `jlsmc.plan` on a job of the same structure, whose estimators it keeps.
     - `cube`: keep the scenarios, with any of `values`, `deltas`, `states` and `flows`; True is `values`.
     - `shard`: spread the scenarios over all of JAX's devices, on every host of `jax.distributed`.
     - `progress`: called as `progress(label, done, total)` before each step.
 
     A plain call computes in the job's precision and returns NumPy arrays. Under `jit`, `vmap` or `grad`
-    it computes in the caller's precision, has only the warnings that need no numbers, and takes no
-    safer route after a failed audit: see `Diagnostics.audit`.
+    it computes in the caller's precision, and has only the warnings that need no numbers. There, a fit that
+    fails its audit cannot give way to another, and the values are NaN; a `plan` prevents that.
     """
     with precision_of(job) as traced:
+        plan = plan if plan is None else checked_part("plan", plan, Plan)
         numeric, steps = with_dates(as_arrays(job)), Progress(progress)
         stressed = stressed_jobs(numeric)
-        result = _run(job, numeric, traced, quantities(cube), shard, steps)
+        result = _run(job, numeric, plan, traced, quantities(cube), shard, steps)
         found = {}
         for name, own in stressed.items():
             try:
-                found[name] = _run(own, own, traced, (), shard, steps)
+                found[name] = _run(own, own, plan, traced, (), shard, steps)
             except JobError as error:
                 raise under_stress(name, error) from None
         return extended(Result, with_stresses(result, found))
 
 
 def _run(
-    job: Job, numeric: Job, traced: bool, kept: Sequence[str], shard: bool, steps: Progress
+    job: Job, numeric: Job, plan: Plan | None, traced: bool, kept: Sequence[str], shard: bool, steps: Progress
 ) -> ResultData:
-    plan, layout, warnings = prepare(numeric, bool(kept))
+    planned, layout, warnings = prepare(numeric, bool(kept), adjust=plan and plan._applied)
     steps.expect((2 + job.report.allocation) * sum(map(len, layout.ids)) + len(layout.slots))
-    options, executor = options_and_executor(job, plan, traced, kept, shard, steps)
-    with explaining_exhaustion(numeric, plan, layout, bool(kept)):
-        outcome = compute(numeric, plan, layout, options, executor)
+    options, executor = options_and_executor(job, planned, traced, kept, shard, steps)
+    with explaining_exhaustion(numeric, planned, layout, bool(kept)):
+        outcome = (compute if plan is None else evaluate)(numeric, planned, layout, options, executor)
         check_finite(outcome)
         slopes = derivatives(numeric, outcome, options, executor)
         return result_of(job, numeric, outcome, [*warnings, *outcome.warnings, *slopes.warnings], slopes[:2])

@@ -33,10 +33,11 @@ from .._market.quotes import (
 from .._market.volatility import Volatility
 from .._measures.agreements import Credit, HazardCurve
 from .._models.gaussian import HullWhite, HullWhite2F
+from .._models.gbm import GBM
 from .._models.heston import Heston
 from .._models.local import LocalVolatility
+from .._models.model import Model
 from .._models.pricing import PricingModel
-from .._models.spot import GBM, SpotProcess
 from .._models.substitutes import SpotSubstitute
 from .._models.world import Observables, World
 from .._scenarios.world import build_world, todays_curve
@@ -237,7 +238,7 @@ class _Solver:
             if not isinstance(model, LocalVolatility):
                 continue
             world, path = self._world(), f"pricing_models.{name}"
-            tables: dict[str, Sealed[SpotProcess]] = {}
+            tables: dict[str, Sealed[Model]] = {}
             for underlying in self._priced_by(name, world):
                 with _under(path):
                     table, quotes = local_from(
@@ -288,7 +289,7 @@ class _Solver:
             table = volatilities_from(self.clock, given, index, model.mean_reversion, *curves)
         return self._volatility(f"{block}.swaptions", table)
 
-    def _spot(self, world: World, name: str, model: Spec) -> SpotProcess:
+    def _spot(self, world: World, name: str, model: Spec) -> Model:
         path, given = f"scenarios.models.{name}", _quotes_of(model)
         if isinstance(model, LocalVolatility):
             with _under(path):

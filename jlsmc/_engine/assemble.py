@@ -18,7 +18,7 @@ from .._result import Cube, Diagnostics, Measures, ResultData
 from .._spec import replace
 from .._time import MINUTE, Times, locate
 from .binding import Bound
-from .by_scenario import factor_names, named_deltas
+from .by_scenario import named_deltas
 from .choice import is_automatic
 from .compute import Computed, Outcome, by_trade, fits_by_trade
 from .cube_sets import arrays_of
@@ -133,7 +133,7 @@ def cube_of(layout: Layout, computed: Computed, count: int) -> Cube | None:
     return Cube(layout.times, {name: values[name] for name in layout.trades}, *market, netted)  # type: ignore[arg-type, call-arg]
 
 
-def _with_extras(cube: Cube | None, job: Job, outcome: Outcome) -> Cube | None:
+def _with_extras(cube: Cube | None, outcome: Outcome) -> Cube | None:
     planned, layout, _, computed, _ = outcome
     if cube is None or computed is None or computed.extras is None:
         return cube
@@ -142,7 +142,7 @@ def _with_extras(cube: Cube | None, job: Job, outcome: Outcome) -> Cube | None:
     )
     parts = {kind: {name: found[name][kind] for name in layout.trades} for kind in computed.extras[0]}
     if "deltas" in parts:
-        names = factor_names(planned.generator.world, job.scenarios.models)
+        names = planned.generator.factor_names
         parts["deltas"] = named_deltas(planned, layout, parts["deltas"], names)
     for kind, own in parts.items():
         cube = replace(
@@ -236,7 +236,7 @@ def result_of(
         },
         {name: as_measures(summarise(sets[name]), **more[1].get(name, {})) for name in layout.slots},
         tuple(warnings),
-        _with_extras(cube_of(layout, computed, planned.generator.count), job, outcome),
+        _with_extras(cube_of(layout, computed, planned.generator.count), outcome),
         job,
         calibration=layout.calibration,
     )

@@ -1,6 +1,6 @@
 """What a cube may hold besides values: each trade's deltas, state and flows, by date and scenario."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax
@@ -19,8 +19,7 @@ from .._execution.batches import Batch
 from .._execution.executor import Executor, Totals
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
-from .._models.world import Factors, World
-from .._scenarios.submarket import table_rows
+from .._models.world import Factors
 from .._spec import checked_part, replace
 from .pipeline import Options, Simulated, Valuing, on_blocks
 from .plan import Layout, Plan
@@ -116,18 +115,8 @@ def extras(
     return executor.map("valuing", _task, scenarios, batches)[1]
 
 
-def factor_names(world: World, models: Mapping[str, object]) -> list[str]:
-    """Of the rows of the scenarios' table. A further factor goes by its driver, or else by its number."""
-    names = []
-    for name, rows in table_rows(world).items():
-        drivers = () if name in world.tenors else getattr(models.get(name), "drivers", ())
-        labels = drivers if len(drivers) == len(rows) - 1 else range(1, len(rows))
-        names += [name, *(f"{name}.{label}" for label in labels)]
-    return names
-
-
 def named_deltas(
-    plan: Plan, layout: Layout, found: dict[str, dict[str, tuple[Array, ...]]], names: list[str]
+    plan: Plan, layout: Layout, found: dict[str, dict[str, tuple[Array, ...]]], names: Sequence[str]
 ) -> dict[str, dict[str, Array]]:
     """From a trade's slots to the job's own factors."""
     named = {}

@@ -1,5 +1,7 @@
 """What is wrong with a job as a whole, and what is valid but deserves a warning."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -34,8 +36,16 @@ def check(job: Job) -> tuple[str, ...]:
     return (*found, *only_under({name: warnings_of(own) for name, own in stressed_jobs(job).items()}, found))
 
 
-def prepare(job: Job, cube: bool = False, **options: PyTree) -> tuple[Plan, Layout, tuple[str, ...]]:
-    """A job's plan and warnings. Traced numbers may be out of range. `options` go to `plan`."""
+def prepare(
+    job: Job,
+    cube: bool = False,
+    adjust: Callable[[Job, Plan, Layout], tuple[Plan, Layout]] | None = None,
+    **options: PyTree,
+) -> tuple[Plan, Layout, tuple[str, ...]]:
+    """A job's plan and warnings. Traced numbers may be out of range. `options` go to `plan`.
+
+    `adjust` replaces that plan by another, before it is checked.
+    """
     if problems := form_problems(job):
         raise JobError(*problems)
     try:
@@ -51,6 +61,8 @@ def prepare(job: Job, cube: bool = False, **options: PyTree) -> tuple[Plan, Layo
         planned, layout = plan(job, **options)
     except JobError as error:
         raise JobError(*error.problems, *problems) from None
+    if adjust is not None:
+        planned, layout = adjust(job, planned, layout)
     problems += memory_problems(job, planned, layout, cube) + _missing_measures(job, layout)
     # Estimators that are given come from a fit, whose job was checked by the rules of its day.
     if "estimators" not in options:

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from .. import _methods
+from .._arrays import Scalar, namespace
 from .._estimators.backward import Backward
 from .._estimators.base import Estimator
 from .._estimators.closed_form import ClosedForm
@@ -17,9 +18,9 @@ from .._estimators.plain import Plain
 from .._estimators.today import Today
 from .._market.curves import FlatCurve
 from .._market.volatility import Piecewise
+from .._models.gbm import GBM
 from .._models.heston import Heston
 from .._models.pricing import BlackScholes, ScenarioDynamics
-from .._models.spot import GBM
 from .._models.world import World
 from .._spec import replace
 from .._time import MINUTE
@@ -35,6 +36,8 @@ _REFINE = 0.002
 _HYBRID_YEARS, _HYBRID = 2.02, 0.005
 # Splines that miss by more than this give way to the radial basis.
 _RADIAL = 0.01
+# A jump bends the value over one step's deviation. With this many events, that is half the gap between knots.
+_MANY_EVENTS = 64
 _NESTED_PATHS = 1024
 # The steps of nested paths that a run may add by itself: some minutes on two cores.
 _NESTED_STEPS = 10**10
@@ -114,10 +117,36 @@ def forward_of(valuation: _methods.Valuation, level: int, bound: Bound, world: W
     return Forward(valuation.basis, level, valuation.inner_paths, points, radial)
 
 
-def share_of_peak(errors: Array | None, sizes: Array, live: Bool[np.ndarray, " times"]) -> float:
-    """Infinite if the fit is not finite, so that it fails every limit."""
-    share = 0 if errors is None else errors[live].max(initial=0) / (sizes[live].max(initial=0) or np.inf)
-    return math.inf if np.isnan(share) else float(share)
+def share_of_peak(errors: Array | None, fit: Fit, bound: Bound) -> Scalar:
+    """Of the trade's peak size. Infinite if the fit is not finite, so that it fails every limit."""
+    assert fit.quality is not None
+    if errors is None:
+        return 0.0
+    xp, live = namespace((errors, fit.quality)), bound.valuations.distinct < bound.last_event
+    peak = xp.max(fit.quality.size[live], initial=0)
+    share = xp.max(errors[live], initial=0) / xp.where(peak > 0, peak, np.inf)
+    return xp.where(xp.isnan(share), np.inf, share)
+
+
+def value_error(fit: Fit, bound: Bound) -> Scalar:
+    """What another estimator could mend. Other paths would follow the same exercise rule, so not its loss."""
+    assert fit.quality is not None
+    misfit = share_of_peak(fit.quality.misfit, fit, bound)
+    return (
+        misfit if bound.exercisable else namespace(fit).maximum(misfit, share_of_peak(fit.audit, fit, bound))
+    )
+
+
+def fails_audit(fit: Fit, bound: Bound) -> Scalar:
+    return fit.quality is not None and value_error(fit, bound) > fit.limit
+
+
+def with_enough_knots(estimator: Estimator, bound: Bound, hinted: bool, world: World) -> Estimator:
+    """A payoff with many events bends too sharply for evenly spread knots, unless its hint says where."""
+    if hinted or len(bound.events.times) <= _MANY_EVENTS or not isinstance(estimator, Backward):
+        return estimator
+    one_driver = bound.pricing._one_driver(world, bound.observables)
+    return Backward(estimator.level + 2, estimator.inner_paths) if one_driver else estimator
 
 
 def safer(
@@ -137,10 +166,7 @@ def safer(
         bound, estimator = trades[name], estimators[name]
         if fit.quality is None or fit.bias is None or isinstance(estimator, Nested):
             continue
-        live = bound.valuations.distinct < bound.last_event
-        error, misfit, audit = (
-            share_of_peak(x, fit.quality.size, live) for x in (fit.bias, fit.quality.misfit, fit.audit)
-        )
+        error = share_of_peak(fit.bias, fit, bound)
         if isinstance(estimator, Backward) and bound.pricing._hybrid(world, bound.observables):
             if error > _HYBRID:
                 found[name] = forward_of(valuation, level, bound, world)
@@ -149,8 +175,7 @@ def safer(
             if error > (_REFINE if bound.pricing._one_driver(world, bound.observables) else LIMIT):
                 found[name] = Backward(level + 2, estimator.inner_paths)
             continue
-        # Other paths would follow the same exercise rule, so they mend only the values' own misfit.
-        error = misfit if bound.exercisable else max(misfit, audit)
+        error = value_error(fit, bound)
         if isinstance(estimator, Forward) and not estimator.radial and error > _RADIAL:
             found[name] = replace(estimator, radial=True)
         elif isinstance(estimator, Forward) and estimator.level == level and error > fit.limit:

@@ -9,12 +9,14 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
 from jaxtyping import PyTree
 
-from .._arrays import flatten, take
+from .._arrays import Tree, flatten, take
 from .._estimators.fit import Fit
 from .._execution.batches import stack, structure_of
 from .._execution.executor import Executor, Progress, Totals
@@ -23,13 +25,14 @@ from .._execution.settings import standard_settings
 from .._job import Job
 from .._market.smoothing import Smoothing, with_ramp_derivative
 from .._measures.summary import summarise
+from .._regression.solve import frozen
 from .._scenarios.generator import Block, Generator
 from .._scenarios.paths import Paths
 from .._spec import checked_part, replace
 from .._trades.base import Trade
 from . import by_scenario, netting, pipeline
 from .blocks import Blocking
-from .choice import is_automatic, safer
+from .choice import fails_audit, is_automatic, safer
 from .pipeline import Estimates, Options, Simulated, Valued
 from .plan import Layout, Plan, plan
 
@@ -178,7 +181,7 @@ def with_fits(
 
 
 def _traced(
-    planned: Plan, layout: Layout, executor: Executor, then: Callable[..., Computed | None]
+    job: Job, planned: Plan, layout: Layout, executor: Executor, then: Callable[..., Computed | None]
 ) -> Outcome:
     """A fit that integrates over its jumps serves values and derivatives. Any other is made again with ramps:
     only that fit's derivative cancels the slope of its own noise."""
@@ -190,7 +193,24 @@ def _traced(
         fits = pipeline.fit(arguments[0], executor, smoothing, arguments[1])
         return fits, then(arguments[0], fits, smoothing)
 
-    return Outcome(planned, layout, *with_ramp_derivative(compute, (planned, known)))
+    outcome = Outcome(planned, layout, *with_ramp_derivative(compute, (planned, known)))
+    return _nan_unless_audited(outcome) if is_automatic(job.valuation) else outcome
+
+
+def _nan_unless_audited(outcome: Outcome) -> Outcome:
+    """A traced program cannot turn to another estimator, so a failed audit must not pass for a number."""
+    fits = fits_by_trade(outcome.layout, frozen(outcome.fits))
+    failures = [fails_audit(fit, outcome.layout.trades[name]) for name, fit in fits.items() if fit.quality]
+    if not failures:
+        return outcome
+    factor = jnp.where(jnp.stack(failures).any(), jnp.nan, 1)
+
+    def scaled(tree: Tree) -> Tree:
+        return jax.tree.map(lambda x: x * factor.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree)
+
+    # The audit's own figures stay, and show which trade failed.
+    kept = tuple(fit and replace(fit, model=scaled(fit.model)) for fit in outcome.fits)
+    return outcome._replace(fits=kept, computed=scaled(outcome.computed))
 
 
 def fits_by_trade(layout: Layout, fits: tuple[Fit | None, ...]) -> dict[str, Fit]:
@@ -233,7 +253,7 @@ def fit_and_audit(
 ) -> Outcome:
     """Fits every trade, and again by a safer estimator where the audit fails. See `safer` for `scenarios`."""
     if executor.traced:
-        return _traced(planned, layout, executor, lambda *_: None)
+        return _traced(job, planned, layout, executor, lambda *_: None)
     fits = pipeline.fit(planned, executor, Smoothing.SHARP)
     while is_automatic(job.valuation):
         known = {name: own for name, own in fits_by_trade(layout, fits).items() if name in layout.estimators}
@@ -272,6 +292,30 @@ def _compile_ahead(
             value_and_net(first, layout, fits, options, serial, allocation, scenarios)
 
 
+def evaluate(job: Job, planned: Plan, layout: Layout, options: Options, executor: Executor) -> Outcome:
+    """Fits and values by the plan's estimators, whatever their audits find."""
+    allocation = job.report.allocation
+
+    def valued(planned: Plan, fits: tuple[Fit | None, ...], smoothing: Smoothing) -> Computed:
+        return value_and_net(
+            planned, layout, fits, options._replace(smoothing=smoothing), executor, allocation
+        )
+
+    if executor.traced:
+        return _traced(job, planned, layout, executor, valued)
+    _compile_ahead(planned, layout, options, executor, allocation)
+    fits = pipeline.fit(planned, executor, Smoothing.SHARP)
+    return Outcome(planned, layout, fits, valued(planned, fits, Smoothing.SHARP))
+
+
+def nested_scenarios(job: Job, planned: Plan, layout: Layout, options: Options) -> float:
+    """How many scenarios nested paths would value in all. A derivative costs about three valuations."""
+    report = job.report
+    derivatives = ("deltas" in options.extras) + 2 * bool(layout.drivers)
+    derivatives += 6 * len(report.gamma) + 10 * bool(report.sensitivities)
+    return planned.generator.count * (1 + report.allocation + 3 * derivatives)
+
+
 def compute(
     job: Job,
     planned: Plan,
@@ -285,26 +329,13 @@ def compute(
     audit lead to nested paths."""
     tolerance, allocation, before = getattr(job.valuation, "tolerance", None), job.report.allocation, math.inf
     if executor.traced:
-
-        def then(planned: Plan, fits: tuple[Fit | None, ...], smoothing: Smoothing) -> Computed:
-            return value_and_net(
-                planned, layout, fits, options._replace(smoothing=smoothing), executor, allocation
-            )
-
-        unmet = "valuation.tolerance needs concrete numbers, and is not applied under jit, vmap or grad"
-        return _traced(planned, layout, executor, then)._replace(
-            warnings=() if tolerance is None else (unmet,)
+        unmet = (
+            "valuation.tolerance needs concrete numbers; under jit, vmap or grad, pass `run` the job's plan"
         )
+        outcome = evaluate(job, planned, layout, options, executor)
+        return outcome._replace(warnings=() if tolerance is None else (unmet,))
     _compile_ahead(planned, layout, options, executor, allocation)
-    # A derivative costs about three valuations, and nested paths would be differentiated too.
-    passes = (
-        1
-        + allocation
-        + 3 * ("deltas" in options.extras)
-        + 6 * bool(layout.drivers)
-        + 3 * (len(job.report.gamma) * 6 + bool(job.report.sensitivities) * 10)
-    )
-    scenarios = planned.generator.count * passes if nested else math.inf
+    scenarios = nested_scenarios(job, planned, layout, options) if nested else math.inf
     for level in range(_MOST_LEVELS + 1):
         planned, layout = plan(job, level, beside=beside) if level else (planned, layout)
         outcome = with_fits(

@@ -11,8 +11,8 @@ from .._errors import JobError
 from .._job import Job
 from .._market.volatility import on_clock
 from .._models.conformance import Miss, rate_misses, spot_misses
-from .._models.own import Model, ShiftedRates
-from .._models.spot import GBM, SpotModel, SpotProcess
+from .._models.model import Model
+from .._models.shifted import ShiftedRates
 from .._models.substitutes import RateSubstitute, SpotSubstitute
 from .._models.world import World
 from .._spec import Spec, is_built_in
@@ -28,7 +28,7 @@ _MESSAGES = {
         "give any growth as `drift`"
     ),
     "volatility": (
-        "{method}: gives {expected:.4g} {where}, but `step` diffuses with a volatility of {found:.4g}; "
+        "volatility_at: gives {expected:.4g} {where}, but `step` diffuses with a volatility of {found:.4g}; "
         "it must be the step's own, without jumps: log-normal for a spot, and normal for a short rate"
     ),
     "maturity": "log_bond: must be 0 at its maturity, but is {found:.3g} {where}",
@@ -58,20 +58,17 @@ def model_verdicts(world: World, layout: Layout) -> Iterator[Verdict]:
     for path, (model, spot, correlations) in _models_in_use(world, layout).items():
         if isinstance(model, ShiftedRates):
             misses = on_numbers(rate_misses, model, correlations, horizon)
-        elif isinstance(model, Model | SpotModel) and not is_built_in(type(model)):
+        elif isinstance(model, Model) and not model._as_built_in:
             misses = on_numbers(spot_misses, Sealed.of(model), spot, correlations, horizon)
         else:
             continue
-        method = "spot_volatility" if isinstance(model, SpotModel) else "volatility_at"
         for test, miss in misses.items():
-            yield Verdict(miss.excess > 0, functools.partial(_message, path, test, method, miss))
+            yield Verdict(miss.excess > 0, functools.partial(_message, path, test, miss))
 
 
-def _message(path: str, test: str, method: str, miss: Miss) -> str:
+def _message(path: str, test: str, miss: Miss) -> str:
     where = f"at time {miss.time:.3g} and the state ({', '.join(f'{x:.4g}' for x in miss.state)})"
-    return f"{path}." + _MESSAGES[test].format(
-        where=where, method=method, found=miss.found, expected=miss.expected
-    )
+    return f"{path}." + _MESSAGES[test].format(where=where, found=miss.found, expected=miss.expected)
 
 
 def _models_in_use(
@@ -96,7 +93,7 @@ def _models_in_use(
     return found
 
 
-def _own_correlations(model: SpotProcess) -> Float[Array, "drivers drivers"]:
+def _own_correlations(model: Model) -> Float[Array, "drivers drivers"]:
     """A pricing model's drivers are independent, unless one of its keys ties the first two."""
     count, rho = 1 + len(model.drivers), model._inner_correlation()
     first_two = np.add.outer(np.arange(count), np.arange(count)) == 1
@@ -104,10 +101,11 @@ def _own_correlations(model: SpotProcess) -> Float[Array, "drivers drivers"]:
 
 
 def _check_form(model: Spec) -> None:
-    if isinstance(model, Model):
-        _trace_model(abstract_of((Sealed.of(model), 0.0)))
-    elif isinstance(model, SpotModel) and not is_built_in(type(model)):
-        _trace_spot_model(abstract_of((Sealed.of(model), 0.0)))
+    if not isinstance(model, Model) or model._as_built_in:
+        return
+    if not model._extensible:
+        raise JobError("step: this model's methods cannot be replaced; write a subclass of Model instead")
+    _trace_model(abstract_of((Sealed.of(model), 0.0)))
 
 
 @functools.lru_cache(maxsize=256)
@@ -129,24 +127,5 @@ def _trace_model(abstract: Abstract) -> None:
             checked_scalar("step", value)
         if model._of_rates:
             checked_scalar("log_bond", called("log_bond", model.log_bond, x, x, state))
-
-    program_text(run, abstract)
-
-
-@functools.lru_cache(maxsize=256)
-def _trace_spot_model(abstract: Abstract) -> None:
-    def run(sealed: Sealed[SpotModel], x: Scalar) -> None:
-        # A subclass of `GBM` sees a term structure as one number.
-        model = sealed.value._flat(x) if isinstance(sealed.value, GBM) else sealed.value
-        factors = tuple(x + y for y in called("initial_factors", model.initial_factors))
-        checked_scalar("spot_volatility", called("spot_volatility", model.spot_volatility, x, factors))
-        moved = called("step", model.step, x, factors, x, (x,) * (1 + len(model.drivers)))
-        pair = isinstance(moved, tuple) and len(moved) == 2 and isinstance(moved[1], tuple | list)
-        if not pair or len(moved[1]) != len(factors):
-            raise JobError(
-                f"step: must return the log return and a tuple of {len(factors)} factors, like "
-                "initial_factors()"
-            )
-        checked_scalar("step", moved[0])
 
     program_text(run, abstract)

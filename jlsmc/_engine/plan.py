@@ -34,7 +34,7 @@ from .._spec import replace
 from .._time import MINUTE, Clock, Schedule, Times
 from .._trades.base import Trade
 from .binding import Bound, PricingModels, Valuations, bind
-from .choice import estimator_of, forward_of, is_automatic
+from .choice import estimator_of, forward_of, is_automatic, with_enough_knots
 from .fixings import Fixings
 from .items import Item, Nodes, Sizes, leg_sizes, legs_item, trade_item, trade_sizes
 from .margining import Drivers, Margining, drivers_of, margin_of, margining_of
@@ -156,8 +156,10 @@ def plan(
             bound = trades[trade.id] = bind(trade, job, world, valuations[margin], fixings, models)
             if not len(bound.events.times):
                 continue
-            estimator = (estimators or {}).get(trade.id) or estimator_of(bound, world, job.valuation, level)
-            draft, chosen[trade.id] = _draft(job, bound, estimator, market_of, fits.get(trade.id), grid)
+            given = (estimators or {}).get(trade.id)
+            estimator = given or estimator_of(bound, world, job.valuation, level)
+            draft, estimator = _draft(job, bound, estimator, market_of, fits.get(trade.id), grid)
+            chosen[trade.id] = given or with_enough_knots(estimator, bound, draft.payoff.hinted, world)
         except JobError as error:
             problems += [
                 x if x.startswith(_WHOLE_PATHS) else f"trades.{trade.id}.{x}" for x in error.problems

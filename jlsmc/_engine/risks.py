@@ -13,12 +13,11 @@ from .._estimators.values import Observed
 from .._execution.programs import compiled
 from .._measures.initial_margin import Risks
 from .._models.merton import Merton
+from .._models.model import INSTANT
 from .._models.world import Factors, World
 from .._spec import replace
 from .pipeline import Valuing
 
-# A model states its other factors' volatilities only by its step, which is taken over this time.
-_INSTANT = 1 / 365
 # A spot that a margin's move would take below 0 keeps this share of itself.
 _LOWEST = 0.01
 # A risk this small has no direction. Its inverse square is within float32's range.
@@ -59,7 +58,7 @@ def deltas(valuing: Valuing, observed: Observed, errors: bool = False) -> tuple[
 
 def _loadings(world: World, factors: Factors, time: Scalar) -> _Loadings:
     """On one scenario."""
-    units, end = jnp.eye(len(world.drivers)), time + _INSTANT
+    units, end = jnp.eye(len(world.drivers)), time + INSTANT
 
     def moved(normals: Array) -> Factors:
         shapes = (jnp.zeros(()),) * len(world.rate_drivers)

@@ -19,7 +19,7 @@ from .._market.smoothing import Smoothing
 from .._measures.collateral import with_ramp_bias
 from .._measures.summary import summarise
 from .._methods import TodayOnly
-from .._models.spot import SpotProcess
+from .._models.model import Model
 from .._spec import replace
 from . import pipeline, today
 from .assemble import as_measures, scalar_names, set_estimates
@@ -60,7 +60,7 @@ def _without_derivative(job: Job) -> dict[str, str]:
             ("pricing_models", job.pricing_models),
         )
         for name, model in models.items()
-        if isinstance(model, SpotProcess)
+        if isinstance(model, Model)
         for key, reason in model._without_derivative().items()
     }
 

@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt32
 from .._arrays import Scalar, namespace, unless_skipped
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
-from .._models.spot import Scalars
+from .._models.model import Scalars
 from .._regression.solve import frozen
 from .._regression.surface import Surface
 from .._sampling.construction import correlate, principal_modes, with_modes

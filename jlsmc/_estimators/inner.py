@@ -11,7 +11,7 @@ from .._arrays import Scalar, take, unless_skipped
 from .._market.observation import Observation, Previous
 from .._market.smoothing import Smoothing
 from .._models.dynamics import Dynamics
-from .._models.spot import Scalars
+from .._models.model import Scalars
 from .._regression.surface import Surface
 from .._sampling.construction import correlate
 from .._scenarios.steps import Steps

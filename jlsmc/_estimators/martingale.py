@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, PyTree, UInt32
 from .._arrays import namespace, quotient
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
-from .._models.spot import Scalars
+from .._models.model import Scalars
 from .._regression.solve import frozen
 from .._sampling.construction import correlate
 from .._sampling.hashing import Stream, fold, normal

@@ -13,7 +13,7 @@ from .._arrays import Scalar, matmul, recomputing_map, unless_skipped
 from .._market.observation import Observation
 from .._market.smoothing import Smoothing, kernel_stretch
 from .._models.dynamics import Dynamics
-from .._models.spot import Scalars
+from .._models.model import Scalars
 from .._models.world import Factors
 from .._regression.solve import frozen
 from .._regression.surface import Surface

@@ -86,7 +86,7 @@ class Builder:
         self.stored = False
         if strangers := [kind for kind in self.types if not parts.is_part(kind)]:
             raise JobError(
-                f"types: expected subclasses of Trade, Model, SpotModel or Basis, not {strangers[0]!r}"
+                f"types: expected subclasses of Trade, Model or Basis, not {strangers[0]!r}"
             )
 
     def fail(self, path: str, problem: str) -> Any:

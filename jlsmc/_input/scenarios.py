@@ -71,6 +71,8 @@ def _scenarios(archive: zipfile.ZipFile, currencies: Collection[str]) -> Externa
             given[name] = _array(archive, member)
         elif group in _GROUPS and inner:
             given[group][inner] = _array(archive, member)
+        elif group == "factors" and f"factors/{inner.rpartition('.')[0]}" in members:
+            continue  # A model's further factor, such as ACME.variance.
         elif group == "factors" and inner not in currencies:
             given["spots"][inner] = _array(archive, member)
         elif group == "factors":

@@ -19,8 +19,8 @@ from scipy.special import ndtri
 from .._arrays import Scalar, Sealed, matmul, semidefinite_cholesky
 from .._execution.programs import compiled
 from .._sampling.hashing import Stream, fold, normal
-from .own import ShiftedRates
-from .spot import Scalars, SpotProcess
+from .model import Model, Scalars
+from .shifted import ShiftedRates
 
 # The states tried, of which so many must fail: a sound scheme may be rough in a rare corner.
 _STATES, _FAILURES = 32, 3
@@ -60,27 +60,22 @@ _Function = Callable[[Scalar, Scalar, Scalars, Scalars], Array]
 
 @compiled
 def spot_misses(
-    sealed: Sealed[SpotProcess], spot: Scalar, correlations: Float[Array, "drivers drivers"], horizon: Scalar
+    sealed: Sealed[Model], spot: Scalar, correlations: Float[Array, "drivers drivers"], horizon: Scalar
 ) -> dict[str, Miss]:
     """The step keeps the spot's `mean`, and diffuses with the `volatility` that the model states."""
     model = sealed.value
 
-    def moved(time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
-        log_return, factors = model._step(time, time + dt, state[0], state[1:], normals)
-        return state[0] * jnp.exp(log_return), *factors
-
     def log_return(time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Array:
-        return model._step(time, time + dt, state[0], state[1:], normals)[0]
+        return jnp.log(model._spot_step(time, dt, state, normals)[0] / state[0])
 
-    def volatility(time: Scalar, state: Scalars) -> Scalar:
-        return model._volatility(time, state[0], state[1:])
-
-    probes = _probes(moved, (spot, *model.initial_factors()), model.max_step, correlations, horizon)
+    probes = _probes(
+        model._spot_step, (spot, *model.initial_factors()), model.max_step, correlations, horizon
+    )
     interior = probes.states[0] >= _INTERIOR * spot
     cut_tails = _ROUNDING * jnp.finfo(probes.times.dtype).eps / _DAY
     return {
         "mean": _worst(_drifts(log_return, probes, _DRIFT + cut_tails), interior),
-        "volatility": _worst(_volatilities(log_return, volatility, probes), interior),
+        "volatility": _worst(_volatilities(log_return, model._spot_volatility, probes), interior),
     }
 
 

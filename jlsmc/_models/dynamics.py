@@ -10,7 +10,7 @@ from .._arrays import Module, Scalar
 from .._market.observation import Observation
 from .._spec import replace
 from .gaussian import decay, quadrature
-from .spot import Scalars
+from .model import Scalars
 from .world import Factors, Observables, World, pieces_of
 
 

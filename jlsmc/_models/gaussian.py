@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Module, Scalar, materialised, namespace, safe_divide, safe_sqrt
-from .._market.curves import DiscountCurve
+from .._market.curves import DiscountCurve, FlatCurve
 from .._market.quotes import HullWhite2FCalibration, SwaptionVolatilities
 from .._market.volatility import Piecewise, Term, Volatility, mean_volatility
 from .._spec import Spec, checked_part, correlation, key, non_negative, replace
-from .spot import Scalars
+from .model import Model, Scalars
 
 _NODES, _MASSES = np.polynomial.legendre.leggauss(24)
 
@@ -57,22 +57,31 @@ def rate_volatility_key(*forms: type[Spec]) -> Scalar:
     return non_negative(maximum=1, forms=(Volatility, *forms))
 
 
-class RateModel(Spec):
-    """A currency's scenario model. `risk_premium` times a factor's volatility is added to its drift."""
+class GaussianModel(Model):
+    """The short rate is the sum of factors that start at 0, and of the function that fits today's curve."""
 
     risk_premium: Scalar = key("number", default=0.0, kw_only=True)
 
-    drivers: ClassVar[tuple[str, ...]] = ()
-
     @abc.abstractmethod
-    def _factors(self) -> "GaussianRates":
-        """The model, once it is `on_clock`, in the form that the engine steps."""
+    def _gaussian(self) -> "GaussianRates":
+        """The model, once it is `on_clock`, as arrays."""
 
-    def _inner_correlation(self) -> Scalar:
-        return None
+    def initial_factors(self) -> Scalars:
+        return (0.0,) * (1 + len(self.drivers))
+
+    def volatility_at(self, time: Scalar, state: Scalars) -> Scalar:
+        return self._gaussian().volatility(time, state)
+
+    def step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
+        # The engine's own step takes a second normal for each driver, for the path's shape within the step.
+        straight = tuple(0 * normal for normal in normals)
+        return self._gaussian().step(state, 0.0, time, time + dt, normals, straight)[0]
+
+    def log_bond(self, time: Scalar, maturity: Scalar, state: Scalars) -> Scalar:
+        return self._gaussian().curve(FlatCurve(0.0), 0.0, time, state).log_discount(maturity)
 
 
-class HullWhite(RateModel):
+class HullWhite(GaussianModel):
     """dr = (theta(t) - mean_reversion r) dt + volatility dW, fitted to today's curve.
 
     `volatility` is a number, a term structure, or the swaptions to calibrate one to.
@@ -83,11 +92,11 @@ class HullWhite(RateModel):
     mean_reversion: Scalar = reversion_key()
     volatility: Scalar | Volatility | SwaptionVolatilities = rate_volatility_key(SwaptionVolatilities)
 
-    def _factors(self) -> "GaussianRates":
+    def _gaussian(self) -> "GaussianRates":
         return GaussianRates.of((self.mean_reversion,), (self.volatility,), 0.0, self.risk_premium)
 
 
-class HullWhite2F(RateModel):
+class HullWhite2F(GaussianModel):
     """G2++: r = x + y + phi(t), dx = -a x dt + sigma dW, dy = -b y dt + eta dZ, d<W, Z> = rho dt.
 
     With `calibration`, the numbers given are where the fit to its swaptions starts.
@@ -107,7 +116,7 @@ class HullWhite2F(RateModel):
         if self.calibration is not None:
             checked_part("calibration", self.calibration, HullWhite2FCalibration)
 
-    def _factors(self) -> "GaussianRates":
+    def _gaussian(self) -> "GaussianRates":
         return GaussianRates.of((self.a, self.b), (self.sigma, self.eta), self.rho, self.risk_premium)
 
     def _inner_correlation(self) -> Scalar:

@@ -9,10 +9,10 @@ from .._arrays import Scalar, normal_cdf, safe_divide, safe_sqrt
 from .._market.quotes import HestonCalibration
 from .._spec import checked_part, correlation, non_negative
 from .gaussian import decay
-from .spot import Scalars, SpotModel
+from .model import Model, Scalars
 
 
-class Heston(SpotModel):
+class Heston(Model):
     """dS/S = drift dt + sqrt(v) dW, dv = kappa (theta - v) dt + xi sqrt(v) dZ, d<W, Z> = rho dt.
 
     With `calibration`, the numbers given are where the fit to its options starts.
@@ -41,11 +41,12 @@ class Heston(SpotModel):
     def initial_factors(self) -> Scalars:
         return (self.v0,)
 
-    def spot_volatility(self, spot: Scalar, factors: Scalars) -> Scalar:
-        return _root(factors[0])
+    def volatility_at(self, time: Scalar, state: Scalars) -> Scalar:
+        return _root(state[1])
 
-    def step(self, spot: Scalar, factors: Scalars, dt: Scalar, normals: Scalars) -> tuple[Scalar, Scalars]:
-        (variance,), (w, z) = factors, normals
+    def step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
+        spot, variance = state
+        w, z = normals
         span = decay(self.kappa, dt)
         kept = 1 - self.kappa * span
         mean = self.theta + (variance - self.theta) * kept
@@ -53,12 +54,15 @@ class Heston(SpotModel):
         shock = spread * _standardised(safe_divide(self.xi * spread, mean) ** 2, z)
         integral = jnp.maximum(self.theta * dt + (variance - self.theta) * span + self.xi * shock * dt / 2, 0)
         along = self.rho * shock * (1 + self.kappa * dt / 2)
-        return along + _root(integral) * (w - self.rho * z) - integral / 2, (
-            jnp.maximum(mean + self.xi * shock, 0),
-        )
+        log_return = along + _root(integral) * (w - self.rho * z) - integral / 2
+        return spot * jnp.exp(log_return), jnp.maximum(mean + self.xi * shock, 0)
 
-    def _variance_slope(self, time: Scalar, spot: Scalar, factors: Scalars, correlations: Scalars) -> Scalar:
-        return self.rho * self.xi
+    def _variance_slope(self, time: Scalar, state: Scalars, correlations: Scalars) -> Scalar:
+        return self.rho * self.xi if self._as_built_in else super()._variance_slope(time, state, correlations)
+
+    @property
+    def _described_by_volatility(self) -> bool:
+        return self._as_built_in
 
     def _typical_volatility(self, time: Scalar, todays_spot: Scalar) -> Scalar:
         return safe_sqrt(self.theta + (self.v0 - self.theta) * jnp.exp(-self.kappa * time))

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._arrays import Scalar, materialised, matmul, normal_cdf, safe_divide, safe_sqrt, with_slope_unless
 from .._execution.settings import standard_settings
 from .gaussian import decay
-from .spot import JUMP_RETURN
+from .model import JUMP_RETURN
 
 # The most jumps in one step, and the greatest mean for which more have a chance below 1e-5.
 MOST_JUMPS = 32

@@ -13,8 +13,8 @@ from .._spec import non_negative, replace
 from .._time import MINUTE
 from .dynamics import Dynamics
 from .lmm_curve import WholeCurve
+from .model import Scalars, volatility_key
 from .pricing import PricingModel
-from .spot import Scalars, volatility_key
 from .world import Factors, Observables, World
 
 

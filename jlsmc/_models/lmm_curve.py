@@ -16,7 +16,7 @@ from .._market.curves import DiscountCurve, RolledCurve
 from .._market.observation import Observation
 from .._time import MINUTE
 from .dynamics import Dynamics
-from .spot import Scalars
+from .model import Scalars
 
 _POWERS = 4
 

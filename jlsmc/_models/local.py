@@ -25,7 +25,7 @@ from .._market.quotes import Quoted, Surface, expiries_of, option_label, strikes
 from .._market.volatility import Piecewise, mean_volatility, pillars
 from .._spec import key
 from .._time import MINUTE, Clock, Schedule, Times, refine
-from .spot import Scalars, SpotProcess
+from .model import Model, Scalars
 
 # The table's columns are evenly spaced in y / (width + |y|), which reaches 15 widths to either side.
 _CELLS, _REACH = 256, 15 / 16
@@ -35,6 +35,7 @@ _STEP, _SHARE = 1 / 24, 1 / 24
 # Below this y a spot stays where it is, since float32 would soon round it to 0.
 _RUIN = -25.0
 _MOST_POINTS = 200
+_UNFITTED = "implied: a local volatility has dynamics only once it is fitted to a market; use `simulate`"
 _TOO_LARGE = f"implied: a surface may have at most {_MOST_POINTS} expiries, and as many strikes on each"
 
 
@@ -59,7 +60,7 @@ def columns() -> Float[np.ndarray, " cells+1"]:
     return places / (1 - np.abs(places))
 
 
-class LocalVolatility(Quoted, SpotProcess):
+class LocalVolatility(Quoted, Model):
     """dS/S = drift dt + sigma(t, S) dW, where a smooth sigma is fitted to the Black volatilities `implied`.
 
     `implied` has a row for each of `expiries`, and a column for each of `strikes`. Where the expiries have
@@ -68,6 +69,7 @@ class LocalVolatility(Quoted, SpotProcess):
 
     type: ClassVar[str] = "local_volatility"
     max_step = _STEP
+    _extensible = False
     _quoted = ("implied",)
     _example = "1Y@95"
     _most = _MOST_POINTS**2
@@ -131,16 +133,14 @@ class LocalVolatility(Quoted, SpotProcess):
             raise JobError(*(line.replace("times:", "expiries:", 1) for line in error.problems)) from None
         return expiries, years, np.tile(self.strikes, len(self.implied))
 
-    def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
-        raise NotImplementedError("the engine steps the table that the calibration returns")
+    def volatility_at(self, time: Scalar, state: Scalars) -> Scalar:
+        raise JobError(_UNFITTED)
 
-    def _step(
-        self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
-    ) -> tuple[Scalar, Scalars]:
-        raise NotImplementedError("the engine steps the table that the calibration returns")
+    def step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
+        raise JobError(_UNFITTED)
 
 
-class LocalTable(SpotProcess):
+class LocalTable(Model):
     """`volatilities` has a row for each column of y. `growth` is the rate at which today's forwards grow."""
 
     max_step = _STEP
@@ -154,24 +154,23 @@ class LocalTable(SpotProcess):
     def _stops(self) -> Times:
         return self.stops[self.stops > 0]
 
-    def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
-        return self._read(self.volatilities.at(time), self._moneyness(time, spot))
+    def volatility_at(self, time: Scalar, state: Scalars) -> Scalar:
+        return self._read(self.volatilities.at(time), self._moneyness(time, state[0]))
 
-    def _step(
-        self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
-    ) -> tuple[Scalar, Scalars]:
-        root, here = jnp.sqrt(end - start), materialised(mean_volatility(self.volatilities, start, end))
+    def step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
+        root = jnp.sqrt(dt)
+        here = materialised(mean_volatility(self.volatilities, time, time + dt))
         # Differences across the step's own spread stand for the derivatives, which a spline leaves rough.
         y, spread = self.width * columns(), 3**0.5 * root * here
         down, up = self._read(here, jnp.stack([y - spread, y + spread]))
         b = jnp.clip(root * (up - down) / (4 * 3**0.5), -0.1, 0.1)
         a = root * (here + (up + down - 2 * here) / 12) * (1 - 1.5 * b)
-        y, z = self._moneyness(start, spot), normals[0]
+        y, z = self._moneyness(time, state[0]), normals[0]
         a, b = (jnp.where(y > _RUIN, self._read(materialised(column), y), 0) for column in (a, b))
         # log(1 - 2b) / 2 is -atanh(c). Its series is exact to 1e-12 here, and faster than a log.
         c = b / (1 - b)
         atanh = c * (1 + c**2 * (1 / 3 + c**2 * (1 / 5 + c**2 * (1 / 7 + c**2 * (1 / 9 + c**2 / 11)))))
-        return z * (a + b * z) - a * a / (2 - 4 * b) - atanh, ()
+        return (state[0] * jnp.exp(z * (a + b * z) - a * a / (2 - 4 * b) - atanh),)
 
     def _moneyness(self, time: Scalar, spot: Scalar) -> Array:
         lower, upper = self.growth.within(0.0, time)

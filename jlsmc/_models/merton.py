@@ -3,16 +3,16 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from .._arrays import Scalar, is_traced, with_slope_unless
-from .._market.volatility import Term, Volatility, mean_volatility, volatility_at
+from .._market.volatility import Term, Volatility, volatility_at
 from .._spec import key, non_negative
+from .gbm import diffusion_return
 from .jumps import FURTHEST_MEAN, JumpLaw, summed_jumps
-from .spot import Scalars, SpotProcess, volatility_key
+from .model import Model, Scalars, volatility_key
 
 
-class Merton(SpotProcess):
+class Merton(Model):
     """dS/S = drift dt + volatility dW + (exp(J) - 1) dN, less the jumps' mean (Merton, 1976).
 
     N counts jumps that come `intensity` times a year, and J is normal with `jump_mean` and `jump_volatility`.
@@ -22,6 +22,7 @@ class Merton(SpotProcess):
     drivers = ("jumps",)
     # At the greatest intensity, a longer step would hold more jumps than their histogram does.
     max_step = 1 / 4
+    _extensible = False
 
     volatility: Scalar | Volatility = volatility_key(forms=(Volatility,))
     intensity: Scalar = non_negative(maximum=50)
@@ -32,22 +33,20 @@ class Merton(SpotProcess):
         """The sum of the jumps so far, which tells a step's jumps from its diffusion."""
         return (0.0,)
 
-    def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
+    def volatility_at(self, time: Scalar, state: Scalars) -> Scalar:
         return volatility_at(self.volatility, time)
 
-    def _step(
-        self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
-    ) -> tuple[Scalar, Scalars]:
-        jumps, drift = summed_jumps(self._law(end - start, False), normals[1])
-        return self._diffusion(start, end, normals[0]) + jumps + drift, (factors[0] + jumps,)
+    def step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
+        jumps, compensation = summed_jumps(self._law(dt, False), normals[1])
+        diffusion = diffusion_return(self.volatility, time, dt, normals[0])
+        return state[0] * jnp.exp(diffusion + jumps + compensation), state[1] + jumps
 
-    def _foreign_step(
-        self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
-    ) -> tuple[Scalar, Scalars]:
+    def _foreign_step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
         # The inverse spot is the martingale, and its jumps have the other sign.
-        law = self._law(end - start, True)
-        jumps, drift = summed_jumps(law._replace(mean=-law.mean), normals[1])
-        return self._diffusion(start, end, normals[0]) - jumps - drift, (factors[0] - jumps,)
+        law = self._law(dt, True)
+        jumps, compensation = summed_jumps(law._replace(mean=-law.mean), normals[1])
+        diffusion = diffusion_return(self.volatility, time, dt, normals[0])
+        return state[0] * jnp.exp(diffusion - jumps - compensation), state[1] - jumps
 
     def _law(self, years: Scalar, foreign: bool) -> JumpLaw:
         """Under a pair's `foreign` measure the spot is the numeraire, which weights each jump by exp(J)."""
@@ -59,10 +58,6 @@ class Merton(SpotProcess):
         return JumpLaw(
             law.expected_count * jnp.exp(mean + volatility**2 / 2), mean + volatility**2, volatility
         )
-
-    def _diffusion(self, start: Scalar, end: Scalar, normal: Scalar) -> Array:
-        deviation = mean_volatility(self.volatility, start, end) * jnp.sqrt(end - start)
-        return deviation * (normal - deviation / 2)
 
     def _jumped(self, factors: Scalars) -> Scalar:
         return factors[0]

@@ -18,7 +18,8 @@ from .._spec import Spec, checked_part, correlation, is_built_in, key, replace
 from .._time import Clock, Times, merge
 from .dynamics import Diffusion, Dynamics
 from .gaussian import GaussianRates, rate_volatility_key, reversion_key
-from .spot import GBM, Scalars, SpotProcess, volatility_key
+from .gbm import GBM
+from .model import Model, Scalars, volatility_key
 from .world import Asset, Factors, Observables, World
 
 
@@ -52,7 +53,7 @@ class PricingModel(Spec):
         """Whether closed forms apply."""
         return True
 
-    def _inexact_models(self, world: World, observables: Observables) -> list[SpotProcess]:
+    def _inexact_models(self, world: World, observables: Observables) -> list[Model]:
         """Those whose law at the events depends on the length of the steps."""
         return []
 
@@ -150,7 +151,7 @@ class ScenarioDynamics(PricingModel):
         gaussian = world.shifted.keys().isdisjoint(currencies)
         return gaussian and all(world.assets[name].model._lognormal for name in names)
 
-    def _inexact_models(self, world: World, observables: Observables) -> list[SpotProcess]:
+    def _inexact_models(self, world: World, observables: Observables) -> list[Model]:
         names, currencies = world.involved(observables)
         models = [world.assets[name].model for name in names]
         models += [own.sealed.value for name, own in world.shifted.items() if name in currencies]
@@ -178,7 +179,7 @@ def spots_only(
     factors: Factors,
     time: Scalar,
     observables: Observables,
-    model_of: Callable[[str], SpotProcess],
+    model_of: Callable[[str], Model],
 ) -> tuple[World, Factors]:
     """Spots with models of their own, correlated as in the scenarios, on the scenario's curves.
 
@@ -209,7 +210,7 @@ def spots_only(
 
 
 def _with_own_drivers(
-    spots: Float[Array, "spots spots"], models: list[SpotProcess]
+    spots: Float[Array, "spots spots"], models: list[Model]
 ) -> Float[Array, "drivers drivers"]:
     """A model's further drivers reach the other spots only through its own."""
     owners = np.repeat(np.arange(len(models)), [1 + len(model.drivers) for model in models])

@@ -11,25 +11,21 @@ from .._market.volatility import changes_of, on_clock
 from .._spec import replace
 from .._time import Clock, Times, merge
 from .dynamics import Diffusion, Dynamics
-from .gaussian import GaussianRates, RateModel
-from .own import Model, ShiftedRates
+from .gaussian import GaussianRates
+from .model import Model
 from .pricing import PricingModel, SpotPricing, initial_state, refitted, scenario_gbm, spots_only
-from .spot import SpotProcess
+from .shifted import Rates, ShiftedRates, rates_of
 from .world import Factors, Observables, World
 
 # What may stand under `pricing_models`.
-AnyModel: TypeAlias = PricingModel | SpotProcess | RateModel
-
-
-def is_of_rates(model: object) -> bool:
-    return isinstance(model, RateModel) or (isinstance(model, Model) and model._of_rates)
+AnyModel: TypeAlias = PricingModel | Model
 
 
 def as_pricing(model: AnyModel) -> PricingModel:
     if isinstance(model, PricingModel):
         return model
-    if isinstance(model, RateModel) or is_of_rates(model):
-        return RateSubstitute(Sealed.of(model))  # type: ignore[arg-type]
+    if model._of_rates:
+        return RateSubstitute(Sealed.of(model))
     return SpotSubstitute((Sealed.of(replace(model, drift=None)),))
 
 
@@ -39,7 +35,7 @@ class SpotSubstitute(SpotPricing):
     The scenario's curves stay deterministic, and a pair that only converts is log-normal.
     """
 
-    models: tuple[Sealed[SpotProcess], ...]
+    models: tuple[Sealed[Model], ...]
 
     def _bound(self, clock: Clock, world: World, observables: Observables) -> PricingModel:
         model, today = self.models[0].value, {name: (asset.spot,) for name, asset in world.assets.items()}
@@ -55,7 +51,7 @@ class SpotSubstitute(SpotPricing):
     ) -> tuple[Dynamics, PyTree[Scalar]]:
         own = dict(zip(observables.underlyings, self.models, strict=True))
 
-        def model_of(name: str) -> SpotProcess:
+        def model_of(name: str) -> Model:
             return own[name].value if name in own else scenario_gbm(world, name, factors, time)
 
         inner, state = spots_only(world, factors, time, observables, model_of)
@@ -74,7 +70,7 @@ class SpotSubstitute(SpotPricing):
     def _lognormal(self, world: World, observables: Observables) -> bool:
         return self._model._lognormal
 
-    def _inexact_models(self, world: World, observables: Observables) -> list[SpotProcess]:
+    def _inexact_models(self, world: World, observables: Observables) -> list[Model]:
         return [] if self._model._exact else [self._model]
 
     def _restarts(self, world: World, observables: Observables) -> bool:
@@ -87,22 +83,22 @@ class SpotSubstitute(SpotPricing):
         return not self._model._described_by_volatility
 
     @property
-    def _model(self) -> SpotProcess:
+    def _model(self) -> Model:
         return self.models[0].value
 
 
 class RateSubstitute(PricingModel):
     """A short rate that is fitted to the scenario's curve, from its initial state, on every date."""
 
-    model: Sealed[RateModel | Model] | None
+    model: Sealed[Model] | None
     # Once it is bound, these take the model's place.
-    rates: GaussianRates | ShiftedRates | None = None
+    rates: Rates | None = None
     rho: Scalar = None
 
     def _bound(self, clock: Clock, world: World, observables: Observables) -> PricingModel:
         assert self.model is not None
         model = on_clock(self.model.value, clock)
-        return RateSubstitute(None, replace(model._factors(), risk_premium=0.0), model._inner_correlation())
+        return RateSubstitute(None, replace(rates_of(model), risk_premium=0.0), model._inner_correlation())
 
     def _refusal(self, world: World, observables: Observables, callable_: bool) -> str | None:
         if observables.underlyings:
@@ -134,5 +130,5 @@ class RateSubstitute(PricingModel):
     def _lognormal(self, world: World, observables: Observables) -> bool:
         return isinstance(self.rates, GaussianRates)
 
-    def _inexact_models(self, world: World, observables: Observables) -> list[SpotProcess]:
+    def _inexact_models(self, world: World, observables: Observables) -> list[Model]:
         return [self.rates.sealed.value] if isinstance(self.rates, ShiftedRates) else []

@@ -23,18 +23,17 @@ from .._market.volatility import FOREVER, Piecewise, changes_of, mean_volatility
 from .._spec import replace
 from .._time import Times, merge
 from .gaussian import GaussianRates
-from .own import ShiftedRates
-from .spot import Scalars, SpotProcess
+from .model import Model, Scalars
+from .shifted import Rates, ShiftedRates
 
 # By name: an asset's spot and its model's factors, or a currency's factors.
 Factors: TypeAlias = dict[str, Scalars]
-Rates: TypeAlias = GaussianRates | ShiftedRates
 
 
 class Asset(Module):
     """An equity, or an FX pair if it has a `foreign` currency."""
 
-    sealed: Sealed[SpotProcess]
+    sealed: Sealed[Model]
     spot: Scalar
     # Its bonds discount at the dividend yield.
     dividends: DiscountCurve
@@ -42,10 +41,10 @@ class Asset(Module):
     foreign: str | None = eqx.field(static=True)
 
     @property
-    def model(self) -> SpotProcess:
+    def model(self) -> Model:
         return self.sealed.value
 
-    def with_model(self, model: SpotProcess) -> "Asset":
+    def with_model(self, model: Model) -> "Asset":
         return replace(self, sealed=Sealed.of(model))
 
 
@@ -185,7 +184,7 @@ class World(Module):
 
     def volatility(self, name: str, factors: Factors, time: Scalar) -> Scalar:
         if name in self.assets:
-            return self.assets[name].model._volatility(time, factors[name][0], factors[name][1:])
+            return self.assets[name].model._spot_volatility(time, factors[name])
         return safe_sqrt(self.covariance(name, name, factors, time))
 
     def loadings(self, name: str, factors: Factors, time: Scalar) -> dict[int, Scalar]:
@@ -304,7 +303,7 @@ class World(Module):
         if model._term is not None:
             return None
         correlations = tuple(self.correlations[own[0], k] for k in own)
-        return model._variance_slope(time, factors[name][0], factors[name][1:], correlations)
+        return model._variance_slope(time, factors[name], correlations)
 
     @property
     def pairs(self) -> dict[str, Pair]:
@@ -387,23 +386,20 @@ class World(Module):
                     )
                 growth[name] += extra
         for name, asset in self.assets.items():
-            (spot, *rest), drift = factors[name], asset.model.drift
+            drift = asset.model.drift
             home = asset.currency if drift is None else self.currency
             increments = tuple(
                 normals[k] + self._quanto(k, home, factors, start, end) * jnp.sqrt(dt)
                 for k in self.drivers_of(name)
             )
-            step = asset.model._foreign_step if self.under_foreign_measure(name) else asset.model._step
-            log_return, others = step(start, end, spot, tuple(rest), increments)
+            step = asset.model._foreign_step if self.under_foreign_measure(name) else asset.model._spot_step
+            spot, *others = step(start, dt, factors[name], increments)
             if asset.foreign is None:
                 carry = -self._carry(name, factors, start).log_discount(end)
             else:
                 carry = growth[asset.foreign]
-            moved[name] = (
-                spot
-                * jnp.exp(log_return + (growth[asset.currency] - carry if drift is None else drift * dt)),
-                *others,
-            )
+            log_growth = growth[asset.currency] - carry if drift is None else drift * dt
+            moved[name] = (spot * jnp.exp(log_growth), *others)
         return moved, growth[self.currency]
 
     def under_foreign_measure(self, name: str) -> bool:

@@ -125,7 +125,7 @@ def _holds(path: Path, external: ExternalScenarios | None) -> bool:
     if external is None or not path.is_file():
         return False
     try:
-        # A cube's other factors are the rates of currencies.
+        # A cube's other factors are the rates of currencies, or belong to a model.
         currencies = cube.factor_names(path) - external.spots.keys()
         return bool(eqx.tree_equal(read_scenarios(path, currencies), external))
     except JobError:

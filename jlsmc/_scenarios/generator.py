@@ -60,6 +60,8 @@ class Generator(Module):
     # Like submarkets, stacked; and for each name, its stack, its place there and its slot.
     submarkets: tuple[Submarket, ...]
     sources: tuple[tuple[int, int, str], ...] = eqx.field(static=True)
+    # Of the rows of a block's table. A further factor goes by its driver, or else by its number.
+    factor_names: tuple[str, ...] = eqx.field(static=True)
     count: int = eqx.field(static=True)
     sobol: bool = eqx.field(static=True)
 
@@ -88,6 +90,7 @@ class Generator(Module):
             seed,  # type: ignore[arg-type]
             external,
             *parts,
+            _factor_names(world, scenarios),
             count,
             scenarios.sampling == "sobol",
         )
@@ -119,6 +122,15 @@ class Generator(Module):
         log_numeraire = walked[0][1][0]
         table = namespace(rows).concatenate(rows) if rows else log_numeraire[None][:0]
         return Block(table, log_numeraire, indices, mixing)
+
+
+def _factor_names(world: World, scenarios: Scenarios) -> tuple[str, ...]:
+    names = []
+    for name, rows in table_rows(world).items():
+        drivers = () if name in world.tenors else getattr(scenarios.models.get(name), "drivers", ())
+        labels = drivers if len(drivers) == len(rows) - 1 else range(1, len(rows))
+        names += [name, *(f"{name}.{label}" for label in labels)]
+    return tuple(names)
 
 
 def _longest_step(world: World) -> float:

@@ -28,7 +28,7 @@ class Paths(eqx.Module):
     @property
     @standard_settings()
     def factors(self) -> dict[str, Float[Array, "dates scenarios"]]:
-        """The spot of each equity and FX pair, and the short rate of each currency."""
+        """Each spot and each currency's short rate, and the models' other factors, as in `ACME.variance`."""
         world, table = self._generator.world, self._block.table[:, self._generator.exposed]
         rows = table_rows(world)
         found = {name: table[rows[name][0]] for name in world.assets}
@@ -38,6 +38,8 @@ class Paths(eqx.Module):
             found[name] = _short_rates(
                 part.world, part.observables.currency, factors, self.times, table.shape[-1]
             )
+        others = [row for name, own in rows.items() if name not in world.tenors for row in own[1:]]
+        found |= {self._generator.factor_names[row]: table[row] for row in others}
         return jax.tree.map(jnp.asarray, found) if isinstance(table, jax.Array) else found
 
     @property

@@ -9,9 +9,8 @@ from jaxtyping import Array, Float
 from .. import _limits
 from .._arrays import Scalar, is_traced
 from .._errors import JobError
-from .._models.gaussian import RateModel
 from .._models.hazard import BlackKarasinski
-from .._models.spot import SpotProcess
+from .._models.model import Model
 from .._spec import Spec, checked_mapping, checked_part, choice, correlation, key
 from .._time import MINUTE, Schedule
 
@@ -120,14 +119,14 @@ class Scenarios(Spec):
 
     count: int | None = key("integer", default=None, minimum=1, maximum=_limits.SCENARIOS)
     dates: Schedule | None = key("schedule", default=None)
-    models: dict[str, SpotProcess | RateModel | BlackKarasinski] = eqx.field(default_factory=dict)
+    models: dict[str, Model | BlackKarasinski] = eqx.field(default_factory=dict)
     correlations: tuple[Correlation, ...] = eqx.field(default=())
     seed: int = key("integer", default=1, static=False, minimum=0, maximum=2**32 - 1, or_key=True)
     sampling: str = choice("sobol", "pseudo", default="sobol")
     external: ExternalScenarios | None = eqx.field(default=None)
 
     def _finish(self) -> None:
-        self.models = checked_mapping("models", self.models, (SpotProcess, RateModel, BlackKarasinski))
+        self.models = checked_mapping("models", self.models, (Model, BlackKarasinski))
         self.correlations = tuple(
             _correlation(k, entry)
             for k, entry in enumerate(checked_part("correlations", self.correlations, (list, tuple)))

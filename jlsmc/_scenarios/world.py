@@ -11,8 +11,9 @@ from .._market.baskets import Level
 from .._market.curves import DiscountCurve, FlatCurve, PillarCurve
 from .._market.market import Curve, Market
 from .._market.volatility import on_clock, pillars
-from .._models.spot import GBM
-from .._models.substitutes import is_of_rates
+from .._models.gbm import GBM
+from .._models.model import Model
+from .._models.shifted import rates_of
 from .._models.world import Asset, World
 from .._spec import replace
 from .._time import Clock
@@ -61,7 +62,11 @@ def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
             clock, f"market.equities.{name}.dividend_yield", getattr(item, "dividend_yield", 0.0)
         )
         assets[name] = Asset(Sealed.of(model), item.spot, dividends, currency, foreign)
-    rates = {name: model for name, model in sorted(scenarios.models.items()) if is_of_rates(model)}
+    rates = {
+        name: model
+        for name, model in sorted(scenarios.models.items())
+        if isinstance(model, Model) and model._of_rates
+    }
     models: dict[str, Any] = {name: asset.model for name, asset in assets.items()} | rates
     labels = _labels(models)
     correlations = _correlations([*labels.values(), *scenarios._hazards], models, scenarios, returns)
@@ -99,7 +104,7 @@ def _with_models(world: World, models: dict[str, Any], clock: Clock) -> World:
     for name, model in models.items():
         try:
             if (asset := world.assets.get(name)) is None:
-                rates[name] = on_clock(model, clock)._factors()
+                rates[name] = rates_of(on_clock(model, clock))
             else:
                 assets[name] = asset.with_model(model._on_market(clock, asset.spot, world.growth(name)))
         except JobError as error:
@@ -146,7 +151,7 @@ def _check_models(market: Market, scenarios: Scenarios) -> None:
             problems.append(
                 f"scenarios.models.{name}: not in the market; {suggest(name, [*spots, *market.curves])}"
             )
-        elif is_of_rates(model) == (name in spots):
+        elif model._of_rates == (name in spots):
             wanted = (
                 "an equity or an FX pair, such as gbm" if name in spots else "a currency, such as hull_white"
             )

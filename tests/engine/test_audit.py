@@ -67,9 +67,35 @@ def test_where_nested_paths_would_cost_too_much_it_warns_by_trade_and_date(monke
         jlsmc.fit(forgetful())
 
 
-def test_under_a_transformation_the_audit_is_an_array():
-    audit = jax.jit(lambda: jlsmc.run(forgetful()).trades["t"].diagnostics.audit)()
-    assert audit.shape == (5,) and audit.max() > 0.1
+def with_quantity(quantity):
+    return eqx.tree_at(lambda job: job.trades[0].quantity, forgetful(precision="float32"), quantity)
+
+
+def test_under_a_transformation_a_failed_audit_gives_nan_and_shows_its_size():
+    def run(quantity):
+        found = jlsmc.run(with_quantity(quantity))
+        return found.netting_sets["default"].epe, found.trades["t"].diagnostics.audit
+
+    (epe, audit), slope = jax.jit(jax.value_and_grad(run, has_aux=True))(1.0)
+    assert np.isnan(epe) and np.isnan(slope) and audit.shape == (5,) and audit.max() > 0.1
+
+
+def test_a_plan_gives_a_transformed_call_the_estimator_and_the_numbers_of_a_plain_one():
+    plan, plain = jlsmc.plan(with_quantity(1.0)), jlsmc.run(with_quantity(2.0)).trades["t"].ee
+    assert plan.methods == {"t": "nested"} and plan.times.tolist() == [0, *QUARTERS]
+    np.testing.assert_array_equal(jlsmc.run(with_quantity(2.0), plan=plan).trades["t"].ee, plain)
+    traced = jax.jit(lambda quantity, plan: jlsmc.run(with_quantity(quantity), plan=plan).trades["t"].ee)
+    np.testing.assert_allclose(traced(2.0, plan), plain, rtol=1e-5)
+
+
+def test_a_plan_refuses_a_job_of_another_structure():
+    plan = jlsmc.plan(equity_job(call()))
+    with pytest.raises(jlsmc.JobError, match="in which trade t, its models or the valuation differ"):
+        jlsmc.run(equity_job(asian()), plan=plan)
+    with pytest.raises(jlsmc.JobError, match="other exposure dates"):
+        jlsmc.run(equity_job(call(), dates=QUARTERS), plan=plan)
+    with pytest.raises(jlsmc.JobError, match="needs concrete numbers"):
+        jax.jit(jlsmc.plan)(equity_job(call(), precision="float32"))
 
 
 @pytest.mark.parametrize(
@@ -104,23 +130,12 @@ def test_unrelated_biases_add_and_a_mirrors_cancel():
     np.testing.assert_allclose(signs @ signs.T / 16, np.eye(8))
 
 
-class Displaced(jlsmc.Model):
-    """The spot plus 50 is log-normal, so far paths reach 0, where the log-normal volatility has no bound."""
-
-    def volatility_at(self, time, state):
-        return 0.3 * (1 + 50 / state[0])
-
-    def step(self, time, dt, state, normals):
-        return ((state[0] + 50) * jax.numpy.exp(0.3 * dt**0.5 * normals[0] - 0.3**2 * dt / 2) - 50,)
+class Undefined(Forgetful):
+    def regressors(self, state, events, market):
+        return jlsmc.Regressors(market.spot, scale=jnp.sqrt(market.spot - 90), linear=(state,))
 
 
 def test_a_fit_that_is_not_finite_gives_way_to_nested_paths():
-    fixings = np.arange(1, 9) / 16
-    market = jlsmc.Market("USD", {"USD": 0.0}, {"A": jlsmc.Equity(100)})
-    trades = [jlsmc.Asian("A", "call", 100, fixings, id="t")]
-    job = jlsmc.Job(market, jlsmc.Scenarios(64, [0.25], {"A": Displaced()}), trades, precision="float32")
-    found = jlsmc.run(job).trades["t"]
-    brownian = np.random.default_rng(0).standard_normal((8, 10**6)).cumsum(0) / 4
-    averages = np.mean(150 * np.exp(0.3 * brownian - 0.3**2 * fixings[:, None] / 2), 0) - 50
+    found = jlsmc.run(equity_job(Undefined(id="t", model="bs"), count=256, dates=QUARTERS)).trades["t"]
     assert found.diagnostics.method == "nested"
-    assert found.npv == pytest.approx(np.maximum(averages - 100, 0).mean(), rel=0.006)
+    assert found.npv == pytest.approx(jlsmc.run(forgetful()).trades["t"].npv, rel=1e-9)

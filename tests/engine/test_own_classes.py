@@ -31,24 +31,24 @@ class Skewed(jlsmc.GBM):
     def initial_factors(self):
         return (0.0,)
 
-    def spot_volatility(self, spot, factors):
-        return self.volatility * (spot / 100) ** -0.5 * (1 + factors[0])
+    def volatility_at(self, time, state):
+        return self.volatility * (state[0] / 100) ** -0.5 * (1 + state[1])
 
-    def step(self, spot, factors, dt, normals):
-        deviation = self.spot_volatility(spot, factors) * jnp.sqrt(dt)
-        return deviation * (normals[0] - deviation / 2), (factors[0] + dt,)
+    def step(self, time, dt, state, normals):
+        deviation = self.volatility_at(time, state) * jnp.sqrt(dt)
+        return state[0] * jnp.exp(deviation * (normals[0] - deviation / 2)), state[1] + dt
 
 
-class Network(jlsmc.SpotModel):
+class Network(jlsmc.Model):
     network: eqx.nn.MLP
     layers: int = 2
 
-    def spot_volatility(self, spot, factors):
-        return 0.2 + 0 * sum(self.network(spot / 100) for _ in range(self.layers))
+    def volatility_at(self, time, state):
+        return 0.2 + 0 * sum(self.network(state[0] / 100) for _ in range(self.layers))
 
-    def step(self, spot, factors, dt, normals):
-        deviation = self.spot_volatility(spot, factors) * jnp.sqrt(dt)
-        return deviation * (normals[0] - deviation / 2), ()
+    def step(self, time, dt, state, normals):
+        deviation = self.volatility_at(time, state) * jnp.sqrt(dt)
+        return (state[0] * jnp.exp(deviation * (normals[0] - deviation / 2)),)
 
 
 class Payoff(jlsmc.Trade):

@@ -61,6 +61,37 @@ def test_a_users_short_rate_values_as_the_built_in_one_does_and_either_prices_fo
     assert quote.value == pytest.approx(theirs["cap"].npv, rel=2e-3)
 
 
+class Restated(jlsmc.HullWhite):
+    """Since it replaces a method, the engine takes it by its methods alone, as it does any user's model."""
+
+    def volatility_at(self, time, state):
+        return self.volatility
+
+
+def test_a_subclass_of_hull_white_is_stepped_by_the_methods_that_it_inherits():
+    cap = jlsmc.Cap("USD", 1e4, 0.04, {"start": 0.6, "end": 3.6, "every": 1}, id="cap")
+    found, exact = (jlsmc.price(cap, MARKET, kind(0.2, 0.015)) for kind in (Restated, jlsmc.HullWhite))
+    assert exact.error == 0 < found.error and found.value == pytest.approx(float(exact.value), rel=2e-3)
+
+
+def test_mertons_step_cannot_be_replaced():
+    class Damped(jlsmc.Merton):
+        def step(self, time, dt, state, normals):
+            return super().step(time, dt / 2, state, normals)
+
+    with pytest.raises(jlsmc.JobError, match="write a subclass of Model"):
+        jlsmc.price(jlsmc.European("A", "call", 100, 1, id="t"), MARKET, Damped(0.2, 1, -0.1, 0.1))
+
+
+def test_the_scenarios_show_every_factor_of_every_model():
+    models = {"A": jlsmc.Heston(0.09, 2, 0.04, 0.3, -0.5), "USD": jlsmc.HullWhite2F(0.5, 0.01, 0.1, 0.02, 0)}
+    job = jlsmc.Job(MARKET, jlsmc.Scenarios(2048, [1], models), [jlsmc.Forward("A", 100, 1, id="t")])
+    factors = jlsmc.simulate(job).factors
+    assert sorted(factors) == ["A", "A.variance", "USD", "USD.y"]
+    assert factors["A.variance"][1].mean() == pytest.approx(0.04 + 0.05 * np.exp(-2), rel=0.01)
+    assert factors["USD.y"][1].std() == pytest.approx(0.02 * (-np.expm1(-0.2) / 0.2) ** 0.5, rel=0.01)
+
+
 def test_heston_prices_on_lognormal_scenarios():
     numbers, market = (0.06, 1.5, 0.04, 0.5, -0.7), jlsmc.Market("USD", {"USD": 0.03}, MARKET.equities)
     # An Asian has no formula, so this takes inner paths.

@@ -1,69 +1,19 @@
-"""The protocol for a user's model of a spot or of rates, and the rate model that the engine makes of one."""
+"""The curves of a user's model of rates, shifted to fit the market's."""
 
-import abc
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import Module, Scalar, Sealed, materialised, safe_divide
-from .._errors import JobError
 from .._market.curves import DiscountCurve
-from .._spec import key
-from .spot import Scalars, SpotProcess
+from .gaussian import GaussianModel, GaussianRates
+from .model import Model, Scalars
 
 # The bank account's trapezoid rule is exact to the third power of a step, which is enough for a quarter.
 _LONGEST_STEP = 0.25
-# A displaced or a CEV spot has a log-normal volatility without bound near 0, which would overflow a bridge.
-_MOST_VOLATILITY = 10.0
-
-
-class Model(SpotProcess):
-    """Your own model, for scenarios and for pricing. Methods see one path, and `time` is in years from today.
-
-    The `state` of a spot's model is the spot and then its other factors. The engine adds the spot's growth:
-    `drift` if it is given, and else the risk-neutral one. A model that defines `log_bond` is one of rates.
-    Its `state` is its factors, and the engine shifts its short rate so as to fit today's curve. There,
-    `risk_premium` is added to the drift of each driver.
-    """
-
-    risk_premium: Scalar = key("number", default=None, kw_only=True)
-
-    @abc.abstractmethod
-    def step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
-        """The state at `time + dt`, under the risk-neutral measure. A spot must keep its mean."""
-
-    @abc.abstractmethod
-    def volatility_at(self, time: Scalar, state: Scalars) -> Scalar:
-        """The instantaneous volatility, without jumps: log-normal for a spot, normal for a short rate."""
-
-    def log_bond(self, time: Scalar, maturity: Scalar, state: Scalars) -> Scalar:
-        """For a model of rates: the log price of the bond that pays 1 at `maturity`."""
-        return None
-
-    def _finish(self) -> None:
-        if self._of_rates and self.drift is not None:
-            raise JobError("drift: is for a spot; a model of rates takes a risk_premium")
-        if not self._of_rates and self.risk_premium is not None:
-            raise JobError("risk_premium: is for rates; a model of a spot takes a drift")
-
-    @property
-    def _of_rates(self) -> bool:
-        return type(self).log_bond is not Model.log_bond
-
-    def _volatility(self, time: Scalar, spot: Scalar, factors: Scalars) -> Scalar:
-        return jnp.minimum(self.volatility_at(time, (spot, *factors)), _MOST_VOLATILITY)
-
-    def _step(
-        self, start: Scalar, end: Scalar, spot: Scalar, factors: Scalars, normals: Scalars
-    ) -> tuple[Scalar, Scalars]:
-        moved, *others = self.step(start, end - start, (spot, *factors), normals)
-        # A spot that reaches 0 stays just above it, where logs and their derivatives are finite.
-        return jnp.log(jnp.maximum(moved, 1e-12) / spot), tuple(others)
-
-    def _factors(self) -> "ShiftedRates":
-        return ShiftedRates(Sealed.of(self), 0.0 if self.risk_premium is None else self.risk_premium)
 
 
 class ShiftedRates(Module):
@@ -119,6 +69,16 @@ class ShiftedRates(Module):
         normals = tuple(safe_divide(increment, jnp.sqrt(dt)) for increment in increments)
         moved, still = (self.moved(factors, time, dt, tuple(k * z for z in normals)) for k in (1, 0))
         return tuple(x + a - b for x, a, b in zip(factors, moved, still, strict=True))
+
+
+Rates: TypeAlias = GaussianRates | ShiftedRates
+
+
+def rates_of(model: Model) -> Rates:
+    """A model of rates, once it is `on_clock`, as the engine steps it. Hull-White's bank account is exact."""
+    if isinstance(model, GaussianModel) and model._as_built_in:
+        return model._gaussian()
+    return ShiftedRates(Sealed.of(model), 0.0 if model.risk_premium is None else model.risk_premium)
 
 
 def _just_after(time: Scalar) -> Scalar:

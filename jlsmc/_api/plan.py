@@ -1,0 +1,73 @@
+"""`plan`: the choices that need concrete numbers, made once for any number of transformed runs."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._engine import plan as planning
+from .._engine.checks import prepare
+from .._engine.compute import compute, fit_and_audit, nested_scenarios, options_and_executor, precision_of
+from .._engine.dates import with_dates
+from .._engine.numbers import as_arrays
+from .._errors import JobError
+from .._estimators.base import Estimator
+from .._job import Job
+
+
+class Plan(eqx.Module):
+    """A job's exposure `times`, and each trade's estimator as its audit left it. `methods` names those."""
+
+    _times: tuple[float, ...] = eqx.field(static=True)
+    # By trade: the estimator that its structure suggests, and the one that its numbers called for.
+    _suggested: dict[str, Estimator]
+    _chosen: dict[str, Estimator]
+
+    @property
+    def times(self) -> Float[np.ndarray, " dates"]:
+        return np.array(self._times)
+
+    @property
+    def methods(self) -> dict[str, str]:
+        """By the id of each trade that has events. Legs alone are always valued in closed form."""
+        return {name: estimator.method for name, estimator in self._chosen.items()}
+
+    def _applied(
+        self, job: Job, planned: planning.Plan, layout: planning.Layout
+    ) -> tuple[planning.Plan, planning.Layout]:
+        """`planned` and `layout` are the job's own, before any audit."""
+        if layout.times.tolist() != list(self._times):
+            raise JobError("plan: was made for other exposure dates; call `plan` on this job")
+        for name in sorted(layout.estimators.keys() | self._suggested.keys()):
+            if not _alike(layout.estimators.get(name), self._suggested.get(name)):
+                raise JobError(
+                    f"plan: was made for a job in which trade {name}, its models or the valuation differ; "
+                    "call `plan` on this job"
+                )
+        changed = {name: own for name, own in self._chosen.items() if not _alike(own, self._suggested[name])}
+        return planning.plan(job, estimators=changed) if changed else (planned, layout)
+
+
+def _alike(first: Estimator | None, second: Estimator | None) -> bool:
+    return str(jax.tree.structure(first)) == str(jax.tree.structure(second))
+
+
+def plan(job: Job) -> Plan:
+    """Choose a job's dates and estimators, and audit them, as a plain `run` does.
+
+    `run(other, plan=plan)` then keeps those choices for any job of the same structure. Under `jit`, `vmap` or
+    `grad`, where no audit can lead to another estimator, it so gives what a plain call gives.
+    """
+    with precision_of(job) as traced:
+        if traced:
+            raise JobError("job: `plan` needs concrete numbers; call it outside jit, vmap and grad")
+        job = with_dates(as_arrays(job))
+        planned, layout, _ = prepare(job)
+        options, executor = options_and_executor(job, planned, traced)
+        if getattr(job.valuation, "tolerance", None) is None:
+            outcome = fit_and_audit(
+                job, planned, layout, executor, 0, nested_scenarios(job, planned, layout, options)
+            )
+        else:
+            outcome = compute(job, planned, layout, options, executor)
+    return Plan(tuple(layout.times.tolist()), layout.estimators, outcome.layout.estimators)

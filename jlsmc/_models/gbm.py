@@ -1,0 +1,44 @@
+"""Geometric Brownian motion."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import Scalar
+from .._market.quotes import OptionVolatilities
+from .._market.volatility import Term, Volatility, mean_volatility, volatility_at
+from .model import Model, Scalars, volatility_key
+
+
+class GBM(Model):
+    """dS/S = drift dt + volatility dW, stepped exactly.
+
+    `volatility` is a number, a term structure, or the options to calibrate one to.
+    """
+
+    type: ClassVar[str] = "gbm"
+
+    volatility: Scalar | Volatility | OptionVolatilities = volatility_key(
+        forms=(Volatility, OptionVolatilities)
+    )
+
+    def volatility_at(self, time: Scalar, state: Scalars) -> Scalar:
+        return volatility_at(self.volatility, time)
+
+    def step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
+        return (state[0] * jnp.exp(diffusion_return(self.volatility, time, dt, normals[0])),)
+
+    @property
+    def _lognormal(self) -> bool:
+        return self._as_built_in
+
+    @property
+    def _term(self) -> Term | None:
+        return self.volatility if self._lognormal else None
+
+
+def diffusion_return(volatility: Term, time: Scalar, dt: Scalar, normal: Scalar) -> Array:
+    """The log return of a log-normal spot that keeps its mean."""
+    deviation = jnp.sqrt(dt) * jnp.asarray(mean_volatility(volatility, time, time + dt))
+    return deviation * (normal - deviation / 2)
