@@ -11,14 +11,16 @@ from . import spelling
 _LABELS = {
     "name": "name, curve, index, series, key, rate type, benchmark, d0, pair, currency pair, ccy pair, "
     "issuer, entity, reference entity",
+    "index": "floating index, float index, floating rate index",
     "underlying": "underlying, ticker, symbol",
     "counterparty": "counterparty, cpty, netting set",
     "currency": "currency, currencies, ccy",
-    "tenor": "tenor, tenors, term, time, times, years, pillar",
+    "variant": "tier, seniority, doc clause, scenario",
+    "tenor": "tenor, tenors, term, time, times, years, pillar, swaption",
     "maturity": "maturity, maturity date, end, end date, pillar date, termination date",
     "expiry": "expiry, expiries, expiration, expiry date, expiration date, option tenor",
     "start": "start, start date, effective date, spot date, settlement date",
-    "date": "date, dates, day, as of, time period, timestamp, datetime",
+    "date": "date, dates, day, as of, cob, time period, timestamp, datetime, datum",
     "strike": "strike, strikes, strike price",
     "option": "option, option type, call/put, put/call, c/p, right",
 }
@@ -34,7 +36,7 @@ _NUMBERS = {
     "implied": "implied, implied volatility, implied vol, iv, mid iv, mid vol",
     "normal_vol": "normal vol, normal volatility, bp vol",
     "black_vol": "black vol, black volatility, lognormal vol, lognormal volatility",
-    "volatility": "volatility, vol, atm vol, atm volatility",
+    "volatility": "volatility, vol, atm, atm vol, atm volatility",
 }
 _OTHERS = {
     "id": "trade id, deal id",
@@ -42,6 +44,8 @@ _OTHERS = {
     "side": "direction, pay/receive, pay/rec",
     "notional": "nominal, notional amount",
     "quantity": "qty",
+    "unit": "unit, units",
+    "option_detail": "forward, last trade, last trade date, last trade time",
     "note": "comment, comments, description, note, notes, remark, remarks, source, contract symbol",
 }
 _ROLES = {
@@ -50,28 +54,17 @@ _ROLES = {
     for title in titles.split(", ")
 }
 LABELS = frozenset(_LABELS)
-NAMES = ("name", "underlying", "counterparty")
+NUMBERS = frozenset(_NUMBERS)
+NAMES = ("name", "index", "underlying", "counterparty")
 TIMES = ("tenor", "maturity", "expiry", "start", "date")
 # These make a label of any short title: `Discount Curve`, `Date of Quote`, `Swap Tenor`. The last one counts.
-_LABEL_WORDS = (
-    "curve",
-    "currency",
-    "ccy",
-    "ticker",
-    "symbol",
-    "counterparty",
-    "tenor",
-    "maturity",
-    "expiry",
-    "strike",
-    "date",
-)
+_LABEL_WORD = re.compile("curve|currency|ccy|ticker|symbol|counterparty|tenor|maturity|expiry|strike|date")
 _UNIT = re.compile(
-    r"\s*[(\[]?(?:in )?(%|percent|(?<=[\s(\[_])bps?)(?: p\.?a\.?)?[)\]]?$"
+    r"[\s_]*[(\[]?(?:in )?(%|percent|(?<![^\s(\[_])(?:pct|bps?))(?: p\.?a\.?)?[)\]]?$"
     r"|\s*[(\[](?:in )?(year|month|day)s[)\]]$",
     re.IGNORECASE,
 )
-_UNITS = {"%": "%", "percent": "%", "bp": "bp", "bps": "bp", "year": "Y", "month": "M", "day": "D"}
+_UNITS = {"percent": "%", "pct": "%", "bps": "bp", "year": "Y", "month": "M", "day": "D"}
 
 
 class Column(NamedTuple):
@@ -95,12 +88,17 @@ def columns_of(header: Sequence[object]) -> list[Column]:
         text = "" if cell is None else str(spelling.text(cell))[:300]
         written = " ".join(unicodedata.normalize("NFKC", text).split())
         if written and not re.fullmatch(r"Unnamed: 0|#", written):
-            unit = _UNIT.search(written)
-            title = (written[: unit.start()] if unit else written).lstrip("# ")
-            symbol = _UNITS[unit[unit.lastindex or 0].lower()] if unit else ""
-            symbol = "D" if title.lower().startswith("days to ") else symbol
-            found.append(Column(position, title, role_of(re.sub(r"(?<=\D)\.1$", "", title)), symbol))
+            title = _UNIT.sub("", written).lstrip("# ")
+            unit = "D" if title.lower().startswith("days to ") else unit_in(written)
+            found.append(Column(position, title, role_of(re.sub(r"(?<=\D)\.1$", "", title)), unit))
     return found
+
+
+def unit_in(text: str) -> str:
+    """The symbol of the unit that ends a text."""
+    found = _UNIT.search(text[-40:])
+    word = (found[1] or found[2]).lower() if found else ""
+    return _UNITS.get(word, word)
 
 
 def role_of(title: str) -> str:
@@ -109,7 +107,7 @@ def role_of(title: str) -> str:
         words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", part).lower())
         is_short = len(words) <= 3 and not re.search(r"[\\/]", part)
         unqualified = "".join(words[:-1]) if words[-1:] in (["name"], ["id"], ["code"]) else ""
-        labels = [word for word in reversed(words) if is_short and word in _LABEL_WORDS]
+        labels = [word for word in reversed(words) if is_short and _LABEL_WORD.fullmatch(word)]
         for synonym in (spelling.squeeze(part), unqualified, *labels):
             if synonym in _ROLES:
                 return _ROLES[synonym]

@@ -31,7 +31,7 @@ _NO_CONTENT = re.compile(rb'<(?:\w+:)?c (?=[^<>]*\br=")[^<>]*(?:/>|></(?:\w+:)?c
 
 
 class Grid(NamedTuple):
-    """The rows from the header on.
+    """The `rows` from the header on, and the cells of the rows of `titles` above it.
 
     `separator` is that of a text file, and `unended` the number of its last row if no line end follows it.
     """
@@ -40,6 +40,7 @@ class Grid(NamedTuple):
     rows: Rows
     separator: str | None = None
     unended: int | None = None
+    titles: tuple[list[Any], ...] = ()
 
 
 def read_grid(source: Any, sheet: str | None, is_header: Callable[[list[Any]], bool], wanted: str) -> Grid:
@@ -61,7 +62,7 @@ def read_grid(source: Any, sheet: str | None, is_header: Callable[[list[Any]], b
     else:
         raise JobError(f"table: expected a path or a DataFrame, not {source!r:.60}")
     found = [
-        grid._replace(rows=grid.rows[start:])
+        grid._replace(rows=grid.rows[start:], titles=tuple(cells for _, cells in grid.rows[:start]))
         for grid in grids
         if (start := _header(grid.rows, is_header)) is not None
     ]
@@ -181,6 +182,9 @@ def _frame(frame: Any) -> Grid:
     """Rows count from 0, as `iloc` does."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
+    elif frame.index.names == [None] and frame.index.dtype.kind not in "iu":
+        # Whole numbers may only count the rows. Any other index is the side of a matrix with a blank corner.
+        frame = frame.reset_index(names="", allow_duplicates=True)
     filled = frame.astype(object).where(frame.notna(), None)
     names = [".".join(map(str, filter(None, c))) if isinstance(c, tuple) else str(c) for c in frame.columns]
     rows = itertools.chain([names], filled.itertuples(index=False, name=None))

@@ -33,7 +33,7 @@ _SWAPTIONS = Wanted(
     (("expiry", "maturity", "tenor"), ("tenor", "maturity")),
     ("normal_vol", "implied", "volatility", "quote", "rate"),
 )
-_RATES = Wanted((_PILLARS,), ("quote", "par_rate", "rate", "spread"))
+_RATES = Wanted((_PILLARS,), ("quote", "par_rate", "rate", "spread", "price"))
 _QUOTES = {
     "options": _OPTIONS,
     "swaptions": _SWAPTIONS,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._errors import JobError, folded
+from .._market.indices import BUILT_IN
 from .columns import Column
 from .grids import Grid
 
@@ -20,6 +21,11 @@ _ALIASES = {
     "GBPUSD": ("DEXUSUK",),
     "USDJPY": ("DEXJPUS",),
     "USDCHF": ("DEXSZUS",),
+}
+_MARKETS = {
+    word: index.currency
+    for name, index in BUILT_IN.items()
+    for word in (index.currency, name.removesuffix(index.tenor))
 }
 _ECB_PAIR = re.compile(r"EXR\.D\.([A-Z]{3})\.EUR\.SP00\.A")
 _ECB_CURVE = re.compile(r"YC\.B\.U2\.EUR\.4F\.(\w+)\.SV_C_YM\.(?:SR_((?:[0-9]+[YM]){1,2})\b)?")
@@ -69,8 +75,15 @@ def ecb_series(text: str) -> tuple[str, str | None] | None:
 
 
 def tenor_title(title: str) -> str:
-    """The Treasury's `1.5 Month` is the six-week bill."""
-    return "6W" if re.fullmatch(r"1[.,]5 mo(nth)?", title.lower()) else title
+    """The label in a header such as `Spread5y` or `K=90`. The Treasury's `1.5 Month` is the six-week bill."""
+    label = re.sub(r"^(spread|strike|k ?=) ?(?=[0-9])", "", title, flags=re.IGNORECASE)
+    return "6W" if re.fullmatch(r"1[.,]5 mo(nth)?", label.lower()) else label
+
+
+def markets_in(text: str) -> dict[str, str]:
+    """The currencies and the families of built-in indices that a text mentions, each with its currency."""
+    words = re.findall(r"[A-Z]+", text.upper().replace("€STR", "ESTR"))
+    return {word: _MARKETS[word] for word in words if word in _MARKETS}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -78,7 +91,7 @@ def name_key(name: str, currency: str | None = None) -> str:
     """Equal for the spellings of a name in `currency`: `€STR` and `EUR-ESTER`, or `6M Euribor`."""
     if currency:
         name = re.sub(rf"^{re.escape(currency)}[-_ ](?=.)", "", name, flags=re.IGNORECASE)
-    letters = _letters(_ECB_PAIR.sub(r"EUR\1", name))
+    letters = re.sub(r"(?<=[0-9])months?", "m", _letters(_ECB_PAIR.sub(r"EUR\1", name)))
     return _BY_ALIAS.get(letters) or re.sub(r"^([0-9]{1,2}m)(.+)", r"\2\1", letters)
 
 

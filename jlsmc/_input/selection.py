@@ -24,6 +24,8 @@ from .tables import Table, given
 
 # A job takes an earlier day's numbers, unless they are older than this.
 _STALE_DAYS = 7
+# Labels that may select only one kind of row.
+_ONLY = {"strike": (*AT_THE_MONEY, ""), "convention": ("zero", "spot", "continuous")}
 # A point's place on each axis. An option at the money has no strike.
 Place = tuple[Time | None, ...]
 
@@ -63,6 +65,8 @@ def select(table: Table, wanted: Wanted, doubts_units: bool = True) -> Numbers |
     if found.role == "discount_factor" and selector.maturities and table.builder.clock.valuation_date:
         # A factor is exact only on its own date.
         axes[0] = selector.maturities
+    if not points:
+        raise JobError(f"{found.name}: has only options that expire today")
     checked = doubts_units and found.role != "discount_factor" and table.unit is None
     numbers = _by_place(found.builder, points, axes, wanted, checked)
     return (
@@ -93,6 +97,9 @@ class _Selector:
         for label in sorted(others, key=lambda label: (label.role in TIMES, label.role != "date")):
             if not (label.role == "option" and self.wanted.has_strikes):
                 points = self._by_time(points, label) if label.role in TIMES else self._by_name(points, label)
+        if self.wanted.has_strikes:
+            # An exchange's chain still lists the options that expire today, which have no volatility left.
+            return [point for point in points if self.time(point, self.axes[0]) != self.today]
         return points
 
     def _check_options(self, others: Sequence[Column]) -> None:
@@ -105,9 +112,9 @@ class _Selector:
 
     def _by_name(self, points: list[Point], label: Column) -> list[Point]:
         written = {str(spelling.text(point.labels.get(label) or "")) for point in points}
-        if label.role == "strike":
-            names = ["ATM"]
-            ranks = {text: 0 for text in written if text.lower() in (*AT_THE_MONEY, "")}
+        if label.role in _ONLY:
+            names = ["ATM" if label.role == "strike" else "continuously compounded zero rates"]
+            ranks = {text: 0 for text in written if text.lower() in _ONLY[label.role]}
         else:
             names = [*self.wanted.names] if label.role in NAMES else [self.table.series or ""]
             ranks = {text: rank for text in written if (rank := self.wanted.rank(text)) is not None}
@@ -121,11 +128,14 @@ class _Selector:
                 f"{join(next(p.row for p in points if label not in p.labels), label.title)}: is empty"
             )
         if not ranks:
-            lack = f", and none for {' or '.join(names[:2])}" if any(names) else ""
+            lack = f", and none for {' or '.join(dict.fromkeys(names[:2]))}" if any(names) else ""
             option = "`currency`" if label.role == "currency" and not self.wanted.names else "`series`"
+            remedy = (
+                "correct it" if label.role in _ONLY or label.title == "title" else f"choose one with {option}"
+            )
             raise JobError(
                 f"{self.found.name}, {label.title}: has rows for {', '.join(sorted(written)):.80}{lack}; "
-                f"choose one with {option}, or list the column in ignore_columns"
+                f"{remedy}, or list {label.title} in ignore_columns"
             )
         best = min(ranks.values())
         return [p for p in points if ranks.get(str(spelling.text(p.labels.get(label) or ""))) == best]
@@ -141,7 +151,7 @@ class _Selector:
             if self.wanted.tenor not in times:
                 raise JobError(f"{self.found.name}, {label.title}: has no rows for {self.wanted.tenor}")
             return [point for point, time in zip(points, times, strict=True) if time == self.wanted.tenor]
-        if times == places or self._restates(label, places, times):
+        if self._restates(label, places, times):
             return points
         if label.role in ("date", "start") and all(map(is_date, times)) and self.wanted.axes[0][0] != "date":
             day = self._day(sorted(set(map(str, times))))
@@ -157,14 +167,19 @@ class _Selector:
     def _restates(self, label: Column, places: Sequence[Time], times: Sequence[Time]) -> bool:
         """Whether `times` say what `places` do: as maturities, in years, or as the spot date."""
         pairs = {pair for pair in set(zip(places, times, strict=True)) if not any(map(is_compound, pair))}
+        if pairs and all(is_date(time) for pair in pairs for time in pair):
+            lags = {_ordinal(time) - _ordinal(place) for place, time in pairs}
+            # A fixing is published, and takes effect, a few days after its own date.
+            longest = self.wanted.roll_days if self.wanted.axes[0][0] == "date" else 0
+            return min(lags) >= 0 and max(lags) <= longest
         if len(pairs) > len({place for place, _ in pairs}):
             return False
-        if not any(is_date(time) for pair in pairs for time in pair):
-            gaps = [365 * abs(Clock().time(place) - Clock().time(time)) for place, time in pairs]
-            return max(gaps, default=0) <= self.wanted.roll_days
         dates = sorted(str(time) for pair in pairs for time in pair if is_date(time))
         if label.role == "start":
             pairs = {(0.0, time) for _, time in pairs}
+        if not dates:
+            gaps = [365 * abs(Clock().time(place) - Clock().time(time)) for place, time in pairs]
+            return max(gaps, default=0) <= self.wanted.roll_days
         # Each pair implies the day on which it was quoted.
         origins = [
             _origin(*sorted(pair, key=is_date)) for pair in pairs if is_date(pair[0]) != is_date(pair[1])

@@ -22,7 +22,9 @@ _MOST_COLUMNS = 16_384
 _TOTAL = re.compile(
     r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt)\b.{0,40}|.{0,40} totals?:?", re.IGNORECASE
 )
-_FOOTER = re.compile(r"(sources?|notes?|generated|exported|downloaded|printed|updated)\b|[*©]", re.IGNORECASE)
+_FOOTER = re.compile(
+    r"(sources?|notes?|generated|exported|downloaded|printed|(last )?updated)\b|[*©]|\(c\)", re.IGNORECASE
+)
 # Under a header in percent, numbers that all stay below this would be plausible rates as fractions too.
 _FRACTIONS = 0.2
 _NUMERIC_DATE = re.compile(r"\b\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}\b")
@@ -147,7 +149,7 @@ def transposed(grid: Grid, corner: str) -> Grid:
         (number, list(cells)) for number, cells in enumerate(columns, 1) if any(c is not None for c in cells)
     ]
     rows[0][1][0] = rows[0][1][0] or Cell(corner)
-    return Grid(f"{grid.name}, transposed", rows)
+    return Grid(f"{grid.name}, transposed", rows, titles=grid.titles)
 
 
 def is_placeholder(cell: object) -> bool:

@@ -27,6 +27,11 @@ ORE = """#Tenor,Date,CHF,EUR,EUR-EURIBOR-6M
 1M,2026-02-06,1.0003,0.998,0.997
 1Y,2027-01-06,1.004,0.98,0.97
 """
+HULL_WHITE = {
+    "type": "hull_white",
+    "mean_reversion": 0.03,
+    "volatility": {"index": "ESTR", "swaptions": "t.csv"},
+}
 FORWARD = {"id": "f", "type": "forward", "underlying": "ACME", "strike": 100, "expiry": 1}
 
 
@@ -71,8 +76,19 @@ def curve(read):
         "Currency,1Y,10Y\nUSD,4%,4%\nEUR,2%,2.6%\n",
         "Date,1 Yr,10 Yr\n05/01/2026,0.09,0.09\n06/01/2026,0.02,0.026\n13/01/2026,0.09,0.09\n",
         "Tenor,Rate\n1Y,2%\n1Y,2%\n10Y,2.6%\n\nSource: the desk, 6 January\nIndicative levels only\n",
+        "Tenor,Rate\n1Y,2%\n10Y,2.6%\n(c) 2026 The Bank\nLast updated,06/01/2026\n",
+        "EUR zero rates as of 06/01/2026 (%)\nTenor,Rate\n1Y,2\n10Y,2.6\n",
+        "Shift: 0%\nTenor,Rate\n1Y,0.02\n10Y,0.026\n",
+        "Tenor,Rate,Unit\n1Y,2,%\n10Y,260,bp\n",
+        "Term,Unit,zero_rate_pct\n1,YR,2\n10,YR,2.6\n",
+        "Tenor,Zero Rate (USD),Zero Rate (EUR)\n1Y,4%,2%\n10Y,4%,2.6%\n",
+        "COB,Tenor,Rate\n20260106,1Y,2%\n20260106,10Y,2.6%\n20260105,5Y,9%\n",
+        "Tenor,2026-01-05,2026-01-06\n1Y,9%,2%\n10Y,9%,2.6%\n",
+        "Date,1Y,10Y\n2026-01-06 17:30,2%,2.6%\n",
+        "Devise,Date,1Y,10Y\nUSD,2026-01-06,4%,4%\nEUR,2026-01-06,2%,2.6%\n",
+        "Type,Tenor,Rate\nZero,1Y,2%\nPar,5Y,9%\nZero,10Y,2.6%\n",
     ],
-    ids=range(15),
+    ids=range(26),
 )
 def test_a_curve_takes_its_own_rows_in_any_layout(curve, text):
     assert eqx.tree_equal(curve(text), jlsmc.Curve(["1Y", "10Y"], [0.02, 0.026]))
@@ -100,12 +116,33 @@ def test_a_curve_takes_its_own_rows_in_any_layout(curve, text):
         ("tenor,EUR\n1Y,0.97\n", "if these are discount factors"),
         ("tenor,df\n1Y,0.04\n", "give rates as zero_rates"),
         ("term,rate\n7,4%\n30,4%\n90,4%\n", "90D for days"),
+        ("USD SOFR curve\nTenor,Rate\n1Y,4%\n", "title: has rows for USD, and none for EUR"),
+        ("As of 15 June 2025\nTenor,Rate\n1Y,4%\n", "2025-06-15 is over a week earlier"),
+        ("Stichtag,Tenor,Rate\n2025-06-15,1Y,4%\n", "2025-06-15 is over a week earlier"),
+        ("Stichtag,Tenor,Rate\n2026-01-06,1Y,4%\n2026-01-05,2Y,4%\n", "Stichtag: does not go with"),
+        ("Tenor,Rate,Compounding\n1Y,4%,Annual\n", "none for continuously compounded"),
+        ("Type,Tenor,Rate\nDeposit,1Y,4%\nSwap,2Y,4%\n", "none for continuously compounded"),
+        ("Scenario,Tenor,Rate\nBase,1Y,4%\nUp,2Y,5%\n", "Scenario: has rows for Base, Up"),
     ],
-    ids=range(19),
+    ids=range(26),
 )
 def test_a_table_that_may_hold_another_curve_is_refused(curve, text, message):
     with pytest.raises(jlsmc.JobError, match=message):
         curve(text)
+
+
+def test_a_title_may_be_overruled(curve):
+    text = "Under USD collateral, as of 2025-06-02\nTenor,Rate\n1Y,2%\n"
+    assert curve(text, ignore_columns=["title"]).zero_rates.tolist() == [0.02]
+
+
+def test_a_column_of_units_completes_the_tenors(curve):
+    assert eqx.tree_equal(curve("Term,Unit,Rate\n6,MO,2%\n"), jlsmc.Curve(["6M"], [0.02]))
+
+
+def test_a_plain_date_beside_the_day_of_the_quotes_is_the_maturity(curve):
+    found = curve("Rates in %\nAs of,Date,DF\n2026-01-06,2027-01-06,0.98\n")
+    assert eqx.tree_equal(found, jlsmc.Curve(["2027-01-06"], discount_factors=[0.98]))
 
 
 def test_options_say_which_rows_and_unit_are_meant(curve):
@@ -172,6 +209,8 @@ def test_quotes_come_from_narrow_wide_and_long_tables(read, text):
         ("curve,tenor,quote\nUSD,1Y,1%\n", "none for EUR or ESTR"),
         ("curve,tenor,quote\nEUR,1Y,1%\nEUR,2Y,\n", "row 3, quote: is empty"),
         ("tenor,start,quote\n1Y,2027-01-08,1%\n", "its days run from 2027-01-08"),
+        ("start,tenor,quote\n1Y,1Y,1%\n5Y,5Y,2%\n", "start: does not go with"),
+        ("instrument,tenor,quote\nESTR OIS,1Y,1%\nEuribor swap,5Y,2%\n", "instrument: has rows for"),
     ],
 )
 def test_a_tables_mistakes_name_their_rows(read, text, message):
@@ -179,9 +218,16 @@ def test_a_tables_mistakes_name_their_rows(read, text, message):
         read(text, {"EUR": {"index": "ESTR", "quotes": "t.csv"}})
 
 
-def test_a_counterparty_takes_its_own_spreads(read):
-    text = "Reference Entity,Ccy,Tenor,Maturity,Spread (bp)\n"
-    text += "Bank A,EUR,5Y,2030-12-20,145\nBank B,USD,5Y,2030-12-20,60\n"
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Reference Entity,Ccy,Tenor,Maturity,Spread (bp)\n"
+        "Bank A,EUR,5Y,2030-12-20,145\nBank B,USD,5Y,2030-12-20,60\n",
+        "Ticker,Tier,Spread1y,Spread5y\nBank A,SNRFOR,,1.45%\nBank B,SUBLT2,1%,2%\n",
+    ],
+    ids=range(2),
+)
+def test_a_counterparty_takes_its_own_spreads(read, text):
     job = read(text, sets={"Bank A": {"counterparty": {"cds": "t.csv"}}}).job
     assert job.netting_sets["Bank A"].counterparty.cds.tolist() == [0.0145]
 
@@ -196,18 +242,24 @@ def test_a_counterparty_takes_its_own_spreads(read):
         "Expiry \\ Tenor,5Y,10Y\n1Y,60bp,62bp\n2Y,65bp,\n",
         "Swap Tenor,1Y,2Y\n5Y,60bp,65bp\n10Y,62bp,\n",
         "Expiry,Tenor,Strike,Vol\n1Y,5Y,ATM,60bp\n1Y,5Y,1%,70bp\n1Y,10Y,ATM,62bp\n2Y,5Y,ATM,65bp\n",
+        ",Expiry,\n,1Y,2Y\n5Y,60bp,65bp\n10Y,62bp,\n",
+        ",Tenor,\n,5Y,10Y\n1Y,60bp,62bp\n2Y,65bp,\n",
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_swaptions_come_from_lists_and_matrices(read, text):
-    model = {
-        "type": "hull_white",
-        "mean_reversion": 0.03,
-        "volatility": {"index": "ESTR", "swaptions": "t.csv"},
-    }
-    quoted = read(text, models={"EUR": model}).job.scenarios.models["EUR"].volatility
+    quoted = read(text, models={"EUR": HULL_WHITE}).job.scenarios.models["EUR"].volatility
     expected = {"1Yx5Y": 0.006, "1Yx10Y": 0.0062, "2Yx5Y": 0.0065}
     assert dict(zip(quoted.tenors, quoted.swaptions, strict=True)) == expected
+
+
+@pytest.mark.parametrize(
+    ("corner", "message"),
+    [("Tenor", "either side could be the expiries"), ("Black vol", "has no normal_vol")],
+)
+def test_a_doubtful_matrix_of_swaptions_is_refused(read, corner, message):
+    with pytest.raises(jlsmc.JobError, match=message):
+        read(f"{corner},5Y,10Y\n1Y,1%,1%\n", models={"EUR": HULL_WHITE})
 
 
 @pytest.mark.parametrize(
@@ -247,8 +299,11 @@ def test_swaptions_come_from_lists_and_matrices(read, text):
         ),
         ("ESTR", "Date,Euro Short-Term Rate (€STR)\n2026-01-02,{0}\n2026-01-05,{1}\n"),
         ("ESTR", "Date,2026-01-02,2026-01-05\nESTR,{0},{1}\n"),
+        ("EURIBOR6M", ",2026-01-02,2026-01-05\n3M,9,9\n6M,{0},{1}\n"),
+        ("EURIBOR6M", "Date,Euribor 3 months,Euribor 6 months\n2026-01-02,9,{0}\n2026-01-05,9,{1}\n"),
+        ("SOFR", "Fixing Date,Publication Date,Rate\n2026-01-02,2026-01-05,{0}\n2026-01-05,2026-01-06,{1}\n"),
     ],
-    ids=range(12),
+    ids=range(15),
 )
 @pytest.mark.parametrize(
     ("percents", "rates"), [((1.925, 1.931), (0.01925, 0.01931)), ((0.05, 0.04), (0.0005, 0.0004))]
@@ -341,8 +396,13 @@ def surface(read):
         "Quote Date,Expiration,Type,Strike,Implied Volatility\n2026-01-06,2026-06-19,Put,90,24%\n"
         "2026-01-06,2026-06-19,Call,90,9%\n2026-01-06,2026-06-19,Call,110,18%\n2026-01-05,2026-06-19,Call,100,9%\n"
         "2026-01-06,2026-12-18,Put,90,23%\n2026-01-06,2026-12-18,Call,110,19%\n",
+        ",Puts,,Calls\nExpiry,IV,Strike,IV\n2026-06-19,24%,90,9%\n2026-06-19,9%,110,18%\n"
+        "2026-12-18,23%,90,9%\n2026-12-18,9%,110,19%\n",
+        "lastTradeDate,expiry,strike,delta,IV\n2026-01-06,2026-06-19,90,0.7,24%\n2026-01-05,2026-06-19,110,0.3,18%\n"
+        "2026-01-02,2026-12-18,90,0.7,23%\n2026-01-06,2026-12-18,110,0.3,19%\n",
+        "Expiry,Forward,K=90,K=110\n2026-01-06,100,80%,70%\n2026-06-19,101,24%,18%\n2026-12-18,102,23%,19%\n",
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_a_surface_comes_from_a_matrix_either_way_round_or_a_chain(surface, text):
     assert eqx.tree_equal(surface(text), GRID)
@@ -360,7 +420,7 @@ def test_a_workbook_and_a_dataframe_may_have_dates_and_numbers_as_headers(tmp_pa
         book.active.append(row)
     book.save(tmp_path / "t.xlsx")
     frame = pd.DataFrame(GRID.implied, pd.Index(days, name="expiry"), GRID.strikes)
-    for source in (tmp_path / "t.xlsx", frame, frame.T.rename_axis("strike")):
+    for source in (tmp_path / "t.xlsx", frame, frame.T.rename_axis("strike"), frame.rename_axis(None)):
         assert eqx.tree_equal(jlsmc.read_surface(source), GRID)
 
 
@@ -381,7 +441,11 @@ def test_expiries_may_have_strikes_of_their_own(read, surface):
         ("expiry,90,110\n30,24%,18%\n90,24%,\n", "90D for days"),
         ("expiry,strike,vol\n1Y,90%,24%\n", "a strike is a level of the spot"),
         ("expiry,strike,vol\n1Y,90,24%\n1Y,,24%\n", "needs a strike"),
-        ("expiry,90,110,Forward\n1Y,24%,18%,101\n", "Forward: is not a strike"),
+        ("expiry,90,110,high\n1Y,24%,18%,20%\n", "high: is not a strike"),
+        ("Delta,1Y,2Y\n25,24%,23%\n75,18%,19%\n", "Delta: a strike is a level"),
+        ("expiry,moneyness,vol\n1Y,90%,24%\n", "moneyness: a strike is a level"),
+        ("Expiry \\ Strike (%),90,110\n1Y,24%,18%\n", "a strike is a level"),
+        ("expiry,90,110\n2026-01-06,24%,18%\n", "only options that expire today"),
     ],
 )
 def test_a_doubtful_surface_is_refused(surface, text, message):

@@ -375,6 +375,11 @@ def test_a_swap_is_read_as_a_desk_writes_it(write, cells, index):
     assert eqx.tree_equal(jlsmc.read_trades(write(content, "t.csv")), (expected,))
 
 
+def test_a_swaps_index_may_be_headed_floating_index(write):
+    content = "id,type,Floating Index,side,notional,fixed_rate,end\ns,swap,EURIBOR 6M,pay,100,2%,5Y\n"
+    assert jlsmc.read_trades(write(content, "t.csv"))[0].index == "EURIBOR6M"
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
