@@ -12,7 +12,6 @@ from ._api.result import Result, Validation
 from ._api.run import run
 from ._api.stages import InnerPayoffs, inner_payoffs, measure, net, simulate
 from ._api.validate import validate
-from ._engine.checks import check
 from ._errors import JobError
 from ._execution.cache import use_cache
 from ._input import load, read_curve, read_surface, read_trades
@@ -68,6 +67,7 @@ from ._trades.swap import Swap, Swaption
 from ._trades.tarf import TARF
 from ._trades.tarn import TARN
 from ._trades.vanilla import Digital, European, Forward
+from ._validation.checks import check
 from ._version import __version__
 
 __all__ = [

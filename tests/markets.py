@@ -4,7 +4,7 @@ import QuantLib as ql
 
 import jlsmc
 from jlsmc._calibration.job import calibrated
-from jlsmc._engine.numbers import as_arrays
+from jlsmc._planning.numbers import as_arrays
 
 TODAY = "2026-02-25"
 YEARS, BOND, TARGET = ql.Actual365Fixed(), ql.Thirty360(ql.Thirty360.BondBasis), ql.TARGET()

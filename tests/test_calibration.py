@@ -24,11 +24,11 @@ from scipy.special import ndtr
 import jlsmc
 from jlsmc import _calendars
 from jlsmc._calibration.job import calibrated, fit_warnings
-from jlsmc._engine.numbers import as_arrays
-from jlsmc._engine.plan import plan
 from jlsmc._market.indices import BUILT_IN
 from jlsmc._models.dynamics import Diffusion
 from jlsmc._models.world import Observables
+from jlsmc._planning.numbers import as_arrays
+from jlsmc._planning.plan import plan
 from jlsmc._scenarios.world import build_world
 
 SWAPTIONS = {"3Yx3Y": 0.0066, "1Yx5Y": 0.006, "5Yx1Y": 0.0069}

@@ -13,42 +13,36 @@ from jaxtyping import PyTree
 
 from .._arrays import Scalar, is_traced, namespace, take
 from .._calibration.job import calibrated
-from .._engine.assemble import OUTSIDE, audit_warnings, check_finite, cube_of, diagnostics, result_of
-from .._engine.blocks import Blocking
-from .._engine.checks import prepare
-from .._engine.choice import has_closed_form
-from .._engine.compute import (
-    Outcome,
-    compute,
-    fit_and_audit,
-    fits_by_group,
-    fits_by_trade,
-    options_and_executor,
-    precision_of,
-    with_fits,
-)
-from .._engine.dates import with_dates
-from .._engine.numbers import as_arrays
-from .._engine.pipeline import Simulated, deflators_of
-from .._engine.plan import Layout
-from .._engine.point import point_value, start_of
 from .._errors import JobError, suggest
 from .._estimators.backward import Backward
 from .._estimators.closed_form import ClosedForm
 from .._estimators.fit import Fit
-from .._estimators.forward import Forward
+from .._estimators.forward import ForwardPaths
 from .._estimators.plain import Plain
 from .._execution.batches import on_host, stack
 from .._job import Job
 from .._measures.exposure import padded
 from .._methods import Nested
 from .._models.world import World
+from .._pipeline.blocks import Blocking
+from .._pipeline.by_trade import fits_by_group, fits_by_trade
+from .._pipeline.compute import Outcome, compute, fit_and_audit, options_and_executor, with_fits
+from .._pipeline.point import point_value, start_of
+from .._pipeline.precision import precision_of
+from .._pipeline.stages import Simulated, deflators_of
+from .._planning.choice import has_closed_form
+from .._planning.dates import with_dates
+from .._planning.numbers import as_arrays
+from .._planning.plan import Layout
 from .._result import Cube
 from .._scenarios.generator import Block, Generator
 from .._scenarios.paths import Paths
 from .._scenarios.spec import Scenarios
 from .._spec import checked_part, replace
 from .._time import Schedule
+from .._validation.checks import prepare
+from .._validation.fit_checks import OUTSIDE, audit_warnings, check_finite
+from .assemble import cube_of, diagnostics, result_of
 from .result import Result, extended
 
 
@@ -193,7 +187,7 @@ class FittedValuation(eqx.Module):
         kinds = {
             "closed_form": ClosedForm(),
             "backward": Backward(),
-            "forward": Forward(),
+            "forward": ForwardPaths(),
             "plain": Plain(job.valuation),  # type: ignore[arg-type]
         }
         estimators = {name: kinds[own.method] for name, own in self._fits.items()}

@@ -7,22 +7,25 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from .._engine.assemble import as_measures, check_finite, cube_of, scalar_names, set_estimates
-from .._engine.binding import events_of
-from .._engine.checks import prepare
-from .._engine.compute import compute, options_and_executor, precision_of
-from .._engine.dates import on_dates
-from .._engine.margining import margining_of
-from .._engine.numbers import as_arrays
-from .._engine.payments import set_maturities
-from .._engine.plan import Layout
 from .._errors import JobError, listed
 from .._job import Job, Report
 from .._measures.summary import summarise
+from .._pipeline.compute import compute, options_and_executor
+from .._pipeline.estimates import as_measures, scalar_names, set_estimates
+from .._pipeline.precision import precision_of
+from .._planning.binding import events_of
+from .._planning.dates import on_dates
+from .._planning.margining import margining_of
+from .._planning.numbers import as_arrays
+from .._planning.payments import set_maturities
+from .._planning.plan import Layout
 from .._result import Measures
 from .._spec import checked_part, replace
 from .._trades.base import Trade
 from .._trades.exercises import HOLIDAY_ROLL
+from .._validation.checks import prepare
+from .._validation.fit_checks import check_finite
+from .assemble import cube_of
 from .result import Result
 from .stages import netted
 

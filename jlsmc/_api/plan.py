@@ -5,14 +5,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._engine import plan as planning
-from .._engine.checks import prepare
-from .._engine.compute import compute, fit_and_audit, nested_scenarios, options_and_executor, precision_of
-from .._engine.dates import with_dates
-from .._engine.numbers import as_arrays
 from .._errors import JobError
 from .._estimators.base import Estimator
 from .._job import Job
+from .._pipeline.compute import compute, fit_and_audit, nested_scenarios, options_and_executor
+from .._pipeline.precision import precision_of
+from .._planning import plan as planning
+from .._planning.dates import with_dates
+from .._planning.numbers import as_arrays
+from .._validation.checks import prepare
 
 
 class Plan(eqx.Module):
@@ -33,8 +34,8 @@ class Plan(eqx.Module):
         return {name: estimator.method for name, estimator in self._chosen.items()}
 
     def _applied(
-        self, job: Job, planned: planning.Plan, layout: planning.Layout
-    ) -> tuple[planning.Plan, planning.Layout]:
+        self, job: Job, planned: planning.PlannedJob, layout: planning.Layout
+    ) -> tuple[planning.PlannedJob, planning.Layout]:
         """`planned` and `layout` are the job's own, before any audit."""
         if layout.times.tolist() != list(self._times):
             raise JobError("plan: was made for other exposure dates; call `plan` on this job")

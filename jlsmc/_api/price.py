@@ -10,10 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import namespace
-from .._engine import today
-from .._engine.checks import prepare
-from .._engine.compute import one_blas_thread
-from .._engine.numbers import as_arrays
 from .._errors import JobError
 from .._estimators.today import PATHS
 from .._execution.executor import Executor, Progress
@@ -29,11 +25,15 @@ from .._models.lmm import LMM
 from .._models.model import Model
 from .._models.pricing import HullWhiteBlackScholes, PricingModel
 from .._models.substitutes import AnyModel
+from .._pipeline import today
+from .._pipeline.precision import one_blas_thread
+from .._planning.numbers import as_arrays
 from .._scenarios.spec import Correlation, Scenarios
 from .._spec import Key, checked_mapping, checked_part, converted, replace
 from .._trades.base import Trade
 from .._trades.legs import Legs
 from .._trades.rates import RateTrade
+from .._validation.checks import prepare
 
 _KINDS = (PricingModel, Model)
 _Models: TypeAlias = dict[str, AnyModel]

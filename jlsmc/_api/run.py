@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Sequence
 
-from .._engine.assemble import check_finite, result_of
-from .._engine.by_scenario import quantities
-from .._engine.checks import prepare
-from .._engine.compute import compute, evaluate, options_and_executor, precision_of
-from .._engine.dates import with_dates
-from .._engine.memory import explaining_exhaustion
-from .._engine.numbers import as_arrays
-from .._engine.sensitivities import derivatives
-from .._engine.stresses import stressed_jobs, under_stress, with_stresses
 from .._errors import JobError
 from .._execution.executor import Progress
 from .._job import Job
+from .._pipeline.by_scenario import quantities
+from .._pipeline.compute import compute, evaluate, options_and_executor
+from .._pipeline.precision import precision_of
+from .._planning.dates import with_dates
+from .._planning.numbers import as_arrays
+from .._planning.stresses import stressed_jobs, under_stress, with_stresses
 from .._result import ResultData
+from .._sensitivities.report import derivatives
 from .._spec import checked_part
+from .._validation.checks import prepare
+from .._validation.fit_checks import check_finite
+from .._validation.memory import explaining_exhaustion
+from .assemble import result_of
 from .plan import Plan
 from .result import Result, extended
 
@@ -56,7 +58,7 @@ def run(
 def _run(
     job: Job, numeric: Job, plan: Plan | None, traced: bool, kept: Sequence[str], shard: bool, steps: Progress
 ) -> ResultData:
-    planned, layout, warnings = prepare(numeric, bool(kept), adjust=plan and plan._applied)
+    planned, layout, warnings = prepare(numeric, bool(kept), None if plan is None else plan._applied)
     steps.expect((2 + job.report.allocation) * sum(map(len, layout.ids)) + len(layout.slots))
     options, executor = options_and_executor(job, planned, traced, kept, shard, steps)
     with explaining_exhaustion(numeric, planned, layout, bool(kept)):

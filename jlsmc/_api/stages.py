@@ -10,20 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._arrays import namespace, take
 from .._calibration.job import calibrated
-from .._engine import netting, pipeline
-from .._engine.assemble import as_measures, set_estimates
-from .._engine.blocks import Blocking
-from .._engine.checks import prepare
-from .._engine.compute import precision_of
-from .._engine.cube_sets import KINDS, drivers_in, totals_of
-from .._engine.dates import with_dates
-from .._engine.items import Item
-from .._engine.margining import Margining, terms_of
-from .._engine.numbers import as_arrays
-from .._engine.pipeline import Estimates, Options
 from .._errors import JobError, suggest
 from .._estimators.backward import Backward
-from .._estimators.base import Sources
+from .._estimators.base import FitSources
 from .._estimators.history import replay, touches_of
 from .._estimators.plain import independent_payoffs
 from .._estimators.regressors import scenario_inputs
@@ -38,10 +27,22 @@ from .._measures.exposure import padded
 from .._measures.netting import Values, profiles
 from .._measures.summary import summarise
 from .._methods import Plain
+from .._pipeline import netting
+from .._pipeline import stages as pipeline
+from .._pipeline.blocks import Blocking
+from .._pipeline.cube_sets import KINDS, drivers_in, totals_of
+from .._pipeline.estimates import as_measures, set_estimates
+from .._pipeline.precision import precision_of
+from .._pipeline.stages import Estimates, RunOptions
+from .._planning.dates import with_dates
+from .._planning.items import Item
+from .._planning.margining import Margining, terms_of
+from .._planning.numbers import as_arrays
 from .._result import Cube, Measures
 from .._scenarios.generator import Generator
 from .._scenarios.paths import Paths
 from .._spec import checked_part, replace
+from .._validation.checks import prepare
 
 
 class InnerPayoffs(NamedTuple):
@@ -112,7 +113,7 @@ def inner_payoffs(job: Job, paths: Paths, trade: str, date_index: int, inner_pat
         )
     item, rule = take(plan.groups[0].items, 0), None
     if item.position.traits.exercisable:
-        sources = Sources(plan.generator.seed, pipeline.external_design(plan, Executor(False)), None)
+        sources = FitSources(plan.generator.seed, pipeline.external_design(plan, Executor(False)), None)
         rule = with_ramp_derivative(
             lambda given, smoothing: Backward().rule(given[0], given[1], given[2], smoothing).rule,
             (item.position, item.timeline, sources),
@@ -170,7 +171,7 @@ def netted(
         start, end = end, end + sum(kind in own for kind in KINDS)
         sets[name] = range(start, end), terms[name]
     count = numeraire.shape[1]
-    options = Options(Blocking(count, padded(count), 1, None), quantiles)
+    options = RunOptions(Blocking(count, padded(count), 1, None), quantiles)
     deflators = namespace(numeraire).pad(1 / numeraire, ((0, 0), (0, padded(count) - count)))
 
     def compute(arguments: PyTree, smoothing: Smoothing) -> dict[str, Estimates]:

@@ -4,21 +4,23 @@ import numpy as np
 
 from .. import _methods
 from .._arrays import take
-from .._engine.blocks import Blocking
-from .._engine.checks import prepare
-from .._engine.compute import by_trade, compute, options_and_executor, precision_of
-from .._engine.dates import with_dates
-from .._engine.numbers import as_arrays
-from .._engine.pipeline import Options, Simulated, item_values
-from .._engine.plan import plan
 from .._errors import JobError
 from .._estimators.fit import Fit
 from .._estimators.nested import Nested
 from .._job import Job, Report
 from .._measures.exposure import padded
+from .._pipeline.blocks import Blocking
+from .._pipeline.by_trade import by_trade
+from .._pipeline.compute import compute, options_and_executor
+from .._pipeline.precision import precision_of
+from .._pipeline.stages import RunOptions, Simulated, item_values
+from .._planning.dates import with_dates
+from .._planning.numbers import as_arrays
+from .._planning.plan import plan
 from .._result import Gaps
 from .._sampling.hashing import REPLICATES
 from .._spec import Key, converted, replace
+from .._validation.checks import prepare
 from .result import Validation
 
 
@@ -56,7 +58,7 @@ def validate(job: Job, *, sample: int = 64, inner_paths: int = 4096) -> Validati
                 chosen = _sample(values, size)
                 filled = np.pad(chosen, (0, padded(len(chosen)) - len(chosen)))
                 scenarios = Simulated(filled[None], generator, generator.seed, np.ones((1, len(filled))))  # type: ignore[arg-type]
-                common = nested, True, Options(Blocking(len(filled), len(filled), 1, None))
+                common = nested, True, RunOptions(Blocking(len(filled), len(filled), 1, None))
                 revalued = item_values(scenarios, common, item, Fit("nested", rule=take(fits, k).rule))[0]
                 exact, errors = (np.asarray(part)[0, :, 0, : len(chosen)] for part in revalued[:2])
                 # A run's error draws are those of a mean over the replicates; one scenario's is larger.

@@ -42,7 +42,7 @@ _REACH, _NODES = 150, 256
 _SHARES = tuple((np.polynomial.legendre.leggauss(6)[0] + 1) / 2)
 
 
-class Options(NamedTuple):
+class OptionTerms(NamedTuple):
     """A strike of 0 stands for the forward."""
 
     expiries: Vector
@@ -120,7 +120,7 @@ class _Correlated(NamedTuple):
 
 @compiled
 def smile_fit(
-    options: Options,
+    options: OptionTerms,
     quotes: Vector,
     rates: Rates,
     with_variance: Rates,
@@ -178,7 +178,7 @@ def heston_from(
     strikes = strikes_of(given.tenors)
     order = np.arange(len(strikes))
     places, real = padded(order)
-    options = Options(expiries[places], years[places], strikes[places], real)  # type: ignore[arg-type]
+    options = OptionTerms(expiries[places], years[places], strikes[places], real)  # type: ignore[arg-type]
     market, start = (
         (world.assets[name].spot, world.growth(name)),
         checked_start(model, given._PARAMETERS, given.parameters),

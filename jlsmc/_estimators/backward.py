@@ -38,7 +38,7 @@ from .._spec import replace
 from .._time import MINUTE
 from . import dual
 from .backward_design import StepDesign, step_designs
-from .base import Regression, Sources, design_paths, pull_by_replicate
+from .base import FitSources, Regression, design_paths, pull_by_replicate
 from .exercise import CAUTIOUS, LastChance
 from .fit import Fit, Quality, intervals, typical_points, with_draws
 from .martingale import PATHS, finding, fresh_paths
@@ -84,7 +84,7 @@ class Backward(Regression):
     level: int = eqx.field(static=True, default=0)
     inner_paths: int | None = eqx.field(static=True, default=None)
 
-    def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         steps, (today, designs) = timeline.backward, self._designs(position, timeline, sources)
         paths = fresh_paths(position, steps, today, sources.seed)
         solved = _recursion(
@@ -110,7 +110,7 @@ class Backward(Regression):
             fit = replace(fit, bounds=xp.tile(xp.stack([lower, upper]) - hold[0, 0], (len(audit), 1)))
         return replace(fit, bias=xp.maximum(fit.quality.misfit, audit), audit=audit)  # type: ignore[union-attr]
 
-    def rule(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+    def rule(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         """Longstaff and Schwartz's first pass. The fit has the rule, its loss as the bias, and as its offsets
         the rule's value today with draws of that value's error."""
         if len(position.real) == 1:
@@ -133,10 +133,10 @@ class Backward(Regression):
         self,
         position: Position,
         timeline: Timeline,
-        sources: Sources,
-        marks: tuple[Position, Sources],
+        sources: FitSources,
+        marks: tuple[Position, FitSources],
         cotangents: Fit,
-    ) -> tuple[Position, Sources]:
+    ) -> tuple[Position, FitSources]:
         """Each of several groups goes back through a pass of one replicate."""
         if length(cotangents) == 1 and cotangents.model is not None:
             return super().pull(position, timeline, sources, marks, cotangents)
@@ -161,7 +161,9 @@ class Backward(Regression):
         _, of_position, _, of_sources = pullback(Backward._designs, arguments, wanted, (None, of_designs))
         return jax.tree.map(namespace(direct).add, direct, of_position), of_sources
 
-    def _designs(self, position: Position, timeline: Timeline, sources: Sources) -> tuple[Start, StepDesign]:
+    def _designs(
+        self, position: Position, timeline: Timeline, sources: FitSources
+    ) -> tuple[Start, StepDesign]:
         single = position.pricing._one_driver(position.world, position.observables)
         paths = design_paths(position, timeline, sources, timeline.backward_places, _DESIGN, single)
         shape, external = (intervals(32, self.level), 16 if single else 32), sources.external is not None

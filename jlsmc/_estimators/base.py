@@ -30,7 +30,7 @@ from .regressors import inputs
 from .step_bias import PATHS, measure_step_bias, step_effect
 
 
-class Sources(NamedTuple):
+class FitSources(NamedTuple):
     """What fits draw on. `external` has the user's scenarios, for a design; `plain` fits on `scenarios`."""
 
     seed: UInt32[Array, ""]
@@ -63,7 +63,7 @@ class Estimator(Module):
     integrates: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         """A series of compiled stages."""
 
     @abc.abstractmethod
@@ -80,7 +80,7 @@ class Estimator(Module):
         return found._replace(values=found.values - correction, errors=errors)
 
     def step_bias(
-        self, position: Position, timeline: Timeline, sources: Sources, rule: Surface | None
+        self, position: Position, timeline: Timeline, sources: FitSources, rule: Surface | None
     ) -> StepBias:
         arguments = position, timeline.to_maturity, rule, sources.external, sources.seed
         return measure_step_bias(*arguments, self._step_bias_paths)
@@ -93,10 +93,10 @@ class Estimator(Module):
         self,
         position: Position,
         timeline: Timeline,
-        sources: Sources,
-        marks: tuple[Position, Sources],
+        sources: FitSources,
+        marks: tuple[Position, FitSources],
         cotangents: Fit,
-    ) -> tuple[Position, Sources]:
+    ) -> tuple[Position, FitSources]:
         """For each group of scenarios, the marked numbers' cotangents, from those of the fit with ramps."""
         arguments = self, position, timeline, sources, Smoothing.RAMP
         found = pullback(type(self).fit, arguments, (None, marks[0], None, marks[1], None), cotangents)
@@ -166,7 +166,7 @@ def pull_by_replicate(
 
 
 def design_paths(
-    position: Position, timeline: Timeline, sources: Sources, places: Array, count: int, rays: bool = False
+    position: Position, timeline: Timeline, sources: FitSources, places: Array, count: int, rays: bool = False
 ) -> list[Factors]:
     """A design's factors at the trade's events, and at other `places`, of which the first is today."""
     given = None

@@ -10,7 +10,7 @@ from .._models.world import Factors
 from .._trades.barrier import Barrier
 from .._trades.swap import Swaption
 from .._trades.vanilla import European
-from .base import Estimate, Estimator, OnDate, Sources
+from .base import Estimate, Estimator, FitSources, OnDate
 from .exercise import LastChance
 from .fit import Fit
 from .formulas import continuous_barrier, european_swaption, heston_european
@@ -23,7 +23,7 @@ class ClosedForm(Estimator):
     method: ClassVar[str] = "closed_form"
     integrates: ClassVar[bool] = True
 
-    def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         return Fit(self.method, rule=LastChance() if position.traits.exercisable else None)  # type: ignore[arg-type]
 
     def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:

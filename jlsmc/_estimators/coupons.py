@@ -47,7 +47,7 @@ class Fixed(NamedTuple):
     last_places: Int[Array, "trades coupons"]
 
 
-class Options(NamedTuple):
+class CapsAndFloors(NamedTuple):
     """Each coupon's bounds, whether it has them, and whether it pays nothing else."""
 
     caps: Float[Array, "trades coupons"]
@@ -70,7 +70,7 @@ class Book(NamedTuple):
 
     coupons: Coupons
     fixed: Fixed
-    options: Options | None
+    options: CapsAndFloors | None
     resets: Resets | None
     maturities: Float[Array, " bonds"]
     real: Bool[Array, " bonds"]
@@ -145,7 +145,7 @@ class _Coupon(NamedTuple):
     # What a rate of 1 would pay.
     annuity: Scalar
     fixing: Fixed
-    options: Options | None
+    options: CapsAndFloors | None
     resets: Resets | None
 
 

@@ -28,7 +28,7 @@ from .._scenarios.design import HELD_OUT
 from .._spec import replace
 from . import audit
 from .backward import Backward
-from .base import Regression, Sources, design_past, design_paths, pull_by_replicate
+from .base import FitSources, Regression, design_past, design_paths, pull_by_replicate
 from .exercise import LastChance
 from .fit import Fit, intervals, with_draws
 from .forward_fit import Design, Sampled, regressions
@@ -43,7 +43,7 @@ _PATHS = 32
 _mean_payoffs = compiled(mean_payoffs, "hot")
 
 
-class Forward(Regression):
+class ForwardPaths(Regression):
     """Each `level` has four times the inner paths, and a larger basis."""
 
     method: ClassVar[str] = "forward"
@@ -55,7 +55,7 @@ class Forward(Regression):
     points: int = eqx.field(static=True, default=POINTS)
     radial: bool = eqx.field(static=True, default=False)
 
-    def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         first = self._rule(position, timeline, sources, smoothing)
         fit = self._regressed(self._sampled(position, timeline, sources, smoothing, first))
         return fit if first is None else with_rule(fit, first)
@@ -64,10 +64,10 @@ class Forward(Regression):
         self,
         position: Position,
         timeline: Timeline,
-        sources: Sources,
-        marks: tuple[Position, Sources],
+        sources: FitSources,
+        marks: tuple[Position, FitSources],
         cotangents: Fit,
-    ) -> tuple[Position, Sources]:
+    ) -> tuple[Position, FitSources]:
         """Each group goes back through one replicate's paths, so all of them together cost one pass."""
         first, groups = self._rule(position, timeline, sources, Smoothing.RAMP), length(cotangents)
         sampled = self._sampled(position, timeline, sources, Smoothing.RAMP, first)
@@ -76,7 +76,7 @@ class Forward(Regression):
         fixed["design"] = design._replace(**dict.fromkeys(("starts", "typical", "alive")))  # type: ignore[arg-type]
         moving = jax.tree.map(lambda _: True, sampled._replace(**fixed))
         _, of_sampled = pullback(
-            Forward._regressed, (self, sampled), (None, moving), replace(cotangents, rule=None)
+            ForwardPaths._regressed, (self, sampled), (None, moving), replace(cotangents, rule=None)
         )
         xp, paths = (
             namespace(of_sampled),
@@ -93,7 +93,7 @@ class Forward(Regression):
         of_paths = pull_by_replicate(mean_payoffs, paths, along, (of_means, None), _REPLICATES)
         arguments, wanted = (self, position, timeline, sources), (None, marks[0], None, marks[1])
         of_design = None, of_sampled.design._replace(starts=of_paths.starts), of_sampled.outlooks
-        _, of_position, _, of_sources = pullback(Forward._designed, arguments, wanted, of_design)
+        _, of_position, _, of_sources = pullback(ForwardPaths._designed, arguments, wanted, of_design)
         found = jax.tree.map(xp.add, of_position, of_paths.position), of_sources
         if first is None or isinstance(first.rule, LastChance):
             return found
@@ -103,7 +103,7 @@ class Forward(Regression):
         )
 
     def _rule(
-        self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing
+        self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing
     ) -> Fit | None:
         return (
             Backward(self.level).rule(position, timeline, sources, smoothing)
@@ -112,7 +112,7 @@ class Forward(Regression):
         )
 
     def _designed(
-        self, position: Position, timeline: Timeline, sources: Sources
+        self, position: Position, timeline: Timeline, sources: FitSources
     ) -> tuple[Array, Design, Points | None]:
         times, count = timeline.times, 2 * max(self.points, POINTS)
         paths = design_paths(position, timeline, sources, timeline.time_places, count)
@@ -125,7 +125,7 @@ class Forward(Regression):
         self,
         position: Position,
         timeline: Timeline,
-        sources: Sources,
+        sources: FitSources,
         smoothing: Smoothing,
         first: Fit | None,
         live: Array,
@@ -153,7 +153,7 @@ class Forward(Regression):
         self,
         position: Position,
         timeline: Timeline,
-        sources: Sources,
+        sources: FitSources,
         smoothing: Smoothing,
         first: Fit | None,
     ) -> Sampled:

@@ -20,7 +20,7 @@ from .._regression.surface import Surface
 from .._sampling.construction import Draws, principal_modes, with_modes
 from .._sampling.hashing import REPLICATES, Stream, fold
 from .backward import Backward
-from .base import Estimate, Estimator, OnDate, Sources
+from .base import Estimate, Estimator, FitSources, OnDate
 from .fit import Fit
 from .inner import payoffs, remaining
 from .position import Position, Start, Timeline
@@ -36,7 +36,7 @@ class Nested(Estimator):
     # The inner paths take their jumps as ramps, whatever the scenarios do.
     ramped: bool = eqx.field(static=True, default=False)
 
-    def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         return (
             Backward().rule(position, timeline, sources, smoothing)
             if position.traits.exercisable

@@ -32,7 +32,7 @@ from .._spec import replace
 from .._time import MINUTE
 from . import audit
 from .backward import Backward
-from .base import Regression, Sources, design_paths
+from .base import FitSources, Regression, design_paths
 from .fit import Fit, assess, with_draws
 from .forward import with_rule
 from .history import replay, touches_of
@@ -53,10 +53,10 @@ class Plain(Regression):
         self,
         position: Position,
         timeline: Timeline,
-        sources: Sources,
-        marks: tuple[Position, Sources],
+        sources: FitSources,
+        marks: tuple[Position, FitSources],
         cotangents: Fit,
-    ) -> tuple[Position, Sources]:
+    ) -> tuple[Position, FitSources]:
         """Pairs of groups add a draw of the fit's error and take it away, so that their spread shows it."""
         table = cotangents.model._coefficients  # type: ignore[union-attr]
         groups, rows = np.arange(len(table)), np.arange(table.shape[2])
@@ -68,7 +68,7 @@ class Plain(Regression):
     def regressors(self) -> tuple[str, ...]:
         return self.recipe.regressors
 
-    def fit(self, position: Position, timeline: Timeline, sources: Sources, smoothing: Smoothing) -> Fit:
+    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         assert sources.scenarios is not None and timeline.lookup is not None
         first = (
             Backward().rule(position, timeline, sources, smoothing) if position.traits.exercisable else None

@@ -37,7 +37,7 @@ class Holding(Module):
     owed: int = eqx.field(static=True)
 
 
-class Rows(NamedTuple):
+class RowTimes(NamedTuple):
     """Each row's valuation time, and the time after which flows still count in it."""
 
     times: Float[Array, " dates"]
@@ -66,7 +66,7 @@ def owed_value(
     past: Past,
     record: Record | Factors | None,
     factors: Factors,
-    row: Rows,
+    row: RowTimes,
 ) -> Float[Array, " scenarios"]:
     """The value of the flows that are fixed by the row's time and paid after its cutoff.
 
@@ -110,7 +110,7 @@ def trade_values(
     holding: Holding,
     to_maturity: Steps | None,
     fit: Fit,
-    rows: Rows,
+    rows: RowTimes,
     observed: Observed,
     seed: UInt32[Array, ""],
     smoothing: Smoothing,
@@ -125,7 +125,7 @@ def trade_values(
     past = replay(position, take(observed.rows, 0), observed.events, touches, rows.times[-1], smoothing, rule)
     record = legs_record(position.market, holding, observed)
 
-    def on_row(work: tuple[Rows, Factors, Fit]) -> PyTree:
+    def on_row(work: tuple[RowTimes, Factors, Fit]) -> PyTree:
         row, factors, own = work
         states, alive, *_ = past.at(position, row.times)
 
@@ -161,14 +161,14 @@ def trade_values(
 
 
 @compiled
-def leg_values(market: Submarket, holding: Holding, rows: Rows, observed: Observed) -> Values:
+def leg_values(market: Submarket, holding: Holding, rows: RowTimes, observed: Observed) -> Values:
     """The values, in the reporting currency, of a block of trades that are nothing but their legs."""
     world, currency, legs = market.world, market.observables.currency, holding.legs
     record = legs_record(market, holding, observed)
     assert legs is not None and record is not None
     last = jnp.max(jnp.array([book.maturities[-1] for book in legs.books]))
 
-    def on_row(row: Rows, factors: Factors) -> Array:
+    def on_row(row: RowTimes, factors: Factors) -> Array:
         values = coupon_values(world, market.observables, legs, record, factors, row, len(observed.indices))
         return holding.quantity[:, None] * world.conversion(currency, factors) * values
 

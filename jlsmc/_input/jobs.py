@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import _limits
-from .._engine.checks import check
 from .._errors import JobError, folded
 from .._job import VERSION, Job, StressShift
 from .._market.indices import known_indices
@@ -22,6 +21,7 @@ from .._scenarios.spec import ExternalScenarios
 from .._spec import Key, replace
 from .._time import Clock, is_date
 from .._trades.base import Trade
+from .._validation.checks import check
 from . import parts, spelling
 from .builder import FAILED, Builder, Row, TooManyProblemsError, issue, join, match
 from .documents import check_extent, read_document

@@ -6,11 +6,11 @@ import datetime
 import numpy as np
 
 from .._arrays import Scalar
-from .._engine.binding import events_of, last_payment
 from .._errors import JobError
 from .._input.parts import tag
 from .._job import Job
 from .._measures.agreements import Collateral, Credit, HazardCurve, TwoWayAmount
+from .._planning.binding import events_of, last_payment
 from .._time import MINUTE, Time
 from .._trades.base import Trade
 from .text import visible

@@ -8,9 +8,9 @@ import pytest
 from support import MONTHS, RATE, accumulator, agrees, asian, barrier, black_scholes, call, equity_job
 
 import jlsmc
-from jlsmc._engine import choice
 from jlsmc._estimators import backward
 from jlsmc._measures import exposure
+from jlsmc._planning import choice
 
 QUARTERS = MONTHS[2::3]
 

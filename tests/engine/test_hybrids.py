@@ -9,9 +9,8 @@ from scipy.special import ndtr
 from support import DIVIDEND, MONTHS, RATE, agrees
 
 import jlsmc
-from jlsmc._engine import sensitivities
-from jlsmc._engine.checks import prepare
-from jlsmc._engine.numbers import as_arrays
+from jlsmc._planning.numbers import as_arrays
+from jlsmc._validation.checks import prepare
 
 SPEED, STRIKE, LEVEL = 0.2, 100, 125
 

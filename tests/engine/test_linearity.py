@@ -6,8 +6,8 @@ import pytest
 
 import jlsmc
 from jlsmc import Step
-from jlsmc._engine.checks import prepare
-from jlsmc._engine.numbers import as_arrays
+from jlsmc._planning.numbers import as_arrays
+from jlsmc._validation.checks import prepare
 
 
 class Written(jlsmc.Trade):

@@ -5,7 +5,7 @@ import pytest
 from support import asian, call, equity_job
 
 import jlsmc
-from jlsmc._engine import memory
+from jlsmc._validation import memory
 
 MIB = 2**20
 

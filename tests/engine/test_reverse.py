@@ -8,10 +8,9 @@ import pytest
 from support import agrees, barrier, call, equity_job, gbm_paths
 
 import jlsmc
-from jlsmc._engine import sensitivities
-from jlsmc._engine.checks import prepare
-from jlsmc._engine.numbers import as_arrays
-from jlsmc._engine.reverse import cheaper_in_reverse
+from jlsmc._planning.numbers import as_arrays
+from jlsmc._sensitivities.reverse import cheaper_in_reverse
+from jlsmc._validation.checks import prepare
 
 SPOT, VOLATILITY = "market.equities.A.spot", "pricing_models.bs.volatility"
 PATHS = [SPOT, VOLATILITY, "trades.t.barrier"]

@@ -25,7 +25,7 @@ from support import (
 )
 
 import jlsmc
-from jlsmc._engine.numbers import find_leaves
+from jlsmc._planning.numbers import find_leaves
 
 SPOT, VEGA = "market.equities.A.spot", "pricing_models.bs.volatility"
 

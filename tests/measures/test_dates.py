@@ -3,8 +3,8 @@ import pytest
 from support import call, equity_job, swap
 
 import jlsmc
-from jlsmc._engine.dates import with_dates
 from jlsmc._measures.dates import Paying, chosen_dates
+from jlsmc._planning.dates import with_dates
 
 PERIOD = 14 / 365
 

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import jlsmc
-from jlsmc._engine.numbers import as_arrays, find_leaves
 from jlsmc._input import decode, encode
 from jlsmc._input.schema import schema
+from jlsmc._planning.numbers import as_arrays, find_leaves
 
 SURFACE = {
     "expiries": ["6M", "1Y"],

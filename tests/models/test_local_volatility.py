@@ -9,7 +9,7 @@ from simulated import simulate
 
 import jlsmc
 from jlsmc._calibration.job import calibrated
-from jlsmc._engine.numbers import as_arrays
+from jlsmc._planning.numbers import as_arrays
 
 sys.path.append(str(Path(__file__).parents[2]))
 

@@ -1,0 +1,85 @@
+"""Netting sets' scalar measures from their profiles, and each trade's share of them."""
+
+from jaxtyping import PyTree
+
+from .._job import Job
+from .._measures.summary import summarise
+from .._measures.xva import cva, mva, scalars
+from .._planning.plan import Layout
+from .._result import Measures
+from .._spec import replace
+from .by_trade import by_trade
+from .compute import Computed
+from .stages import Estimates
+
+# Copying it skips the checks that Equinox makes of a new module, which add up in a large book.
+_NONE = Measures()
+_MARGINS = ("initial_margin", "discounted_initial_margin")
+
+
+def as_measures(fields: dict[str, PyTree], **more: PyTree) -> Measures:
+    nested: dict[str, PyTree] = {
+        name: replace(_NONE, **fields[name]) for name in ("outer_error", "valuation_error") if name in fields
+    }
+    return replace(_NONE, **(fields | nested), **more)
+
+
+def _posts(job: Job, name: str) -> bool:
+    return getattr(job.netting_sets.get(name), "_initial_margin", None) is not None
+
+
+def scalar_names(job: Job, name: str) -> list[str]:
+    """A netting set that the job does not define has no XVA, unless the job defines none at all."""
+    defined = name in job.netting_sets or not job.netting_sets
+    terms = {
+        "cva": getattr(job.netting_sets.get(name), "counterparty", None),
+        "dva": job.own_credit,
+        "fva": job.funding,
+        "mva": getattr(job.funding, "margin_spread", None) if _posts(job, name) else None,
+    }
+    return ["npv", "epe", "eepe", *(key for key, given in terms.items() if defined and given is not None)]
+
+
+def set_estimates(job: Job, layout: Layout, sets: dict[str, Estimates]) -> dict[str, Estimates]:
+    """Each netting set's profiles and scalars."""
+    found = {}
+    for name, profiles in sets.items():
+        credit = layout.counterparties.get(name), layout.own_credit, layout.funding
+        every = profiles | scalars(profiles, layout.times, layout.maturities[name], *credit)
+        # A set that no driver moves posts nothing.
+        profiles = dict.fromkeys(_MARGINS * _posts(job, name), 0 * profiles["ee"]) | profiles
+        profiles = {key: x for key, x in profiles.items() if key not in ("defaulted", "borrowed", "lent")}
+        found[name] = profiles | {key: every[key] for key in scalar_names(job, name)}
+    return found
+
+
+def allocations(
+    job: Job, layout: Layout, computed: Computed, sets: dict[str, Estimates]
+) -> dict[str, Measures]:
+    """Euler's shares. What an independent amount or a balance adds belongs to no one trade,
+    and is spread by the trades' own exposures, so that the shares always sum to the total."""
+    if computed.shares is None:
+        return {}
+    shares, alone, found = (
+        by_trade(layout, computed.shares),
+        by_trade(layout, [group.measures for group in computed.trades]),
+        {},
+    )
+    for name, total in sets.items():
+        ids = [trade.id for trade in job.trades if trade.netting_set == name]
+        sizes = {key: (alone[key]["ee"] + alone[key]["ene"])[:, :1] + 1e-30 for key in ids}
+        whole = sum(sizes.values())
+        total = total | computed.sets[name]
+        measures = [key for key in ("ee", "discounted_ee", "defaulted", *_MARGINS) if key in total]
+        own = {key: {m: shares[key].get(m, 0 * total[m]) for m in measures} for key in ids}
+        rest = {measure: total[measure] - sum(own[key][measure] for key in ids) for measure in measures}
+        theirs, times = layout.counterparties.get(name), layout.times
+        for key in ids:
+            share = {measure: own[key][measure] + sizes[key] / whole * part for measure, part in rest.items()}
+            if theirs is not None:
+                share["cva"] = cva(share, times, theirs)  # type: ignore[arg-type]
+            if "mva" in total and layout.funding is not None:
+                share["mva"] = mva(share, times, layout.funding, (theirs, layout.own_credit))  # type: ignore[arg-type]
+            share.pop("defaulted", None)
+            found[key] = as_measures(summarise(share, split=False))
+    return found

@@ -1,0 +1,1 @@
+"""The derivatives that a job's report asks for."""

@@ -1,0 +1,280 @@
+"""The derivatives that a job's `report` asks for, with their standard errors."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._arrays import Scalar, flatten, is_traced, namespace, with_slope_unless
+from .._errors import JobError
+from .._execution.batches import on_host, stack
+from .._execution.derivatives import Differentiating
+from .._execution.executor import Executor
+from .._job import Job
+from .._market.smoothing import Smoothing
+from .._measures.collateral import with_ramp_bias
+from .._measures.summary import summarise
+from .._methods import TodayOnly
+from .._models.model import Model
+from .._pipeline import stages, today
+from .._pipeline.by_trade import by_trade, fits_by_trade
+from .._pipeline.compute import Outcome, value_and_net
+from .._pipeline.estimates import as_measures, scalar_names, set_estimates
+from .._pipeline.stages import RunOptions
+from .._planning.numbers import as_function, find_leaves
+from .._planning.plan import Layout, plan
+from .._spec import replace
+from .gamma import curvature
+from .reverse import PlainRun, cheaper_in_reverse, gradients
+
+# A number that is smaller, such as a correlation of 0, is bumped as if it were this.
+_LEAST_SCALE = 1e-3
+
+
+def second_derivative(job: Job, name: str) -> list[tuple[str, int]]:
+    """The two paths of an entry of `gamma`, with their leaves. The second, which is bumped, is one number."""
+    paths = [part.strip() for part in name.split(" * ")]
+    try:
+        places, leaves = find_leaves(job, tuple(paths)), jax.tree.leaves(job)
+    except JobError as error:
+        raise JobError(*(x.replace("report.sensitivities", "report.gamma") for x in error.problems)) from None
+    pair = sorted(
+        ((path, places[path]) for path in (paths[0], paths[-1])), key=lambda x: -np.ndim(leaves[x[1]])
+    )
+    if len(paths) > 2 or np.ndim(leaves[pair[1][1]]):
+        raise JobError(
+            f"report.gamma: {name!r} must be one path, or two with ` * ` between, and at most one of a list"
+        )
+    return pair
+
+
+def _without_derivative(job: Job) -> dict[str, str]:
+    """The paths to which no derivative can be estimated, with the reasons."""
+    return {
+        f"{part}.{name}.{key}": f"{reason}; move it in report.stresses instead"
+        for part, models in (
+            ("scenarios.models", job.scenarios.models),
+            ("pricing_models", job.pricing_models),
+        )
+        for name, model in models.items()
+        if isinstance(model, Model)
+        for key, reason in model._without_derivative().items()
+    }
+
+
+def report_problems(job: Job) -> list[str]:
+    named = {
+        "sensitivities": () if job.report.sensitivities == "all" else job.report.sensitivities,
+        "gamma": [path.strip() for name in job.report.gamma for path in name.split(" * ")],
+    }
+    problems = [
+        f"report.{key}: there is no derivative to {path}: {reason}"
+        for path, reason in _without_derivative(job).items()
+        for key, paths in named.items()
+        if path in paths
+    ]
+    for name in job.report.gamma:
+        try:
+            second_derivative(job, name)
+        except JobError as error:
+            problems += error.problems
+    if job.report.theta and job.scenarios.external is not None and job.scenarios.external.zero_rates:
+        problems.append(
+            "report.theta: needs today's curves, and external scenarios with zero_rates replace them"
+        )
+    return problems
+
+
+class Derivatives(NamedTuple):
+    """The fields `sensitivities`, `gamma` and `theta`, by name."""
+
+    trades: dict[str, dict[str, PyTree]]
+    sets: dict[str, dict[str, PyTree]]
+    warnings: list[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    """The run again, with every jump a ramp and each trade's estimator as it was chosen."""
+
+    layout: Layout
+    options: RunOptions
+    executor: Executor
+
+    def estimates(self, job: Job, executor: Executor) -> dict[str, PyTree]:
+        (planned, layout), scalars = plan(job, estimators=self.layout.estimators), job.report.sensitivities_of
+        options = RunOptions(
+            self.options.blocking, () if scalars else job.report.pfe, Smoothing.RAMP, not scalars
+        )
+        computed = value_and_net(
+            planned, layout, stages.fit(planned, executor, Smoothing.RAMP), options, executor
+        )
+        sets = set_estimates(job, layout, computed.sets)
+        if not scalars:
+            return {"sets": sets, "trades": [group.measures for group in computed.trades]}
+        wanted = {name: [key for key in scalars if key in scalar_names(job, name)] for name in sets}
+        return {
+            "sets": {name: {key: sets[name][key] for key in keys} for name, keys in wanted.items() if keys}
+        }
+
+    def forward(self, build: Callable[[Array], Job], point: Array) -> dict[str, PyTree]:
+        """One pass for each number. The numbers are the first axis."""
+        executor = self.executor if self.executor.traced else Differentiating.like(self.executor, False)
+
+        def along(direction: Array) -> PyTree:
+            return on_host(
+                jax.jvp(lambda point: self.estimates(build(point), executor), (point,), (direction,))[1]
+            )
+
+        directions = np.eye(len(point), dtype=point.dtype)
+        return jax.lax.map(along, directions) if executor.traced else stack(list(map(along, directions)))  # type: ignore[arg-type]
+
+
+def _reverse(
+    build: Callable[[Array], Job],
+    point: Array,
+    trades: Sequence[str],
+    known: PlainRun,
+    executor: Executor,
+    errors: bool,
+) -> PyTree:
+    """For these trades of one netting set."""
+
+    def alone(point: Array) -> Job:
+        job = build(point)
+        return replace(job, trades=tuple(trade for trade in job.trades if trade.id in trades))
+
+    return gradients(alone, point, known, executor, errors)
+
+
+def _thetas(job: Job, executor: Executor, found: Derivatives) -> None:
+    planned, layout = plan(replace(job, valuation=TodayOnly()))
+    rows = today.replicates(planned, layout, executor, theta=True)
+    if not is_traced(rows) and (bad := [name for name, own in rows.items() if not _is_finite(own)]):
+        raise JobError(
+            f"report.theta: that of trade {bad[0]} is not finite; its payoff or its model has no derivative "
+            "in time, as jumps of nearly one size have not"
+        )
+    for name in layout.slots:
+        members = [rows[trade.id] for trade in job.trades if trade.netting_set == name]
+        found.sets[name] = dict(zip(("theta", "theta_error"), today.summary(sum(members)), strict=True))  # type: ignore[arg-type]
+    for name, own in rows.items():
+        found.trades[name] = dict(zip(("theta", "theta_error"), today.summary(own), strict=True))
+
+
+def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Executor) -> Derivatives:
+    report, found = job.report, Derivatives({}, {}, [])
+    if report.theta:
+        _thetas(job, executor, found)
+    if not (report.sensitivities or report.gamma):
+        return found
+    # The trades may have been grouped by their attempts, and are now grouped by their estimators alone.
+    layout = plan(job, estimators=outcome.layout.estimators)[1]
+    assert outcome.computed is not None
+    known = PlainRun(
+        layout.estimators,
+        fits_by_trade(outcome.layout, outcome.fits),
+        outcome.computed.sets,
+        options.blocking,
+    )
+    run = _Run(layout, options, executor)
+    leaves, structure = flatten(job)
+    members = {
+        name: tuple(trade.id for trade in job.trades if trade.netting_set == name)
+        for name in layout.slots
+        if set(report.sensitivities_of) & set(scalar_names(job, name))
+    }
+
+    def jacobian(job: Job, wanted: dict[str, int], unmoved: bool = True) -> dict[str, PyTree]:
+        """By path, the estimates' derivatives. A list's entries make an axis just before the estimate's."""
+        places = tuple(sorted(set(wanted.values())))
+        ends = dict(zip(places, np.cumsum([np.size(leaves[k]) for k in places]).tolist(), strict=True))
+        build, point = as_function(job, places)
+        scalars, errors = len(report.sensitivities_of), report.sensitivity_errors
+        # The way back is a loop on the host, and takes the plain run's fits, which a bump would outdate.
+        if (
+            scalars
+            and unmoved
+            and cheaper_in_reverse(layout, len(point), scalars, errors)
+            and not executor.traced
+        ):
+            stacked = {
+                "sets": {
+                    name: _reverse(build, point, ids, known, executor, errors)
+                    for name, ids in members.items()
+                }
+            }
+        else:
+            stacked = run.forward(build, point)
+
+        def rows(k: int, array: Array) -> Array:
+            if not np.ndim(leaves[k]):
+                return array[ends[k] - 1]
+            return namespace(array).moveaxis(array[ends[k] - np.size(leaves[k]) : ends[k]], 0, -2)
+
+        return {path: jax.tree.map(functools.partial(rows, k), stacked) for path, k in wanted.items()}
+
+    def fields(estimates: PyTree) -> PyTree:
+        summary = summarise(estimates, split=False)
+        if is_traced(summary):
+            # A gradient of the run passes over these, but one of these would be a second derivative.
+            summary = jax.tree.map(functools.partial(with_slope_unless, True), summary)
+        return summary if report.sensitivity_errors else {name: summary[name] for name in estimates}
+
+    lost: dict[str, dict[str, list[str]]] = {"trades": {}, "sets": {}}
+
+    def record(field: str, path: str, derivative: PyTree) -> None:
+        if ".collateral.minimum_transfer" in path:
+            derivative = jax.tree.map(with_ramp_bias, derivative)
+        trades = by_trade(layout, list(map(fields, derivative["trades"]))) if "trades" in derivative else {}
+        sets = {name: fields(estimates) for name, estimates in derivative["sets"].items()}
+        for kind, holders in (("trades", trades), ("sets", sets)):
+            for name, own in holders.items():
+                if is_traced(own) or _is_finite(own):
+                    getattr(found, kind).setdefault(name, {}).setdefault(field, {})[path] = as_measures(own)
+                else:
+                    lost[kind].setdefault(name, []).append(path)
+
+    if report.sensitivities:
+        wanted = find_leaves(job, report.sensitivities)
+        for path, reason in _without_derivative(job).items():
+            if wanted.pop(path, None) is not None:
+                found.warnings.append(f"the derivative to {path} is left out: {reason}")
+        for path, derivative in jacobian(job, wanted).items():
+            record("sensitivities", path, derivative)
+    for name in report.gamma:
+        first, (_, k) = second_derivative(job, name)
+
+        def slopes(shift: Scalar, first: tuple[str, int] = first, k: int = k) -> PyTree:
+            shifted = structure.unflatten([*leaves[:k], leaves[k] + shift, *leaves[k + 1 :]])
+            return jacobian(shifted, dict([first]), False)[first[0]]
+
+        longest = report.gamma_bump * namespace(leaves[k]).maximum(abs(leaves[k]), _LEAST_SCALE)
+        record("gamma", name, curvature(slopes, longest, executor.traced))
+    for name, paths in lost["sets"].items():
+        ids = [trade.id for trade in job.trades if trade.netting_set == name]
+        if report.sensitivities_of:
+            # No trade has derivatives of its own, so each is tried alone.
+            named = tuple(part.strip() for path in paths for part in path.split(" * "))
+            build, point = as_function(job, tuple(sorted(set(find_leaves(job, named).values()))))
+            lost["trades"] |= {
+                key: paths
+                for key in ids
+                if not _is_finite(_reverse(build, point, (key,), known, executor, False))
+            }
+        blamed = [key for key in ids if key in lost["trades"]]
+        cause = f"trade {', '.join(blamed[:5])}" if blamed else "its terms"
+        found.warnings.append(
+            f"netting set {name}: the derivatives to {', '.join(paths[:5])}"
+            f"{' and more' * (len(paths) > 5)} are not finite because of {cause}, and are left out; a payoff "
+            "or a model may take a root, a log or a quotient at 0, also on the unused side of a `where`"
+        )
+    return found
+
+
+def _is_finite(tree: PyTree) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
