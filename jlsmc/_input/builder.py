@@ -85,9 +85,7 @@ class Builder:
         # A job that jlsmc stored was accepted once, so its numbers are not doubted again.
         self.stored = False
         if strangers := [kind for kind in self.types if not parts.is_part(kind)]:
-            raise JobError(
-                f"types: expected subclasses of Trade, Model or Basis, not {strangers[0]!r}"
-            )
+            raise JobError(f"types: expected subclasses of Trade, Model or Basis, not {strangers[0]!r}")
 
     def fail(self, path: str, problem: str) -> Any:
         return self.record([f"{path or 'job'}: {problem}"])

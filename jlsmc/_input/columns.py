@@ -15,6 +15,7 @@ _LABELS = {
     "underlying": "underlying, ticker, symbol",
     "counterparty": "counterparty, cpty, netting set",
     "currency": "currency, currencies, ccy",
+    "recovery": "recovery, recovery rate",
     "variant": "tier, seniority, doc clause, scenario",
     "tenor": "tenor, tenors, term, time, times, years, pillar, swaption",
     "maturity": "maturity, maturity date, end, end date, pillar date, termination date",

@@ -15,6 +15,7 @@ from .._job import VERSION, Job, StressShift
 from .._market.indices import known_indices
 from .._market.market import Curve, Equity, Market
 from .._measures.agreements import Collateral
+from .._measures.agreements import Credit
 from .._models.local import LocalVolatility
 from .._plausibility import key_bounds, short_rate
 from .._scenarios.spec import ExternalScenarios
@@ -206,13 +207,19 @@ class _JobBuilder(Builder):
         spot = self.spots.get(names[0]) if names else None
         where = join(path, key)
         if not issubclass(kind, LocalVolatility):
-            return {
-                key: self._table(entries[key], where, lambda table: quotes_of(table, kind, key, names, spot))
-            }
+            recovery = self._recovery(entries) if key == "cds" else None
+            read = functools.partial(quotes_of, kind=kind, key=key, names=names, spot=spot, recovery=recovery)
+            return {key: self._table(entries[key], where, read)}
         for name in entries.keys() & {"expiries", "strikes"}:
             self.fail(join(path, name), "comes from the table under `implied`, so leave it out")
         found = self._table(entries[key], where, lambda table: surface_of(table, names, spot))
         return {key: FAILED} if found is FAILED else found
+
+    def _recovery(self, entries: Mapping[str, Any]) -> float | None:
+        """None if it is faulty, which is reported with the other keys' mistakes."""
+        written = entries.get("recovery", parts.fields(Credit)["recovery"].default)
+        recovery = Builder(style=self.style).keyed(Key("number"), written, "")
+        return None if recovery is FAILED else float(recovery)
 
     def by_row(self, problem: str) -> str:
         """A problem of `trades.<id>`, under that trade's row if it came from a table."""

@@ -134,10 +134,11 @@ def curve_of(table: Table, name: str | None, dividends: Bounds | None = None) ->
 
 
 def quotes_of(
-    table: Table, kind: type, key: str, names: Sequence[str], spot: float | None
+    table: Table, kind: type, key: str, names: Sequence[str], spot: float | None, recovery: float | None
 ) -> dict[str, float]:
     """The mapping for the key `key` of a part of the class `kind`."""
     wanted = _QUOTES.get(key, _RATES)._replace(names=tuple(names), bounds=key_bounds(kind, key), spot=spot)
+    wanted = wanted._replace(recovery=recovery)
     if kind is Curve or key == "swaptions":
         own = _of_rates(wanted, names, table.builder.clock)
         wanted = own if kind is Curve else own._replace(bounds=wanted.bounds)

@@ -54,6 +54,8 @@ class Wanted(NamedTuple):
     tenor: str | None = None
     # It chooses between a call and a put.
     spot: float | None = None
+    # Of CDS: the job's own, with which a table's must agree.
+    recovery: float | None = None
     # How far a date may lie from its tenor's end: by default, a spot lag and a roll over holidays.
     roll_days: int = 12
 

@@ -5,6 +5,7 @@ In every table, a label that does not place a number selects the rows, or the ta
 
 import datetime
 import functools
+import math
 import re
 import statistics
 from collections.abc import Callable, Sequence
@@ -91,12 +92,13 @@ class _Selector:
 
     def selected(self) -> list[Point]:
         points = self.found.points
-        others = [label for label in self.found.labels if label not in self.axes]
+        others = [label for label in self.found.labels if label not in self.axes and label.role != "recovery"]
         self._check_options(others)
         # Days come last, since each curve has its own latest one.
         for label in sorted(others, key=lambda label: (label.role in TIMES, label.role != "date")):
             if not (label.role == "option" and self.wanted.has_strikes):
                 points = self._by_time(points, label) if label.role in TIMES else self._by_name(points, label)
+        self._check_recovery(points)
         if self.wanted.has_strikes:
             # An exchange's chain still lists the options that expire today, which have no volatility left.
             return [point for point in points if self.time(point, self.axes[0]) != self.today]
@@ -109,6 +111,20 @@ class _Selector:
             written = {str(point.labels.get(label)) for label in others for point in self.found.points}
             if 0 not in map(self.wanted.rank, {*written, self.found.points[0].column.title}):
                 raise JobError(f"{self.found.name}: has no series {self.table.series}")
+
+    def _check_recovery(self, points: list[Point]) -> None:
+        """A bare 40 is in percent."""
+        labels = [label for label in self.found.labels if label.role == "recovery"]
+        if not labels or (recovery := self.wanted.recovery) is None:
+            return
+        for point in points:
+            written = point.labels.get(labels[0])
+            shares = [x / 100 if x > 1 else x for x in spelling.number_readings(str(written)).values()]
+            if shares and not any(math.isclose(share, recovery) for share in shares):
+                raise JobError(
+                    f"{join(point.row, labels[0].title)}: is {written}, but the job's recovery is "
+                    f"{recovery:.4g}; make them agree, or list {labels[0].title} in ignore_columns"
+                )
 
     def _by_name(self, points: list[Point], label: Column) -> list[Point]:
         written = {str(spelling.text(point.labels.get(label) or "")) for point in points}

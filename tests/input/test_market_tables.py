@@ -232,6 +232,14 @@ def test_a_counterparty_takes_its_own_spreads(read, text):
     assert job.netting_sets["Bank A"].counterparty.cds.tolist() == [0.0145]
 
 
+def test_a_tables_recovery_must_be_the_jobs(read):
+    text = "Name,Tenor,Spread (bp),Recovery\nBank A,5Y,145,25\nBank B,5Y,60,40\n"
+    job = read(text, sets={"Bank A": {"counterparty": {"cds": "t.csv", "recovery": "25%"}}}).job
+    assert job.netting_sets["Bank A"].counterparty.cds.tolist() == [0.0145]
+    with pytest.raises(jlsmc.JobError, match=r"row 2, Recovery: is 25, but the job's recovery is 0\.4"):
+        read(text, sets={"Bank A": {"counterparty": {"cds": "t.csv"}}})
+
+
 @pytest.mark.parametrize(
     "text",
     [
