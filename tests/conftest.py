@@ -1,9 +1,12 @@
 """The suite compiles many small jobs and runs each once, so it trades run time for compile time."""
 
+import atexit
 import gc
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 
 QUICK = ("--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false")
 
@@ -17,6 +20,10 @@ def accepted(flags):
 
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = next(filter(accepted, (" ".join(QUICK), *QUICK)), "")
+if "JLSMC_CACHE_DIR" not in os.environ:
+    # The workers inherit it, and so share what they compile.
+    os.environ["JLSMC_CACHE_DIR"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["JLSMC_CACHE_DIR"], ignore_errors=True)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tracing makes millions of objects that live on, and the collector would walk them again and again.
@@ -31,3 +38,8 @@ def pytest_configure():
     known = programs._known_options() | {level}
     programs._known_options = lambda: known
     programs._OPTIONS |= {"usual": programs._QUICK | {level: 0}, "hot": programs._QUICK | {level: 1}}
+
+
+def pytest_collection_modifyitems(items):
+    """The quick folders go last, so that no worker is left alone with a long file."""
+    items.sort(key=lambda item: item.path.parent.name in ("input", "output", "regression", "sampling"))

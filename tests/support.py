@@ -69,6 +69,11 @@ def swaption(exercises, rate=0.03, side="payer", **rest):
     return jlsmc.Swaption("EUR", side, 1e6, rate, *legs(2, 6), exercises, **{"id": "t"} | rest)
 
 
+def other_than_dates(warnings):
+    """A test's one or two exposure dates may well miss the peak of PFE."""
+    return [line for line in warnings if "the exposure dates" not in line]
+
+
 def value(job, name="t"):
     return jlsmc.run(job).trades[name]
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ruamel.yaml import YAML
 
 import jlsmc
 from jlsmc._cli import main, runtime
@@ -344,13 +345,13 @@ def test_a_host_that_never_joins_is_named(command, monkeypatch):
 
 
 def test_a_tables_warning_is_printed_and_saved(command, folder):
-    (folder / "t.csv").write_text(
-        "id,type,underlying,option,strike,expiry,quantity\ncall,european,ACME,call,100,1\n"
-    )
-    (folder / "job.yaml").write_text(JOB.split("trades:")[0] + "trades: t.csv")
-    assert "warning: t.csv, row 2: ends before the column quantity" in command("check job.yaml")[1]
-    assert command("run job.yaml --out out")[0] == 0
-    assert "t.csv, row 2" in json.loads((folder / "out/result.json").read_text())["warnings"][0]
+    (folder / "t.csv").write_text("Date,Tenor,Zero Rate\n2026-01-14,1Y,5%\n")
+    job = YAML(typ="safe").load(JOB) | {"valuation_date": "2026-01-15"}
+    job["market"]["curves"] = {"USD": "t.csv"}
+    (folder / "job.json").write_text(json.dumps(job))
+    assert "warning: t.csv: has nothing for 2026-01-15" in command("check job.json")[1]
+    assert command("run job.json --out out")[0] == 0
+    assert "2026-01-14 is used" in json.loads((folder / "out/result.json").read_text())["warnings"][0]
 
 
 def test_incremental_adds_the_trades_of_a_table_or_a_list_to_a_saved_run(command, folder):

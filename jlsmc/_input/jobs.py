@@ -14,8 +14,7 @@ from .._errors import JobError, folded
 from .._job import VERSION, Job, StressShift
 from .._market.indices import known_indices
 from .._market.market import Curve, Equity, Market
-from .._measures.agreements import Collateral
-from .._measures.agreements import Credit
+from .._measures.agreements import Collateral, Credit
 from .._models.local import LocalVolatility
 from .._plausibility import key_bounds, short_rate
 from .._scenarios.spec import ExternalScenarios

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import ndtr
-from support import DIVIDEND, RATE, agrees, barrier, black_scholes, rates_job, swaption
+from support import DIVIDEND, RATE, agrees, barrier, black_scholes, other_than_dates, rates_job, swaption
 
 import jlsmc
 
@@ -37,7 +37,7 @@ def test_a_barrier_at_each_scenarios_volatility_in_float32_and_its_stored_fit(tm
     low, high = (black_scholes(spots, strike, left, volatility=volatilities) for strike in (100, 125))
     score = (np.log(spots / 125) + (RATE - DIVIDEND - variances / 2) * left) / (volatilities * left**0.5)
     exact, own = low - high - 25 * np.exp(-RATE * left) * ndtr(score), found.trades["t"]
-    assert rms(found.cube.values["t"][1:], exact) < 0.015 and not found.warnings
+    assert rms(found.cube.values["t"][1:], exact) < 0.015 and not other_than_dates(found.warnings)
     agrees(own.ee[1:], own.valuation_error.ee[1:], exact.mean(1))
 
 

@@ -17,7 +17,7 @@ SPEED, STRIKE, LEVEL = 0.2, 100, 125
 
 @pytest.fixture
 def in_reverse(monkeypatch):
-    monkeypatch.setattr(sensitivities, "cheaper_in_reverse", lambda *_: True)
+    monkeypatch.setattr("jlsmc._sensitivities.report.cheaper_in_reverse", lambda *_: True)
 
 
 def hybrid(

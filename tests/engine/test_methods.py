@@ -16,6 +16,7 @@ from support import (
     equity_job,
     exact_barrier,
     gbm_paths,
+    other_than_dates,
     share_of_peak,
     value,
 )
@@ -63,7 +64,7 @@ def test_a_payoff_without_hints_meets_its_closed_form_within_its_stated_error():
     found, exact = result.trades["t"], exact_corridor(result.cube.factors["A"], 105)
     agrees(found.ee, found.valuation_error.ee, exact.mean(1))
     assert np.sqrt(np.mean((result.cube.values["t"] - exact) ** 2)) < 0.01 * exact.mean(1).max()
-    assert found.diagnostics.method == "forward" and not result.warnings
+    assert found.diagnostics.method == "forward" and not other_than_dates(result.warnings)
 
 
 def test_plain_is_a_cubic_in_the_spot_on_the_same_scenarios_and_its_error_covers_its_bias():
@@ -111,7 +112,7 @@ def test_any_basis_replaces_the_closed_form(basis):
     result = jlsmc.run(equity_job(call(), dates=[0.5], valuation=jlsmc.LSMC(basis=basis)), cube=True)
     exact = black_scholes(result.cube.factors["A"], 100, np.array([[1], [0.5]]))
     assert 0 < np.sqrt(np.mean((result.cube.values["t"] - exact) ** 2)) < 0.01 * exact.mean()
-    assert result.trades["t"].diagnostics.method == "forward" and not result.warnings
+    assert result.trades["t"].diagnostics.method == "forward" and not other_than_dates(result.warnings)
 
 
 def test_the_error_bar_of_a_near_barrier_covers_the_kernels_bias():
@@ -142,7 +143,7 @@ def test_tolerance_adds_work_until_it_is_met_or_says_that_it_could_not():
     # Few paths, so that the noise is well above the kernel's bias, which no work lowers.
     start, _ = error(None, inner_paths=32)
     reached, warnings = error(0.7 * start, inner_paths=32)
-    assert reached <= 0.7 * start and not warnings
+    assert reached <= 0.7 * start and not other_than_dates(warnings)
     assert "was not reached" in error(1e-4, basis=jlsmc.Polynomial(0), fit_scenarios=64, inner_paths=8)[1][0]
 
 

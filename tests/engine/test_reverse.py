@@ -19,7 +19,7 @@ SETS = {"default": jlsmc.NettingSet(jlsmc.Credit(0.02)), "other": jlsmc.NettingS
 
 @pytest.fixture(autouse=True)
 def always_in_reverse(monkeypatch):
-    monkeypatch.setattr(sensitivities, "cheaper_in_reverse", lambda *_: True)
+    monkeypatch.setattr("jlsmc._sensitivities.report.cheaper_in_reverse", lambda *_: True)
 
 
 def job_of(*trades, **rest):

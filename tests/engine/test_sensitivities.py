@@ -84,18 +84,18 @@ def test_grad_of_run_under_vmap_gives_the_reports_answer_and_the_same_values():
     np.testing.assert_array_equal(asked.ee, jlsmc.run(plain).trades["t"].ee)
 
     def ee(volatility):
-        return (
-            jlsmc.run(eqx.tree_at(lambda job: job.pricing_models["bs"].volatility, plain, volatility))
-            .trades["t"]
-            .ee[6]
-        )
+        moved = eqx.tree_at(lambda job: job.pricing_models["bs"].volatility, plain, volatility)
+        found = jlsmc.run(moved).trades["t"]
+        return found.ee[6], jax.numpy.maximum(found.diagnostics.misfit, found.diagnostics.audit).max()
 
     with jax.enable_x64(True):
-        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(ee)))(np.array([VOLATILITY, 0.0]))
+        batch = jax.jit(jax.vmap(jax.value_and_grad(ee, has_aux=True)))
+        (values, misses), slopes = batch(np.array([VOLATILITY, 0.0]))
     np.testing.assert_allclose(
         [values[0], slopes[0]], [asked.ee[6], asked.sensitivities[VEGA].ee[6]], rtol=1e-6
     )
-    assert np.isfinite(slopes[1])
+    # With no volatility the value is a step, which no spline follows. That fails its own member alone.
+    assert misses[1] > 0.02 and np.isnan(values[1])
     up, down = (
         exact_barrier(np.full((13, 1), 100.0), volatility=VOLATILITY + h)[0, 0] for h in (1e-3, -1e-3)
     )

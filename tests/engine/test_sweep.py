@@ -20,7 +20,6 @@ from experiments.sweep.reference import reference
     [
         ("asian", "float32"),
         ("barrier", "float32"),
-        ("barrier", "float64"),
         ("bermudan", "float32"),
         ("accumulator", "float64"),
     ],

@@ -116,8 +116,8 @@ def test_a_model_that_breaks_its_protocol_is_refused_for_scenarios_and_for_prici
 
 
 class WithoutConvexity(jlsmc.GBM):
-    def step(self, spot, factors, dt, normals):
-        return self.volatility * jnp.sqrt(dt) * normals[0], ()
+    def step(self, time, dt, state, normals):
+        return (state[0] * jnp.exp(self.volatility * jnp.sqrt(dt) * normals[0]),)
 
 
 class OwnHeston(jlsmc.Heston):

@@ -171,7 +171,7 @@ def test_a_mistake_is_named(path, value, message):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        ("scenarios.models.EUR.volatility.values", [0.8, 0.9], "0.9 is read as 90%"),
+        ("scenarios.models.EUR.volatility.values", [0.8, 0.9], "volatility.values: 0.8 is read as 80%"),
         ("market.equities.B.dividend_yield", {"times": [1], "zero_rates": [2]}, "2 is read as 200%"),
         (
             "scenarios.models.A",
