@@ -8,7 +8,7 @@ from jaxtyping import Float
 from .._errors import JobError
 from .._estimators.base import Estimator
 from .._job import Job
-from .._pipeline.compute import compute, fit_and_audit, nested_scenarios, options_and_executor
+from .._pipeline.compute import compute, fit_and_audit, options_and_executor
 from .._pipeline.precision import precision_of
 from .._planning import plan as planning
 from .._planning.dates import with_dates
@@ -66,9 +66,7 @@ def plan(job: Job) -> Plan:
         planned, layout, _ = prepare(job)
         options, executor = options_and_executor(job, planned, traced)
         if getattr(job.valuation, "tolerance", None) is None:
-            outcome = fit_and_audit(
-                job, planned, layout, executor, 0, nested_scenarios(job, planned, layout, options)
-            )
+            outcome = fit_and_audit(job, planned, layout, executor, 0, planned.generator.count)
         else:
             outcome = compute(job, planned, layout, options, executor)
     return Plan(tuple(layout.times.tolist()), layout.estimators, outcome.layout.estimators)

@@ -24,8 +24,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from .._arrays import Scalar, namespace, quotient, safe_divide, take, unless_skipped
-from .._execution.batches import length
-from .._execution.derivatives import pullback
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
 from .._regression.misfit import excess
@@ -38,7 +36,7 @@ from .._spec import replace
 from .._time import MINUTE
 from . import dual
 from .backward_design import StepDesign, step_designs
-from .base import FitSources, Regression, design_paths, pull_by_replicate
+from .base import FitSources, Regression, design_paths
 from .exercise import CAUTIOUS, LastChance
 from .fit import Fit, Quality, intervals, typical_points, with_draws
 from .martingale import PATHS, finding, fresh_paths
@@ -79,10 +77,13 @@ class Backward(Regression):
     """Each `level` has three times the nodes, and more knots."""
 
     method: ClassVar[str] = "backward"
-    integrates: ClassVar[bool] = True
 
     level: int = eqx.field(static=True, default=0)
     inner_paths: int | None = eqx.field(static=True, default=None)
+    only_replicate: Int[Array, ""] | None = None
+
+    def one_replicate(self, number: Int[Array, ""]) -> "Backward":
+        return replace(self, only_replicate=number)
 
     def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         steps, (today, designs) = timeline.backward, self._designs(position, timeline, sources)
@@ -129,38 +130,6 @@ class Backward(Regression):
         price, bounds = (xp.tile(x, (len(loss), 1)) for x in (price, bounds))
         return replace(fit, method="nested", model=None, bias=loss, audit=loss, offsets=price, bounds=bounds)
 
-    def pull(
-        self,
-        position: Position,
-        timeline: Timeline,
-        sources: FitSources,
-        marks: tuple[Position, FitSources],
-        cotangents: Fit,
-    ) -> tuple[Position, FitSources]:
-        """Each of several groups goes back through a pass of one replicate."""
-        if length(cotangents) == 1 and cotangents.model is not None:
-            return super().pull(position, timeline, sources, marks, cotangents)
-        designs = self._designs(position, timeline, sources)[1]
-        of_fits = [
-            None if own is None else (own.cubics[:, :, :1], own.constants[:, :, :1])  # type: ignore[union-attr]
-            for own in (cotangents.model, cotangents.rule)
-        ]
-        constant: PyTree = StepDesign._make([None] * len(designs))
-        moving = (
-            None,
-            marks[0],
-            None,
-            constant._replace(starts=jax.tree.map(lambda _: True, designs.starts)),
-            None,
-        )
-        argument = self, position, timeline, designs, sources.seed
-        _, direct, _, of_designs, _ = pull_by_replicate(
-            _one_replicate, argument, moving, of_fits, _REPLICATES
-        )
-        arguments, wanted = (self, position, timeline, sources), (None, marks[0], None, marks[1])
-        _, of_position, _, of_sources = pullback(Backward._designs, arguments, wanted, (None, of_designs))
-        return jax.tree.map(namespace(direct).add, direct, of_position), of_sources
-
     def _designs(
         self, position: Position, timeline: Timeline, sources: FitSources
     ) -> tuple[Start, StepDesign]:
@@ -181,9 +150,7 @@ def _recursion(
     seed: UInt32[Array, ""],
     effort: Backward,
     smoothing: Smoothing,
-    alone: Scalar = None,
 ) -> _Solved:
-    """With `alone`, the fits have one row: that of the replicate with this number."""
     today, points = take(designs.starts[0], 0), designs.weights.shape[-1]
     mixing, total = position.mixing(today), points + (0 if fresh is None else PATHS)
     on_step = jax.vmap(functools.partial(Point.of, position), (0, None))
@@ -196,20 +163,16 @@ def _recursion(
     count = max(math.ceil(paths / _REPLICATES), 8)
     rounds, key = math.ceil(count / _ROUND), fold(0, seed, Stream.BACKWARD)
     shape = rounds, math.ceil(count / rounds), total
-    replicates: PyTree = np.arange(_REPLICATES) if alone is None else alone[None]
+    replicates = jnp.arange(_REPLICATES) if effort.only_replicate is None else effort.only_replicate[None]
     nodes = Nodes.of(position, steps, take(today, 0), key, mixing, replicates, shape, total - points)
     penalties = _SLIGHT if len(mixing) == 1 and not position.hybrid else _PENALTIES
-    # One replicate shows no noise by which to choose.
-    penalties = penalties if alone is None else Penalties(penalties.fine[:1], penalties.coarse[:1])
 
     def solve(
         later: Surface, k: Scalar, step: Steps, opens: Scalar, design: StepDesign, at: Point
     ) -> _Solved:
         # Each replicate ends on its own fit, so their spread carries the errors of every later step.
-        estimates = expectations(
-            position, step, later.replicates() if alone is None else later, at, nodes, k, smoothing
-        )
-        estimates = with_draws(estimates) if alone is None else estimates
+        estimates = expectations(position, step, later.replicates(len(replicates)), at, nodes, k, smoothing)
+        estimates = with_draws(jnp.broadcast_to(estimates, (_REPLICATES, total)))
         every = jax.vmap(lambda point: inputs(position, point.state, point.view(position, step.starts)))(at)
         x, others = take(every, slice(points)), take(every, slice(points, None))
         targets = safe_divide(estimates[:, :points], x.scale)
@@ -221,7 +184,7 @@ def _recursion(
         if fresh is not None:
             values = others.scale * jax.vmap(surface._row, (0, None))(others.values, 0)
             audited = frozen(jnp.concatenate([values[None], estimates[:, points:]]))
-        if position.traits.exercisable and alone is None:
+        if position.traits.exercisable:
 
             def proceeds(point: Point) -> Array:
                 return position.exercise(point.state, point.view(position, step.starts))
@@ -244,27 +207,9 @@ def _recursion(
         return solved.surface, solved
 
     opens = position.exercisable_at(steps)
-    last = Surface.zero(take(designs.frame, 0), 1 + _REPLICATES if alone is None else 1)
+    last = Surface.zero(take(designs.frame, 0), 1 + _REPLICATES)
     work = jnp.arange(len(opens)), steps, opens, designs, starts
     return jax.lax.scan(jax.checkpoint(maybe, prevent_cse=False), last, work, reverse=True)[1]
-
-
-def _one_replicate(
-    argument: tuple[Backward, Position, Timeline, StepDesign, UInt32[Array, ""]], replicate: Scalar
-) -> list[tuple[Array, Array]]:
-    """The coefficients of its fits with ramps: on the valuation times, and on the events."""
-    effort, position, timeline, designs, seed = argument
-    steps, smoothing = timeline.backward, position.smoothed(Smoothing.RAMP)
-    if position.hybrid:
-        # The groups are twice as many as the values' replicates, so half the points leave as little noise.
-        # They are kept in pairs, since neighbours take turns at the two extremes of a linear state.
-        kept = np.flatnonzero(np.arange(designs.weights.shape[1]) % 4 < 2)
-        designs = StepDesign(designs.frame, *jax.tree.map(lambda x: x[:, kept], designs[1:]))
-    fits = _recursion(position, steps, designs, None, seed, effort, smoothing, replicate).surface
-    return [
-        take((fits.cubics, fits.constants), _steps_from(steps, times))
-        for times in (timeline.times, position.events.times)
-    ]
 
 
 def _loss(position: Position, timeline: Timeline, gap: Scalar) -> Float[Array, " times"]:

@@ -2,17 +2,14 @@
 
 import abc
 import functools
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._arrays import Module, Scalar, namespace, take
-from .._execution.batches import length, side_by_side
-from .._execution.derivatives import pullback
+from .._arrays import Module, Scalar, take
 from .._market.smoothing import Smoothing
 from .._models.world import Factors
 from .._regression.radial import Radial
@@ -59,8 +56,6 @@ class Estimate(NamedTuple):
 
 class Estimator(Module):
     method: ClassVar[str]
-    # Whether the fit integrates over a payoff's jumps if it can, and so serves values and derivatives alike.
-    integrates: ClassVar[bool] = False
 
     @abc.abstractmethod
     def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
@@ -69,6 +64,14 @@ class Estimator(Module):
     @abc.abstractmethod
     def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         """`fit` holds this date's entries, and the whole exercise rule."""
+
+    def fits_arrays(self, position: Position) -> bool:
+        """If not, `fit` reads only the position's structure, and one call serves a whole group of trades."""
+        return True
+
+    def one_replicate(self, number: Int[Array, ""]) -> Self:
+        """Its fit takes only that replicate's inner work, and so has no draws of its error."""
+        return self
 
     def corrected_value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         """`value`, less the time steps' bias as far as it is known, and with the rest of it in the errors."""
@@ -88,19 +91,6 @@ class Estimator(Module):
     @property
     def _step_bias_paths(self) -> int:
         return PATHS
-
-    def pull(
-        self,
-        position: Position,
-        timeline: Timeline,
-        sources: FitSources,
-        marks: tuple[Position, FitSources],
-        cotangents: Fit,
-    ) -> tuple[Position, FitSources]:
-        """For each group of scenarios, the marked numbers' cotangents, from those of the fit with ramps."""
-        arguments = self, position, timeline, sources, Smoothing.RAMP
-        found = pullback(type(self).fit, arguments, (None, marks[0], None, marks[1], None), cotangents)
-        return found[1], found[3]
 
 
 class Regression(Estimator):
@@ -143,26 +133,6 @@ class Regression(Estimator):
     def regressors(self) -> tuple[str, ...] | None:
         """Those to use in place of the trade's hint."""
         return None
-
-
-def pull_by_replicate(
-    function: Callable[[PyTree, Scalar], PyTree],
-    argument: PyTree,
-    marks: PyTree,
-    cotangents: PyTree,
-    replicates: int,
-) -> PyTree:
-    """`pullback` of `function(argument, replicate)`, in which each group of cotangents has a replicate of its
-    own, so that all of them cost about one pass. A single group takes the mean over `replicates`."""
-    xp, shared = namespace(cotangents), length(cotangents) == 1
-    if shared:
-        cotangents = jax.tree.map(lambda x: xp.repeat(x / replicates, replicates, 0), cotangents)
-
-    def on_replicate(work: tuple[Scalar, PyTree]) -> PyTree:
-        return take(pullback(function, (argument, work[0]), (marks, None), take(work[1], None))[0], 0)
-
-    found = side_by_side(on_replicate, (np.arange(length(cotangents)), cotangents), argument)
-    return jax.tree.map(lambda x: x.sum(0)[None], found) if shared else found
 
 
 def design_paths(

@@ -21,7 +21,9 @@ _FORMULAS = {European: heston_european, Barrier: continuous_barrier, Swaption: e
 
 class ClosedForm(Estimator):
     method: ClassVar[str] = "closed_form"
-    integrates: ClassVar[bool] = True
+
+    def fits_arrays(self, position: Position) -> bool:
+        return False
 
     def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         return Fit(self.method, rule=LastChance() if position.traits.exercisable else None)  # type: ignore[arg-type]

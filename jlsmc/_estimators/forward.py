@@ -13,11 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._arrays import Scalar, namespace, recomputing_map, safe_divide, take, unless_skipped
-from .._execution.batches import length, side_by_side
-from .._execution.derivatives import pullback
+from .._execution.batches import side_by_side
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
 from .._models.world import Factors
@@ -28,8 +27,7 @@ from .._scenarios.design import HELD_OUT
 from .._spec import replace
 from . import audit
 from .backward import Backward
-from .base import FitSources, Regression, design_past, design_paths, pull_by_replicate
-from .exercise import LastChance
+from .base import FitSources, Regression, design_past, design_paths
 from .fit import Fit, intervals, with_draws
 from .forward_fit import Design, Sampled, regressions
 from .forward_paths import InnerPaths, mean_payoffs, slopes_of
@@ -47,69 +45,29 @@ class ForwardPaths(Regression):
     """Each `level` has four times the inner paths, and a larger basis."""
 
     method: ClassVar[str] = "forward"
-    integrates: ClassVar[bool] = True
 
     basis: Basis | None = None
     level: int = eqx.field(static=True, default=0)
     inner_paths: int | None = eqx.field(static=True, default=None)
     points: int = eqx.field(static=True, default=POINTS)
     radial: bool = eqx.field(static=True, default=False)
+    only_replicate: Int[Array, ""] | None = None
+
+    def one_replicate(self, number: Int[Array, ""]) -> "ForwardPaths":
+        return replace(self, only_replicate=number)
 
     def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         first = self._rule(position, timeline, sources, smoothing)
         fit = self._regressed(self._sampled(position, timeline, sources, smoothing, first))
         return fit if first is None else with_rule(fit, first)
 
-    def pull(
-        self,
-        position: Position,
-        timeline: Timeline,
-        sources: FitSources,
-        marks: tuple[Position, FitSources],
-        cotangents: Fit,
-    ) -> tuple[Position, FitSources]:
-        """Each group goes back through one replicate's paths, so all of them together cost one pass."""
-        first, groups = self._rule(position, timeline, sources, Smoothing.RAMP), length(cotangents)
-        sampled = self._sampled(position, timeline, sources, Smoothing.RAMP, first)
-        design = sampled.design
-        fixed: dict[str, PyTree] = dict.fromkeys(("live", "slopes", "proportional"))
-        fixed["design"] = design._replace(**dict.fromkeys(("starts", "typical", "alive")))  # type: ignore[arg-type]
-        moving = jax.tree.map(lambda _: True, sampled._replace(**fixed))
-        _, of_sampled = pullback(
-            ForwardPaths._regressed, (self, sampled), (None, moving), replace(cotangents, rule=None)
-        )
-        xp, paths = (
-            namespace(of_sampled),
-            self._paths(position, timeline, sources, Smoothing.RAMP, first, sampled.live, design),
-        )
-        points = of_sampled.estimates.shape[-1]
-        today = xp.broadcast_to(of_sampled.price[:, :1, None] / points, (groups, 1, points))
-        first_date = of_sampled.estimates[:, :1, 0]
-        today = today + first_date.mean(-1, keepdims=True) - first_date
-        of_means = xp.concatenate([of_sampled.estimates[:, :, 0], today], 1)
-        paths = paths._replace(sloped=False)
-        along: PyTree = InnerPaths._make([None] * len(paths))
-        along = along._replace(position=marks[0], starts=jax.tree.map(lambda _: True, design.starts))
-        of_paths = pull_by_replicate(mean_payoffs, paths, along, (of_means, None), _REPLICATES)
-        arguments, wanted = (self, position, timeline, sources), (None, marks[0], None, marks[1])
-        of_design = None, of_sampled.design._replace(starts=of_paths.starts), of_sampled.outlooks
-        _, of_position, _, of_sources = pullback(ForwardPaths._designed, arguments, wanted, of_design)
-        found = jax.tree.map(xp.add, of_position, of_paths.position), of_sources
-        if first is None or isinstance(first.rule, LastChance):
-            return found
-        of_rule = Fit(first.method, rule=cotangents.rule)
-        return jax.tree.map(
-            xp.add, found, Backward(self.level).pull(position, timeline, sources, marks, of_rule)
-        )
-
     def _rule(
         self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing
     ) -> Fit | None:
-        return (
-            Backward(self.level).rule(position, timeline, sources, smoothing)
-            if position.traits.exercisable
-            else None
-        )
+        if not position.traits.exercisable:
+            return None
+        first_pass = Backward(self.level, only_replicate=self.only_replicate)
+        return first_pass.rule(position, timeline, sources, smoothing)
 
     def _designed(
         self, position: Position, timeline: Timeline, sources: FitSources
@@ -159,7 +117,9 @@ class ForwardPaths(Regression):
     ) -> Sampled:
         live, design, outlooks = self._designed(position, timeline, sources)
         paths = self._paths(position, timeline, sources, smoothing, first, live, design)
-        means = side_by_side(functools.partial(_mean_payoffs, paths), np.arange(_REPLICATES), paths)
+        replicates = np.arange(_REPLICATES) if self.only_replicate is None else self.only_replicate[None]
+        means = side_by_side(functools.partial(_mean_payoffs, paths), replicates, paths)
+        means = jax.tree.map(lambda x: namespace(x).broadcast_to(x, (_REPLICATES, *x.shape[1:])), means)
         means = _with_control(means[0]), means[1]
         estimates, gradients = jax.tree.map(lambda x: with_draws(x[:, :-1]).swapaxes(0, 1), means)
         price = with_draws(means[0][:, -1].mean(1))

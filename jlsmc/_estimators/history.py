@@ -80,14 +80,18 @@ def _decision(
     state: State,
     market: Observation,
     row: int,
+    carrier: Scalar | None,
 ) -> tuple[Array, Array]:
-    """The weight that a `row` of the rule exercises, and what it receives."""
+    """The weight that a `row` of the rule exercises, and what it receives.
+
+    A `carrier` is 0, and has the derivative of holding on in place of the rule's own.
+    """
 
     def advantage(factors: Factors) -> tuple[Array, Array]:
         exercise, hold = exercise_and_hold(
             position, rule, event, state, position.view(factors, market.time), row
         )
-        return exercise - hold, exercise
+        return exercise - (hold if carrier is None else frozen(hold) + carrier), exercise
 
     (gap, proceeds), move = advantage(factors), jnp.zeros(())
     if market._smoothing is not Smoothing.SHARP:
@@ -97,7 +101,13 @@ def _decision(
 
 
 def _after_event(
-    position: Position, rule: Surface | None, event: Scalar, factors: Factors, past: Past, market: Observation
+    position: Position,
+    rule: Surface | None,
+    event: Scalar,
+    factors: Factors,
+    past: Past,
+    market: Observation,
+    carrier: Scalar | None,
 ) -> Past:
     """One scenario's entries after an event, from those before it."""
     state, flow, survival = position.step(past.states, event, market)
@@ -108,7 +118,9 @@ def _after_event(
             return never
         opens = position.events.exercisable[event] & (market.time >= 0)
         return jax.lax.cond(
-            opens, lambda: _decision(position, rule, event, factors, state, market, row), lambda: never
+            opens,
+            lambda: _decision(position, rule, event, factors, state, market, row, carrier),
+            lambda: never,
         )
 
     surviving = past.alive * survival
@@ -151,8 +163,12 @@ def replay(
     until: Scalar,
     smoothing: Smoothing,
     rule: Surface | None = None,
+    carriers: Float[Array, "events scenarios"] | None = None,
 ) -> Past:
-    """Run the trade's events up to `until` along some paths. Without a `rule` it is never exercised."""
+    """Run the trade's events up to `until` along some paths. Without a `rule` it is never exercised.
+
+    `carriers` are `Carriers.holds`.
+    """
     events, world, observables, count = (
         position.events,
         position.world,
@@ -164,10 +180,15 @@ def replay(
     since = jnp.where(events.times > 0, jnp.maximum(jnp.append(0, events.times[:-1]), 0), events.times)
 
     def on_event(past: Past, before: Previous, work: PyTree) -> tuple[Past, Previous]:
-        event, time, since, minute, factors = work
+        event, time, since, minute, factors, carriers = work
 
         def on_scenario(
-            factors: Factors, past: Past, before: Previous, draw: Scalar, stretch: Scalar
+            factors: Factors,
+            past: Past,
+            before: Previous,
+            draw: Scalar,
+            stretch: Scalar,
+            carrier: Scalar | None,
         ) -> tuple[Past, Previous]:
             market = replace(
                 world.observe(factors, jnp.maximum(time, 0), observables),
@@ -178,11 +199,11 @@ def replay(
                 _uniform=draw,
             )
             market = _remembered(position, event, market)
-            after = _after_event(position, rule, event, factors, past, market)
+            after = _after_event(position, rule, event, factors, past, market, carrier)
             return after, replace(previous(market), time=None)
 
         draws = uniform(fold(touches.key, minute, touches.indices))
-        return jax.vmap(on_scenario)(factors, past, before, draws, stretches)
+        return jax.vmap(on_scenario)(factors, past, before, draws, stretches, carriers)
 
     def maybe(carry: tuple[Past, Previous], work: PyTree) -> tuple[tuple[Past, Previous], Past]:
         needed = position.real[work[0]] & (work[1] <= until + MINUTE)
@@ -202,7 +223,7 @@ def replay(
     start = jax.vmap(
         lambda f: replace(previous(world.observe(f, 0.0, observables)), time=None), axis_size=count
     )(today)
-    work = jnp.arange(len(since)), events.times, since, position.minutes, at_events
+    work = jnp.arange(len(since)), events.times, since, position.minutes, at_events, carriers
     return jax.tree.map(
         lambda a, b: jnp.concatenate([a[None], b]), first, jax.lax.scan(maybe, (first, start), work)[1]
     )

@@ -36,6 +36,9 @@ class Nested(Estimator):
     # The inner paths take their jumps as ramps, whatever the scenarios do.
     ramped: bool = eqx.field(static=True, default=False)
 
+    def fits_arrays(self, position: Position) -> bool:
+        return position.traits.exercisable
+
     def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         return (
             Backward().rule(position, timeline, sources, smoothing)

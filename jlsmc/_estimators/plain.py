@@ -48,21 +48,11 @@ class Plain(Regression):
     method: ClassVar[str] = "plain"
 
     recipe: _methods.Plain
+    # The recipe has no replicates of its own, so each number stands for another set of its inner paths.
+    path_set: Int[Array, ""] | None = None
 
-    def pull(
-        self,
-        position: Position,
-        timeline: Timeline,
-        sources: FitSources,
-        marks: tuple[Position, FitSources],
-        cotangents: Fit,
-    ) -> tuple[Position, FitSources]:
-        """Pairs of groups add a draw of the fit's error and take it away, so that their spread shows it."""
-        table = cotangents.model._coefficients  # type: ignore[union-attr]
-        groups, rows = np.arange(len(table)), np.arange(table.shape[2])
-        sizes = (rows == 1 + groups[:, None] // 2) * (-1.0) ** groups[:, None] * (len(groups) - 1) ** 0.5
-        model = replace(cotangents.model, _coefficients=table + table[:, :, :1] * sizes[:, None, :, None])
-        return super().pull(position, timeline, sources, marks, replace(cotangents, model=model))
+    def one_replicate(self, number: Int[Array, ""]) -> "Plain":
+        return replace(self, path_set=number)
 
     @property
     def regressors(self) -> tuple[str, ...]:
@@ -133,6 +123,7 @@ def _fit(
     past = replay(position, take(at_times, 0), at_events, touches, times[-1], Smoothing.SHARP, rule)
     batches = min(math.ceil(paths * count / _BATCH), paths)
     numbers = jnp.arange(batches * math.ceil(paths / batches)).reshape(batches, -1)
+    first = 0 if estimator.path_set is None else estimator.path_set * numbers.size
 
     def on_date(time: Scalar, factors: Factors) -> PyTree:
         states, alive, *_ = past.at(position, time)
@@ -148,7 +139,7 @@ def _fit(
 
         def add(total: Array, numbers: Array) -> tuple[Array, None]:
             batch = independent_payoffs(
-                position, steps, rule, seed, starts, time, (numbers, indices), smoothing
+                position, steps, rule, seed, starts, time, (first + numbers, indices), smoothing
             )
             return total + jnp.where(numbers[:, None] < paths, batch, 0).sum(0), None
 

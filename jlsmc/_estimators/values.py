@@ -1,5 +1,6 @@
 """A trade's values on a block of scenarios: what is still to come, and what is fixed and not yet paid."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,11 +13,13 @@ from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
 from .._measures.netting import Values
 from .._models.world import Factors
+from .._regression.solve import frozen
 from .._sampling.hashing import REPLICATES
 from .._scenarios.steps import Steps
 from .._scenarios.submarket import Submarket
 from .._spec import replace
 from .._time import MINUTE
+from .adjoint_paths import AdjointPaths, derivative_carriers
 from .base import Estimator, OnDate
 from .coupons import Legs, Record, coupon_values, recorded, sum_over
 from .fit import Fit
@@ -114,24 +117,46 @@ def trade_values(
     observed: Observed,
     seed: UInt32[Array, ""],
     smoothing: Smoothing,
+    adjoint: AdjointPaths | None,
 ) -> tuple[Values, Float[Array, "dates 2 1"]]:
     """Values in the reporting currency; and how many scenarios are outside the fit, and the model.
 
-    `fit` has an entry for each row.
+    `fit` has an entry for each row. With `adjoint`, inner paths give the derivative of what is fitted.
     """
     world, observables, indices = position.world, position.observables, observed.indices
     rule = None if fit.rule is None else fit.rule._with_fixed_basis()
     touches = touches_of(position, seed, indices)
-    past = replay(position, take(observed.rows, 0), observed.events, touches, rows.times[-1], smoothing, rule)
+    today = take(observed.rows, 0)
+    replayed = functools.partial(
+        replay, position, today, observed.events, touches, rows.times.max(), smoothing
+    )
+    if adjoint is None:
+        past, carriers = replayed(rule), None
+    else:
+        assert to_maturity is not None
+        # No exercise changes a trade's state.
+        past = replayed()
+        on_rows = observed.rows, jax.vmap(lambda time: past.at(position, time).states)(rows.times)
+        after_events = observed.events, take(past.states, slice(1, None))
+        carriers, holds = derivative_carriers(
+            position, to_maturity, rule, rows.times, on_rows, after_events, indices, seed, adjoint
+        )
+        past = past if rule is None else replayed(rule, holds)
     record = legs_record(position.market, holding, observed)
 
-    def on_row(work: tuple[RowTimes, Factors, Fit]) -> PyTree:
-        row, factors, own = work
+    def on_row(work: tuple[RowTimes, Factors, Fit, Array | None]) -> PyTree:
+        row, factors, own, carrier = work
         states, alive, *_ = past.at(position, row.times)
 
         def to_come(own: Fit, starts: PyTree) -> PyTree:
             date = OnDate(row.times, starts, indices, holding.signs, seed, to_maturity)
-            return estimator.corrected_value(position, replace(own, rule=rule), date, smoothing)
+            own = replace(own, rule=rule)
+            if carrier is None:
+                return estimator.corrected_value(position, own, date, smoothing)
+            # Adjoint paths take the trade's own steps, so the correction for those keeps its derivative.
+            own = replace(frozen(own), step_bias=own.step_bias)
+            found = estimator.corrected_value(frozen(position), own, frozen(date), smoothing)
+            return found._replace(values=found.values + carrier)
 
         values, errors, outside = unless_skipped(
             position.alive_after(row.times), to_come, own, (factors, states)
@@ -155,9 +180,10 @@ def trade_values(
             lost = (1 - holding.delivers) * past.at(position, row.times).doubted * jnp.abs(values)
             errors += holding.signs[indices % REPLICATES] * lost
         errors = None if errors is None else (size * errors).astype(jnp.float32)
+        errors = errors if carrier is None else frozen(errors)
         return Values(size * (alive * values + owed), errors, survival), jnp.array(counts)[:, None]
 
-    return recomputing_map(on_row, (rows, observed.rows, replace(fit, rule=None)))
+    return recomputing_map(on_row, (rows, observed.rows, replace(fit, rule=None), carriers))
 
 
 @compiled

@@ -13,12 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from .._arrays import flatten, is_traced, take
+from .._arrays import flatten, is_traced
 from .batches import Batch, length, on_host
 from .executor import Executor, Output, Task, Totals
-from .programs import compiled
 
 Mapped = tuple[Totals, list[PyTree]]
 
@@ -67,52 +66,6 @@ def _function_of(task: Task, arguments: PyTree, marks: PyTree) -> tuple[list[PyT
         return (summands, inexact), others
 
     return [leaves[k] for k in places], function
-
-
-def _pullback(
-    function: Callable[..., PyTree], arguments: PyTree, marks: PyTree, cotangents: PyTree
-) -> PyTree:
-    """The cotangents of the `arguments` that `marks` has, from several of the outputs', on a leading axis.
-
-    An output whose cotangent is None counts as constant, and a cotangent that is too short is filled with 0.
-    """
-    leaves, structure = flatten(arguments)
-    places = [k for k, mark in enumerate(_marked(marks, arguments)) if mark]
-
-    def chosen(moving: list[PyTree]) -> PyTree:
-        moved = dict(zip(places, moving, strict=True))
-        outputs = function(*structure.unflatten([moved.get(k, x) for k, x in enumerate(leaves)]))
-        return jax.tree.map(
-            lambda c, x: None if c is None else x, cotangents, outputs, is_leaf=lambda c: c is None
-        )
-
-    def filled(cotangent: Array, output: Array) -> Array:
-        missing = [(0, a - b) for a, b in zip(output.shape, cotangent.shape, strict=True)]
-        return jnp.pad(cotangent, missing).astype(output.dtype)
-
-    outputs, pull = jax.vjp(chosen, [leaves[k] for k in places])
-
-    def pulled(own: PyTree) -> list[Array]:
-        return pull(jax.tree.map(filled, own, outputs))[0]
-
-    one = length(cotangents) == 1
-    return flatten(marks)[1].unflatten(
-        take(pulled(take(cotangents, 0)), None) if one else jax.vmap(pulled)(cotangents)
-    )
-
-
-def _marked(marks: PyTree, arguments: PyTree) -> list[bool]:
-    """For each leaf. A mark of None stands for all the leaves in its place."""
-    spread = jax.tree.map(
-        lambda mark, part: jax.tree.map(lambda _: mark is not None, part),
-        marks,
-        arguments,
-        is_leaf=lambda x: x is None,
-    )
-    return jax.tree.leaves(spread)
-
-
-pullback = compiled(_pullback)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -127,6 +127,16 @@ class Executor:
             del summands, outputs
         return totals, collected
 
+    def each(self, label: str, function: Callable[[Work], Output], items: Sequence[Work]) -> list[Output]:
+        """A loop on the host over independent pieces of work, which share out the threads."""
+        finished = _in_order(function, items, self.threads)
+        self.progress.expect(len(items))
+        outputs = []
+        for _ in items:
+            self.progress.announce(label)
+            outputs.append(next(finished))
+        return outputs
+
     def call(self, function: Callable[..., Output], *arguments: PyTree) -> Output:
         """One task's worth of stages, whose outputs stay on their devices."""
         return _call(function, *arguments) if self.whole else function(*arguments)

@@ -6,18 +6,17 @@ whatever depends on it, however non-linearly, picks up the whole jump.
 """
 
 import enum
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Scalar, flatten
-from .._execution.first_order import differentiable_once
-from .._execution.settings import standard_settings
+from .._arrays import Scalar, Tree
+from .._execution.custom_derivatives import with_derivatives_of
+
+Output = TypeVar("Output")
 
 
 class Smoothing(enum.Enum):
@@ -54,32 +53,13 @@ def step(distance: Scalar, move: Scalar, smoothing: Smoothing) -> Array:
     return jnp.where(width > 0, 0.5 + u * odd, sharp)
 
 
-def with_ramp_derivative(function: Callable[[Any, Smoothing], Any], argument: Any) -> Any:
+def with_ramp_derivative(function: Callable[[Tree, Smoothing], Output], argument: Tree) -> Output:
     """`function(argument, SHARP)`, with the derivative of `function(argument, RAMP)`."""
-    numbers, rest = eqx.partition(argument, eqx.is_array)
 
-    def call(numbers: Any, smoothing: Smoothing) -> Any:
-        return function(eqx.combine(numbers, rest), smoothing)
+    def sharp(argument: Tree) -> Output:
+        return function(argument, Smoothing.SHARP)
 
-    sharp = jax.custom_jvp(functools.partial(call, smoothing=Smoothing.SHARP))
+    def ramped(argument: Tree) -> Output:
+        return function(argument, Smoothing.RAMP)
 
-    @standard_settings()
-    def derivative(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-        leaves, structure = flatten(primals[0])
-        moves = structure.flatten_up_to(tangents[0])
-        # Leaves that do not move stay out of the derivative, which spares their share of the work.
-        moving = [
-            k for k, move in enumerate(moves) if not isinstance(move, jax.custom_derivatives.SymbolicZero)
-        ]
-
-        def ramped(values: list[Array]) -> Any:
-            chosen = dict(zip(moving, values, strict=True))
-            return call(
-                structure.unflatten([chosen.get(k, leaf) for k, leaf in enumerate(leaves)]), Smoothing.RAMP
-            )
-
-        _, tangent = jax.jvp(ramped, ([leaves[k] for k in moving],), ([moves[k] for k in moving],))
-        return sharp(*primals), tangent
-
-    sharp.defjvp(derivative, symbolic_zeros=True)
-    return sharp(differentiable_once(numbers))
+    return with_derivatives_of(sharp, ramped, ramped, argument)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,14 +13,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._arrays import Tree, take
+from .._estimators.adjoint_paths import batch_size
 from .._estimators.fit import Fit
 from .._execution.batches import structure_of
+from .._execution.custom_derivatives import with_derivatives_of
 from .._execution.executor import Executor, Progress, Totals
 from .._execution.programs import dry_run
 from .._job import Job
 from .._market.smoothing import Smoothing, with_ramp_derivative
 from .._measures.summary import summarise
-from .._planning.choice import fails_audit, fallbacks, is_automatic
+from .._planning.choice import fails_audit, fallbacks, is_automatic, takes_adjoint_paths
 from .._planning.plan import Layout, PlannedJob, plan
 from .._regression.solve import frozen
 from .._scenarios.generator import Block, Generator
@@ -143,25 +145,68 @@ def with_fits(
     )
 
 
+def _uses_slopes(layout: Layout, options: RunOptions) -> bool:
+    """Whether an output is the slope of a fitted value, as initial margin and a cube's deltas are.
+
+    Its derivative is a second derivative, which no inner path shows.
+    """
+    fitted = [name for name, own in layout.estimators.items() if own.method != "closed_form"]
+    margined = any(layout.trades[name].trade.netting_set in layout.drivers for name in fitted)
+    return margined or "deltas" in options.extras
+
+
+def ramped(
+    planned: PlannedJob,
+    layout: Layout,
+    options: RunOptions,
+    executor: Executor,
+    allocation: bool = False,
+    scenarios: Simulated | None = None,
+    sharp_fits: Sequence[Fit | None] | None = None,
+    step_bias: bool = True,
+) -> Computed:
+    """The stages that are differentiated, in which every jump is a ramp.
+
+    `sharp_fits` are for reverse mode only. A trade that takes adjoint paths keeps its fit from among them.
+    Without `step_bias`, today's values are not corrected for it and no error includes it.
+    """
+    options = options._replace(smoothing=Smoothing.RAMP)
+    kept: list[Fit | None] = []
+    if sharp_fits is not None and not _uses_slopes(layout, options):
+        options = options._replace(adjoint_batch=batch_size(planned.generator.count, options.blocking.size))
+        kept = [
+            replace(fit, step_bias=None)
+            if fit is not None and takes_adjoint_paths(group.estimator, group.items.position)
+            else None
+            for group, fit in zip(planned.groups, sharp_fits, strict=True)
+        ]
+    fits = stages.fit(planned, executor, Smoothing.RAMP, kept, step_bias)
+    return value_and_net(planned, layout, fits, options, executor, allocation, scenarios)
+
+
 def _traced(
-    job: Job, planned: PlannedJob, layout: Layout, executor: Executor, then: Callable[..., Computed | None]
+    planned: PlannedJob, layout: Layout, options: RunOptions, executor: Executor, allocation: bool
 ) -> Outcome:
-    """A fit that integrates over its jumps serves values and derivatives. Any other is made again with ramps:
-    only that fit's derivative cancels the slope of its own noise."""
-    idle = Fit("")
-    shared = [None if own else idle for own in stages.reusable(planned, [idle] * len(planned.groups))]
-    known = [None if own is idle else own for own in stages.fit(planned, executor, Smoothing.SHARP, shared)]
+    def sharp(arguments: PyTree) -> Computed:
+        planned, fits = arguments
+        return value_and_net(planned, layout, fits, options, executor, allocation)
 
-    def compute(arguments: PyTree, smoothing: Smoothing) -> PyTree:
-        fits = stages.fit(arguments[0], executor, smoothing, arguments[1])
-        return fits, then(arguments[0], fits, smoothing)
+    def forward(arguments: PyTree) -> Computed:
+        planned, _ = arguments
+        return ramped(planned, layout, options, executor, allocation)
 
-    outcome = Outcome(planned, layout, *with_ramp_derivative(compute, (planned, known)))
-    return _nan_unless_audited(outcome) if is_automatic(job.valuation) else outcome
+    def reverse(arguments: PyTree) -> Computed:
+        planned, fits = arguments
+        return ramped(planned, layout, options, executor, allocation, sharp_fits=fits)
+
+    fits = stages.fit(frozen(planned), executor, Smoothing.SHARP)
+    return Outcome(planned, layout, fits, with_derivatives_of(sharp, forward, reverse, (planned, fits)))
 
 
-def _nan_unless_audited(outcome: Outcome) -> Outcome:
+def _nan_unless_audited(job: Job, outcome: Outcome) -> Outcome:
     """A traced program cannot turn to another estimator, so a failed audit must not pass for a number."""
+    if not is_automatic(job.valuation):
+        return outcome
     fits = fits_by_trade(outcome.layout, frozen(outcome.fits))
     failures = [fails_audit(fit, outcome.layout.trades[name]) for name, fit in fits.items() if fit.quality]
     if not failures:
@@ -187,7 +232,10 @@ def fit_and_audit(
 ) -> Outcome:
     """Fits every trade, and again by its fallback where the audit fails. See `fallbacks` for `scenarios`."""
     if executor.traced:
-        return _traced(job, planned, layout, executor, lambda *_: None)
+        fits = with_ramp_derivative(
+            lambda planned, smoothing: stages.fit(planned, executor, smoothing), planned
+        )
+        return _nan_unless_audited(job, Outcome(planned, layout, fits))
     fits = stages.fit(planned, executor, Smoothing.SHARP)
     while is_automatic(job.valuation):
         known = {name: own for name, own in fits_by_trade(layout, fits).items() if name in layout.estimators}
@@ -231,25 +279,11 @@ def evaluate(
 ) -> Outcome:
     """Fits and values by the plan's estimators, whatever their audits find."""
     allocation = job.report.allocation
-
-    def valued(planned: PlannedJob, fits: tuple[Fit | None, ...], smoothing: Smoothing) -> Computed:
-        return value_and_net(
-            planned, layout, fits, options._replace(smoothing=smoothing), executor, allocation
-        )
-
     if executor.traced:
-        return _traced(job, planned, layout, executor, valued)
+        return _nan_unless_audited(job, _traced(planned, layout, options, executor, allocation))
     _compile_ahead(planned, layout, options, executor, allocation)
     fits = stages.fit(planned, executor, Smoothing.SHARP)
-    return Outcome(planned, layout, fits, valued(planned, fits, Smoothing.SHARP))
-
-
-def nested_scenarios(job: Job, planned: PlannedJob, layout: Layout, options: RunOptions) -> float:
-    """How many scenarios nested paths would value in all. A derivative costs about three valuations."""
-    report = job.report
-    derivatives = ("deltas" in options.extras) + 2 * bool(layout.drivers)
-    derivatives += 6 * len(report.gamma) + 10 * bool(report.sensitivities)
-    return planned.generator.count * (1 + report.allocation + 3 * derivatives)
+    return Outcome(planned, layout, fits, value_and_net(planned, layout, fits, options, executor, allocation))
 
 
 def compute(
@@ -271,7 +305,7 @@ def compute(
         outcome = evaluate(job, planned, layout, options, executor)
         return outcome._replace(warnings=() if tolerance is None else (unmet,))
     _compile_ahead(planned, layout, options, executor, allocation)
-    scenarios = nested_scenarios(job, planned, layout, options) if nested else math.inf
+    scenarios = planned.generator.count if nested else math.inf
     for level in range(_MOST_LEVELS + 1):
         planned, layout = plan(job, level, beside=beside) if level else (planned, layout)
         outcome = with_fits(

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from .._arrays import namespace, take
+from .._estimators.adjoint_paths import AdjointPaths
 from .._estimators.base import Estimator, FitSources
-from .._estimators.closed_form import ClosedForm
 from .._estimators.fit import Fit
 from .._estimators.forward import POINTS
 from .._estimators.nested import Nested
@@ -21,6 +21,7 @@ from .._execution.executor import Executor, Totals
 from .._execution.programs import compiled, under_trace
 from .._market.smoothing import Smoothing
 from .._measures.netting import Values, profiles
+from .._planning.choice import takes_adjoint_paths
 from .._planning.items import Item
 from .._planning.plan import Group, Layout, PlannedJob
 from .._regression.solve import frozen
@@ -49,6 +50,8 @@ class RunOptions(NamedTuple):
     cube: bool = False
     # What the cube holds besides values.
     extras: tuple[str, ...] = ()
+    # For reverse mode: the size of a batch of the inner paths that give the fitted values their derivative.
+    adjoint_batch: int | None = None
 
 
 class Simulated(NamedTuple):
@@ -106,35 +109,36 @@ def deflators_of(exposed: Array, block: Block) -> Deflators:
 
 
 def fit(
-    plan: PlannedJob, executor: Executor, smoothing: Smoothing, known: Sequence[Fit | None] = ()
+    plan: PlannedJob,
+    executor: Executor,
+    smoothing: Smoothing,
+    known: Sequence[Fit | None] = (),
+    step_bias: bool = True,
 ) -> tuple[Fit | None, ...]:
-    """Each group's fits, stacked, unless they are `known`. Swaps have none."""
+    """Each group's fits, stacked, unless they are `known`. Swaps have none.
+
+    With `step_bias`, a fit that needs the time steps' bias and lacks it has that measured too.
+    """
     found = [*known, *[None] * (len(plan.groups) - len(known))]
+    batches = {}
     for g, group in enumerate(plan.groups):
         if group.estimator is None or (position := group.items.position) is None:
             continue
-        has_arrays = position.traits.exercisable or position.traits.step_bias
-        if isinstance(group.estimator, ClosedForm) or (
-            isinstance(group.estimator, Nested) and not has_arrays
-        ):
+        if found[g] is None and not group.estimator.fits_arrays(position):
             found[g] = group.estimator.fit(position, None, None, smoothing)  # type: ignore[arg-type]
-    wanted = [g for g, group in enumerate(plan.groups) if found[g] is None and group.estimator is not None]
-    groups = [plan.groups[g] for g in wanted]
-    batches = [Batch((g.estimator, smoothing, g.times), (g.items.position, g.items.timeline)) for g in groups]
-    _, fits = executor.map("fitting", _fit, sources_of(plan, groups, executor), batches)
-    fitted = dict(zip(wanted, fits, strict=True))
+        own = found[g]
+        measures = step_bias and position.traits.step_bias and (own is None or own.step_bias is None)
+        if own is None or measures:
+            common = group.estimator, smoothing, group.times, measures
+            batches[g] = Batch(common, (position, group.items.timeline, own))
+    sources = _sources(plan, [plan.groups[g] for g in batches], executor)
+    fitted = dict(
+        zip(batches, executor.map("fitting", _fit, sources, list(batches.values()))[1], strict=True)
+    )
     return tuple(fitted.get(g, own) for g, own in enumerate(found))
 
 
-def reusable(plan: PlannedJob, fits: Sequence[Fit | None]) -> list[Fit | None]:
-    """Those of `fits` that integrate over their jumps, and so serve values and derivatives alike."""
-    return [
-        own if g.estimator and g.estimator.integrates and g.items.position.traits.linear_in_jumps else None  # type: ignore[union-attr]
-        for g, own in zip(plan.groups, fits, strict=True)
-    ]
-
-
-def sources_of(plan: PlannedJob, groups: Sequence[Group], executor: Executor) -> FitSources:
+def _sources(plan: PlannedJob, groups: Sequence[Group], executor: Executor) -> FitSources:
     generator, scenarios = plan.generator, None
     if any(isinstance(group.estimator, Plain) for group in groups):
         scenarios = executor.call(Generator.__call__, generator, np.arange(generator.count))
@@ -150,12 +154,15 @@ def external_design(plan: PlannedJob, executor: Executor) -> Block | None:
 
 
 def _fit(
-    sources: FitSources, common: tuple[Estimator, Smoothing, int], item: tuple[Position, Timeline]
+    sources: FitSources,
+    common: tuple[Estimator, Smoothing, int, bool],
+    item: tuple[Position, Timeline, Fit | None],
 ) -> tuple[Totals, Fit]:
-    estimator, smoothing, times = common
-    found = estimator.fit(*item, sources, smoothing)
-    if item[0].traits.step_bias:
-        bias = estimator.step_bias(*item, sources, frozen(found.rule))
+    estimator, smoothing, times, measures_step_bias = common
+    position, timeline, known = item
+    found = known or estimator.fit(position, timeline, sources, smoothing)
+    if measures_step_bias:
+        bias = estimator.step_bias(position, timeline, sources, frozen(found.rule))
         on_dates = jax.tree.map(lambda x: namespace(x).broadcast_to(x, (times, *x.shape)), bias)
         found = replace(found, step_bias=on_dates)
     return {}, replace(take(replace(found, rule=None), slice(times)), rule=found.rule)
@@ -190,12 +197,13 @@ class Valuing(NamedTuple):
     rows: RowTimes
     seed: UInt32[Array, ""]
     smoothing: Smoothing
+    adjoint: AdjointPaths | None
 
     def __call__(self, observed: Observed) -> tuple[Values, Array | None]:
         if self.estimator is None:
             return leg_values(self.market, self.holding, self.rows, observed), None
         values = _nested_values if isinstance(self.estimator, Nested) else _trade_values
-        return values(self.estimator, *self[2:7], observed, self.seed, self.smoothing)  # type: ignore[arg-type]
+        return values(self.estimator, *self[2:7], observed, self.seed, self.smoothing, self.adjoint)  # type: ignore[arg-type]
 
 
 def on_blocks(
@@ -204,11 +212,12 @@ def on_blocks(
     common: PyTree,
     item: Item,
     fit: Fit | None,
+    adjoint: AdjointPaths | None = None,
 ) -> PyTree:
     """`function` on each kind of row, stacked, and on each block of scenarios, joined along the last axis."""
     estimator, bridged, options = common
     market, steps = item.market or item.position.market, None  # type: ignore[union-attr]
-    if isinstance(estimator, Nested):
+    if isinstance(estimator, Nested) or adjoint is not None:
         steps = item.timeline.to_maturity  # type: ignore[union-attr]
 
     def on_block(shared: tuple[Valuing, Lookup], block: Block) -> PyTree:
@@ -229,6 +238,7 @@ def on_blocks(
             kind[0],
             scenarios.seed,
             options.smoothing,
+            adjoint,
         )
         return scenarios.map(options.blocking, on_block, (valuing, kind[2]))
 
@@ -239,8 +249,26 @@ def item_values(
     scenarios: Simulated, common: PyTree, item: Item, fit: Fit | None
 ) -> tuple[Values, Array | None]:
     """An item's values [kinds, dates, trades, scenarios], and its flags on the exposure dates."""
-    values, flags = on_blocks(Valuing.__call__, scenarios, common, item, fit)
+    batch = common[-1].adjoint_batch
+    if batch is None or not takes_adjoint_paths(common[0], item.position):
+        found = on_blocks(Valuing.__call__, scenarios, common, item, fit)
+    else:
+        # The kinds of row share their inner paths, so they are valued together.
+        kinds, dates = item.fit_rows.shape
+        joined = on_blocks(
+            Valuing.__call__, scenarios, common, _as_one_kind(item), fit, AdjointPaths(batch, kinds)
+        )
+        found = jax.tree.map(lambda x: x.reshape(kinds, dates, *x.shape[2:]), joined)
+    values, flags = found
     return values, None if flags is None else flags[0].sum(-1)[None] / scenarios.deflators.shape[1]
+
+
+def _as_one_kind(item: Item) -> Item:
+    """With the rows of all its kinds, one kind after another."""
+    xp, dates = namespace(item), item.fit_rows.shape[1]
+    rows, fit_rows = jax.tree.map(lambda x: x.reshape(1, -1), (item.rows, item.fit_rows))
+    lookup = jax.tree.map(lambda x: xp.concatenate([x[:, :dates].ravel(), x[0, dates:]])[None], item.lookup)
+    return item._replace(rows=rows, fit_rows=fit_rows, lookup=lookup)
 
 
 _trade_values, _nested_values = compiled(trade_values), compiled(trade_values, "hot")

@@ -15,6 +15,7 @@ from .._estimators.fit import LIMIT, Fit
 from .._estimators.forward import POINTS, ForwardPaths
 from .._estimators.nested import Nested
 from .._estimators.plain import Plain
+from .._estimators.position import Position
 from .._estimators.today import Today
 from .._market.curves import FlatCurve
 from .._market.volatility import Piecewise
@@ -127,6 +128,17 @@ def forward_of(
     radial = valuation.basis is None and not one_direction
     points = 2 * POINTS if radial and valuation.fit_scenarios is None else design_points(valuation)
     return ForwardPaths(valuation.basis, level, valuation.inner_paths, points, radial)
+
+
+def takes_adjoint_paths(estimator: Estimator | None, position: Position | None) -> bool:
+    """Whether reverse mode takes the value's derivative from inner paths, and not through its estimator.
+
+    A backward pass with one driver is a quadrature: its derivative costs as little as the paths do, and has
+    none of their noise. An estimator or a basis that the user chose keeps its own derivative, bias and all.
+    """
+    if isinstance(estimator, Backward) and position is not None:
+        return not position.pricing._one_driver(position.world, position.observables)
+    return isinstance(estimator, ForwardPaths) and estimator.basis is None
 
 
 def share_of_peak(errors: Array | None, fit: Fit, resolved: ResolvedTrade) -> Scalar:

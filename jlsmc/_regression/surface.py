@@ -93,10 +93,11 @@ class Surface(Module):
         """The basis is a choice of the estimator, and carries no derivative."""
         return Surface(frozen(self.frame), self.cubics, self.constants)
 
-    def replicates(self) -> "Surface":
-        """One row for each replicate's own fit."""
+    def replicates(self, count: int) -> "Surface":
+        """One row for the own fit of each of the first `count` replicates."""
         size = (len(self.cubics) - 2) ** 0.5
-        return Surface(self.frame, *(table[:1] + size * table[1:] for table in (self.cubics, self.constants)))
+        tables = self.cubics, self.constants
+        return Surface(self.frame, *(table[:1] + size * table[1 : 1 + count] for table in tables))
 
     def _row(self, regressors: tuple[Scalar, ...], row: Scalar) -> Array:
         main, fine, coarse, products = self.frame(regressors)

@@ -33,6 +33,7 @@ class Stream(enum.IntEnum):
     PRICE = 21
     STEP_BIAS = 22
     JUMPS = 23
+    ADJOINT = 24
 
 
 def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:

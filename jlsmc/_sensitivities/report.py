@@ -15,14 +15,13 @@ from .._execution.batches import on_host, stack
 from .._execution.derivatives import Differentiating
 from .._execution.executor import Executor
 from .._job import Job
-from .._market.smoothing import Smoothing
 from .._measures.collateral import with_ramp_bias
 from .._measures.summary import summarise
 from .._methods import TodayOnly
 from .._models.model import Model
-from .._pipeline import stages, today
+from .._pipeline import today
 from .._pipeline.by_trade import by_trade, fits_by_trade
-from .._pipeline.compute import Outcome, value_and_net
+from .._pipeline.compute import Outcome, ramped
 from .._pipeline.estimates import as_measures, scalar_names, set_estimates
 from .._pipeline.stages import RunOptions
 from .._planning.numbers import as_function, find_leaves
@@ -107,12 +106,8 @@ class _Run:
 
     def estimates(self, job: Job, executor: Executor) -> dict[str, PyTree]:
         (planned, layout), scalars = plan(job, estimators=self.layout.estimators), job.report.sensitivities_of
-        options = RunOptions(
-            self.options.blocking, () if scalars else job.report.pfe, Smoothing.RAMP, not scalars
-        )
-        computed = value_and_net(
-            planned, layout, stages.fit(planned, executor, Smoothing.RAMP), options, executor
-        )
+        options = RunOptions(self.options.blocking, () if scalars else job.report.pfe, by_trade=not scalars)
+        computed = ramped(planned, layout, options, executor)
         sets = set_estimates(job, layout, computed.sets)
         if not scalars:
             return {"sets": sets, "trades": [group.measures for group in computed.trades]}
@@ -196,12 +191,7 @@ def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Execu
         build, point = as_function(job, places)
         scalars, errors = len(report.sensitivities_of), report.sensitivity_errors
         # The way back is a loop on the host, and takes the plain run's fits, which a bump would outdate.
-        if (
-            scalars
-            and unmoved
-            and cheaper_in_reverse(layout, len(point), scalars, errors)
-            and not executor.traced
-        ):
+        if scalars and unmoved and cheaper_in_reverse(len(point), scalars, errors) and not executor.traced:
             stacked = {
                 "sets": {
                     name: _reverse(build, point, ids, known, executor, errors)
