@@ -219,7 +219,8 @@ def is_month_end(date: str, calendar: str | None) -> bool:
 
 def later(date: str, tenor: str, calendar: str | None, end_of_month: bool) -> str:
     """The unadjusted date a tenor later. With `end_of_month`, whole months keep a month's end."""
-    step, day = _tenors.parse(tenor), advance(date, tenor, calendar)
+    step = _tenors.parse(tenor)
+    day = advance(date, tenor, calendar)
     keeps = end_of_month and not (step.days or step.business_days) and is_month_end(date, calendar)
     return _month_end(day) if keeps else day
 
@@ -232,7 +233,8 @@ def credit_dates(today: str, tenor: str) -> list[str]:
     """A standard credit default swap's quarterly dates, from the last one that is not after `today`."""
     import QuantLib
 
-    rule, months = QuantLib.DateGeneration.CDS2015, _tenors.parse(tenor).months
+    rule = QuantLib.DateGeneration.CDS2015
+    months = _tenors.parse(tenor).months
     dates = QuantLib.Schedule(
         _date(today),
         QuantLib.cdsMaturity(_date(today), QuantLib.Period(months, QuantLib.Months), rule),

@@ -61,7 +61,8 @@ class Report(Spec):
             }
             for name, shifts in checked_mapping("stresses", self.stresses, object).items()
         }
-        self.pfe, self.gamma_bump = tuple(dict.fromkeys(map(float, self.pfe))), float(self.gamma_bump)
+        self.pfe = tuple(dict.fromkeys(map(float, self.pfe)))
+        self.gamma_bump = float(self.gamma_bump)
         if unknown := [name for name in self.sensitivities_of if name not in SCALARS]:
             raise JobError(
                 *(

@@ -248,7 +248,8 @@ class Spec(eqx.Module):
     def __post_init__(self) -> None:
         problems: list[str] = []
         for field in dataclasses.fields(self):
-            rule, value = field.metadata.get("key"), getattr(self, field.name)
+            rule = field.metadata.get("key")
+            value = getattr(self, field.name)
             if rule is None and field.type in (float, "float") and type(value) in (int, float):
                 # In a user's own class. Equinox's filters would take a Python number for a constant.
                 setattr(self, field.name, value if field.metadata.get("static") else np.float64(value))

@@ -88,7 +88,8 @@ def _projected(basis: Array, covariance: ArrayLike | None, payoffs: ArrayLike | 
         deviations = _deviations(payoffs)  # type: ignore[arg-type]
         loadings = matmul(basis.T, deviations)
         return matmul(loadings, loadings.T), jnp.sum(deviations**2)
-    covariance, count = jnp.asarray(covariance, float), len(basis)
+    covariance = jnp.asarray(covariance, float)
+    count = len(basis)
     if covariance.shape not in ((), (count,), (count, count)):
         raise JobError(
             f"covariance: expected the shape (), ({count},) or ({count}, {count}), not {covariance.shape}"
@@ -134,7 +135,8 @@ class ErrorSplit(NamedTuple):
 @standard_settings()
 def error_split(design: ArrayLike, estimates: ArrayLike, exact: ArrayLike) -> ErrorSplit:
     """What the basis cannot follow, (H - I) `exact`, and the noise it keeps, H (`estimates` - `exact`)."""
-    basis, exact = _orthonormal(design), jnp.asarray(exact, float)
+    basis = _orthonormal(design)
+    exact = jnp.asarray(exact, float)
     return ErrorSplit(
         matmul(basis, matmul(exact, basis)) - exact,
         matmul(basis, matmul(jnp.asarray(estimates, float) - exact, basis)),

@@ -84,9 +84,14 @@ def black_scholes(spot, strike, left, sign=1, volatility=VOLATILITY, rate=RATE):
     return np.exp(-rate * left) * sign * (forward * ndtr(sign * d) - strike * ndtr(sign * (d - deviation)))
 
 
-def agrees(estimate, error, exact, reference_error=0.0):
-    """Within four standard errors of both sides together, and rounding."""
-    allowed = 4 * np.hypot(error, reference_error) + 1e-10 * np.max(np.abs(exact))
+def agrees(estimate, error, exact, reference_error=0.0, within=0.15):
+    """Within four standard errors of both sides together, and rounding.
+
+    That tolerance is itself `within` this share of the largest exact value, so a wide error bar fails too.
+    """
+    size = np.max(np.abs(exact))
+    allowed = 4 * np.hypot(error, reference_error) + 1e-10 * size
+    assert np.max(allowed) <= within * size, f"the tolerance is {np.max(allowed) / size:.3g} of the value"
     np.testing.assert_array_less(np.abs(estimate - exact), allowed + 1e-300)
 
 

@@ -14,9 +14,9 @@ from .._job import Job
 from .._measures.summary import summarise
 from .._pipeline.by_scenario import named_deltas
 from .._pipeline.by_trade import by_trade, fits_by_trade
-from .._pipeline.compute import Computed, Outcome
 from .._pipeline.cube_sets import arrays_of
 from .._pipeline.estimates import allocations, as_measures, set_estimates
+from .._pipeline.evaluate import Computed, Outcome
 from .._planning.binding import ResolvedTrade
 from .._planning.payments import first_payments
 from .._planning.plan import Layout
@@ -87,14 +87,16 @@ def result_of(
     """`more` holds further fields of `Measures` by name: the trades', and the netting sets'."""
     planned, layout, fits, computed, _ = outcome
     assert computed is not None
-    sets, times = set_estimates(numeric, layout, computed.sets), layout.times
+    sets = set_estimates(numeric, layout, computed.sets)
+    times = layout.times
     own = fits_by_trade(layout, fits)
     diagnosed = {name: diagnostics(fit, layout.trades[name], times) for name, fit in own.items()}
     shares = allocations(numeric, layout, computed, sets)
     trades = by_trade(layout, [summarise(group.measures) for group in computed.trades])  # type: ignore[arg-type]
     for name, fit in own.items():
         if fit.bounds is not None:
-            world, resolved = planned.generator.world, layout.trades[name]
+            world = planned.generator.world
+            resolved = layout.trades[name]
             spots = {key: (asset.spot,) for key, asset in world.assets.items()}
             size = resolved.trade.quantity * world.conversion(resolved.observables.currency, spots)
             ends = trades[name]["npv"] + size * fit.bounds[0]

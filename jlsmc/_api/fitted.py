@@ -24,12 +24,14 @@ from .._job import Job
 from .._measures.exposure import padded
 from .._methods import Nested
 from .._models.world import World
+from .._pipeline.audit_loop import audit_and_evaluate, fit_and_audit
 from .._pipeline.blocks import Blocking
 from .._pipeline.by_trade import fits_by_group, fits_by_trade
-from .._pipeline.compute import Outcome, compute, fit_and_audit, options_and_executor, with_fits
+from .._pipeline.evaluate import Outcome, with_fits
+from .._pipeline.options import options_and_executor
 from .._pipeline.point import point_value, start_of
 from .._pipeline.precision import precision_of
-from .._pipeline.stages import Simulated, deflators_of
+from .._pipeline.simulate import Simulated, deflators_of
 from .._planning.choice import has_closed_form
 from .._planning.dates import with_dates
 from .._planning.numbers import as_arrays
@@ -83,11 +85,14 @@ class FittedValuation(eqx.Module):
         """Every trade's and netting set's value on `paths`, from `simulate`, by date and scenario."""
         checked_part("paths", paths, Paths)
         with precision_of(self.job, self._fits, paths) as traced:
-            numeric, generator = as_arrays(self._moved(None, {})), paths._generator
-            fitted, count = self._planned(numeric, True, generator, True), generator.count
+            numeric = as_arrays(self._moved(None, {}))
+            generator = paths._generator
+            fitted = self._planned(numeric, True, generator, True)
+            count = generator.count
             options, executor = options_and_executor(numeric, fitted.plan, traced, cube=True)
             options = options._replace(blocking=Blocking(count, padded(count), 1, None))
-            xp, columns = namespace(paths), np.arange(padded(count)) % count
+            xp = namespace(paths)
+            columns = np.arange(padded(count)) % count
             table, log_numeraire, _, mixing = jax.tree.map(
                 lambda x: xp.asarray(x, jax.numpy.result_type(float)), on_host(paths._block)
             )
@@ -126,9 +131,10 @@ class FittedValuation(eqx.Module):
                 raise JobError(
                     *(f"factors.{name}: is not a factor; {suggest(name, names)}" for name in unknown)
                 )
-            item, times = take(planned.groups[0].items, 0), layout.trades[trade].valuations.distinct
+            item = take(planned.groups[0].items, 0)
+            times = layout.trades[trade].valuations.distinct
             start = start_of(
-                item.position, {names.index(name): x for name, x in (factors or {}).items()}, state
+                item.priced, {names.index(name): x for name, x in (factors or {}).items()}, state
             )
             found = point_value(
                 layout.estimators[trade],
@@ -159,7 +165,8 @@ class FittedValuation(eqx.Module):
         return cls(*fitted.load(path, tuple(types)))
 
     def _moved(self, scenarios: Scenarios | None, spots: Mapping[str, Scalar]) -> Job:
-        market, known = self.job.market, [*self.job.market.equities, *self.job.market.fx]
+        market = self.job.market
+        known = [*self.job.market.equities, *self.job.market.fx]
         if unknown := [name for name in spots if name not in known]:
             raise JobError(*(f"spots.{name}: not in the market; {suggest(name, known)}" for name in unknown))
         moved = {
@@ -195,9 +202,7 @@ class FittedValuation(eqx.Module):
         if other_scenarios:
             self._check_scenarios(plan.generator.world, layout)
         for name, estimator in layout.estimators.items():
-            if isinstance(estimator, ClosedForm) and not has_closed_form(
-                layout.trades[name], plan.generator.world
-            ):
+            if estimator.is_formula and not has_closed_form(layout.trades[name], plan.generator.world):
                 raise JobError(
                     f"trades.{name}: was fitted as a closed form, which does not hold for its class "
                     "under these scenario models; fit it again"
@@ -208,7 +213,8 @@ class FittedValuation(eqx.Module):
         """That new scenarios give the fit the same regressors, and the same pricing model."""
         job = calibrated(as_arrays(self.job)).job
         fitted = Generator.of(job.market, job.scenarios, job._clock)
-        dates, worlds = np.asarray(fitted.grid)[fitted.exposed], (fitted.world, new)
+        dates = np.asarray(fitted.grid)[fitted.exposed]
+        worlds = (fitted.world, new)
         if dates.shape != layout.times.shape or not np.allclose(dates, layout.times, rtol=0, atol=2e-6):
             raise JobError("scenarios.dates: must be the exposure dates that the valuation was fitted on")
         for name, (trade, observables, pricing, *_) in layout.trades.items():
@@ -255,8 +261,9 @@ def fit(job: Job) -> FittedValuation:
         if getattr(job.valuation, "tolerance", None) is None:
             outcome = fit_and_audit(numeric, plan, layout, executor, 0, math.inf)
         else:
-            outcome = compute(numeric, plan, layout, options, executor, nested=False)
-        fits, found = fits_by_trade(outcome.layout, outcome.fits), list(outcome.warnings)
+            outcome = audit_and_evaluate(numeric, plan, layout, options, executor, nested=False)
+        fits = fits_by_trade(outcome.layout, outcome.fits)
+        found = list(outcome.warnings)
         for name, own in fits.items() if not is_traced(fits) else ():
             found += audit_warnings(
                 job, name, diagnostics(own, layout.trades[name], layout.times), own.limit, layout.times

@@ -10,8 +10,9 @@ import numpy as np
 from .._errors import JobError, listed
 from .._job import Job, Report
 from .._measures.summary import summarise
-from .._pipeline.compute import compute, options_and_executor
+from .._pipeline.audit_loop import audit_and_evaluate
 from .._pipeline.estimates import as_measures, scalar_names, set_estimates
+from .._pipeline.options import options_and_executor
 from .._pipeline.precision import precision_of
 from .._planning.binding import events_of
 from .._planning.dates import on_dates
@@ -39,11 +40,13 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
     `result` must come from `run(job, cube=True)`. Only the new trades are valued, on the same scenarios and
     dates, so the errors are those of the difference. Derivatives need `run` on the whole book.
     """
-    job, cube = checked_part("result", result, Result).job, result.cube
+    job = checked_part("result", result, Result).job
+    cube = result.cube
     if job is None or cube is None or not cube.netted:
         raise JobError("result: needs its job and its cube; call run(job, cube=True)")
     trades = _of_one_set(trade)
-    name, chosen = trades[0].netting_set, job.scenarios.dates is None and job.scenarios.external is None
+    name = trades[0].netting_set
+    chosen = job.scenarios.dates is None and job.scenarios.external is None
     booked = {each.id for each in job.trades}
     if repeated := [each.id for each in trades if each.id in booked]:
         warnings.warn(
@@ -59,13 +62,11 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
     with precision_of(alone, cube) as traced:
         if traced:
             raise JobError("trade: incremental cannot be traced; differentiate run on the whole book instead")
-        alone, held = (
-            as_arrays(alone),
-            tuple(each for each in as_arrays(job).trades if each.netting_set == name),
-        )
+        alone = as_arrays(alone)
+        held = tuple(each for each in as_arrays(job).trades if each.netting_set == name)
         plan, layout, _ = prepare(alone, cube=True, beside=held)
         _check_dates(alone, layout, name)
-        outcome = compute(
+        outcome = audit_and_evaluate(
             alone, plan, layout, *options_and_executor(alone, plan, False, cube=True), beside=held
         )
         check_finite(outcome)
@@ -75,7 +76,8 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
         if "default" in added:
             before["default"] = after["default"] = added["default"]
         # Before and after are measured side by side, as two netting sets under one agreement.
-        sets, world = {"before": before, "after": after}, plan.generator.world
+        sets = {"before": before, "after": after}
+        world = plan.generator.world
         book = [(each, events_of(each, job._clock)[0]) for each in held]
         end = set_maturities(book).get(name, 0.0)
         ends = {"before": end, "after": max(end, layout.maturities[name])}
@@ -92,7 +94,8 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
 
 def _check_dates(job: Job, layout: Layout, name: str) -> None:
     """XVA is a sum over the dates, so it would lose the part of the new trades' life beyond them."""
-    end, last = layout.maturities[name], layout.times[-1]
+    end = layout.maturities[name]
+    last = layout.times[-1]
     has_xva = not {"cva", "dva", "fva"}.isdisjoint(scalar_names(job, name))
     if has_xva and end - last > max(_UNCOVERED * end, HOLIDAY_ROLL):
         raise JobError(

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from .._errors import JobError
 from .._estimators.base import Estimator
 from .._job import Job
-from .._pipeline.compute import compute, fit_and_audit, options_and_executor
+from .._pipeline.audit_loop import audit_and_evaluate, fit_and_audit
+from .._pipeline.options import options_and_executor
 from .._pipeline.precision import precision_of
 from .._planning import plan as planning
 from .._planning.dates import with_dates
@@ -68,5 +69,5 @@ def plan(job: Job) -> Plan:
         if getattr(job.valuation, "tolerance", None) is None:
             outcome = fit_and_audit(job, planned, layout, executor, 0, planned.generator.count)
         else:
-            outcome = compute(job, planned, layout, options, executor)
+            outcome = audit_and_evaluate(job, planned, layout, options, executor)
     return Plan(tuple(layout.times.tolist()), layout.estimators, outcome.layout.estimators)

@@ -132,12 +132,15 @@ def _models(
         pricing = {name: x for name, x in given.items() if name not in own}
     elif not isinstance(model, Model):
         checked_part("model", model, _KINDS)
-        own, pricing, trades = {}, {"model": model}, [replace(trade, model="model") for trade in trades]
+        own = {}
+        pricing = {"model": model}
+        trades = [replace(trade, model="model") for trade in trades]
     else:
         names = [
             x for t in trades for x in (_currencies(t, market) if model._of_rates else _spots(t, market))
         ]
-        own, pricing = dict.fromkeys(names, model), {}
+        own = dict.fromkeys(names, model)
+        pricing = {}
         trades = [replace(trade, model=None) for trade in trades]
     for trade in trades:
         _add_stand_ins(own, trade, market, pricing.get(trade.model or ""))

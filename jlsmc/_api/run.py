@@ -5,9 +5,12 @@ from collections.abc import Callable, Sequence
 from .._errors import JobError
 from .._execution.executor import Progress
 from .._job import Job
+from .._pipeline.audit_loop import audit_and_evaluate
 from .._pipeline.by_scenario import quantities
-from .._pipeline.compute import compute, evaluate, options_and_executor
+from .._pipeline.evaluate import evaluate
+from .._pipeline.options import options_and_executor
 from .._pipeline.precision import precision_of
+from .._pipeline.warm_up import compile_ahead
 from .._planning.dates import with_dates
 from .._planning.numbers import as_arrays
 from .._planning.stresses import stressed_jobs, under_stress, with_stresses
@@ -43,7 +46,8 @@ def run(
     """
     with precision_of(job) as traced:
         plan = plan if plan is None else checked_part("plan", plan, Plan)
-        numeric, steps = with_dates(as_arrays(job)), Progress(progress)
+        numeric = with_dates(as_arrays(job))
+        steps = Progress(progress)
         stressed = stressed_jobs(numeric)
         result = _run(job, numeric, plan, traced, quantities(cube), shard, steps)
         found = {}
@@ -62,7 +66,11 @@ def _run(
     steps.expect((2 + job.report.allocation) * sum(map(len, layout.ids)) + len(layout.slots))
     options, executor = options_and_executor(job, planned, traced, kept, shard, steps)
     with explaining_exhaustion(numeric, planned, layout, bool(kept)):
-        outcome = (compute if plan is None else evaluate)(numeric, planned, layout, options, executor)
+        if plan is None:
+            outcome = audit_and_evaluate(numeric, planned, layout, options, executor)
+        else:
+            compile_ahead(planned, layout, options, executor, job.report.allocation)
+            outcome = evaluate(numeric, planned, layout, options, executor)
         check_finite(outcome)
         slopes = derivatives(numeric, outcome, options, executor)
         return result_of(job, numeric, outcome, [*warnings, *outcome.warnings, *slopes.warnings], slopes[:2])

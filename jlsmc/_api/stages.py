@@ -28,12 +28,14 @@ from .._measures.netting import Values, profiles
 from .._measures.summary import summarise
 from .._methods import Plain
 from .._pipeline import netting
-from .._pipeline import stages as pipeline
 from .._pipeline.blocks import Blocking
 from .._pipeline.cube_sets import KINDS, drivers_in, totals_of
 from .._pipeline.estimates import as_measures, set_estimates
+from .._pipeline.fit import external_design
+from .._pipeline.measure import Estimates
+from .._pipeline.options import RunOptions
 from .._pipeline.precision import precision_of
-from .._pipeline.stages import Estimates, RunOptions
+from .._pipeline.value import observed_on
 from .._planning.dates import with_dates
 from .._planning.items import Item
 from .._planning.margining import Margining, terms_of
@@ -71,18 +73,21 @@ def simulate(job: Job) -> Paths:
 def _inner(item: Item, rule: PyTree, paths: PyTree, date: Int[Array, ""], inner_paths: int) -> InnerPayoffs:
     def compute(arguments: PyTree, smoothing: Smoothing) -> InnerPayoffs:
         item, rule, (block, seed), date = arguments
-        position, (rows, lookup) = item.position, take((item.rows, item.lookup), 0)
-        observed = pipeline.observed_on(block, position.market, position, lookup, len(rows.times), seed, True)
-        touches, (row, factors) = touches_of(position, seed, block.indices), take((rows, observed.rows), date)
-        past = replay(position, take(observed.rows, 0), observed.events, touches, row.times, smoothing, rule)
-        states, alive, *_ = past.at(position, row.times)
-        size = item.holding.quantity * position.world.conversion(position.observables.currency, factors)
-        steps, labels = item.timeline.to_maturity, (jnp.arange(inner_paths), block.indices)
+        priced = item.priced
+        rows, lookup = take((item.rows, item.lookup), 0)
+        observed = observed_on(block, priced.market, priced, lookup, len(rows.times), seed, True)
+        touches = touches_of(priced, seed, block.indices)
+        row, factors = take((rows, observed.rows), date)
+        past = replay(priced, take(observed.rows, 0), observed.events, touches, row.times, smoothing, rule)
+        states, alive, *_ = past.at(priced, row.times)
+        size = item.holding.quantity * priced.world.conversion(priced.observables.currency, factors)
+        steps = item.timeline.to_maturity
+        labels = (jnp.arange(inner_paths), block.indices)
         payoffs = independent_payoffs(
-            position, steps, rule, seed, (factors, states), row.times, labels, smoothing
+            priced, steps, rule, seed, (factors, states), row.times, labels, smoothing
         )
-        x = scenario_inputs(position, (factors, states), row.times, len(alive), Plain().regressors)
-        owed = owed_value(position, item.holding, past, observed.maturities, factors, row)
+        x = scenario_inputs(priced, (factors, states), row.times, len(alive), Plain().regressors)
+        owed = owed_value(priced, item.holding, past, observed.maturities, factors, row)
         return InnerPayoffs((size * payoffs).T, x.matrix, alive, size * owed)
 
     return with_ramp_derivative(compute, (item, rule, paths, date))
@@ -111,12 +116,13 @@ def inner_payoffs(job: Job, paths: Paths, trade: str, date_index: int, inner_pat
             f"date_index: must be an index of the exposure dates, from 0 to {len(layout.times) - 1}, not "
             f"{date_index}"
         )
-    item, rule = take(plan.groups[0].items, 0), None
-    if item.position.traits.exercisable:
-        sources = FitSources(plan.generator.seed, pipeline.external_design(plan, Executor(False)), None)
+    item = take(plan.groups[0].items, 0)
+    rule = None
+    if item.priced.traits.exercisable:
+        sources = FitSources(plan.generator.seed, external_design(plan, Executor(False)), None)
         rule = with_ramp_derivative(
             lambda given, smoothing: Backward().rule(given[0], given[1], given[2], smoothing).rule,
-            (item.position, item.timeline, sources),
+            (item.priced, item.timeline, sources),
         )
     scenarios = paths._block, paths._generator.seed
     return jax.tree.map(jnp.asarray, _inner(item, rule, scenarios, jnp.asarray(date_index), inner_paths))
@@ -166,9 +172,12 @@ def netted(
 ) -> dict[str, Estimates]:
     """`netting.net`, from the arrays of a cube."""
     wrong_way = [name for name, own in values.items() if "default" in own]
-    terms, sets, end = terms_of(margining, drivers_in(values), correlations, wrong_way), {}, 0
+    terms = terms_of(margining, drivers_in(values), correlations, wrong_way)
+    sets = {}
+    end = 0
     for name, own in values.items():
-        start, end = end, end + sum(kind in own for kind in KINDS)
+        start = end
+        end = end + sum(kind in own for kind in KINDS)
         sets[name] = range(start, end), terms[name]
     count = numeraire.shape[1]
     options = RunOptions(Blocking(count, padded(count), 1, None), quantiles)

@@ -9,11 +9,13 @@ from .._estimators.fit import Fit
 from .._estimators.nested import Nested
 from .._job import Job, Report
 from .._measures.exposure import padded
+from .._pipeline.audit_loop import audit_and_evaluate
 from .._pipeline.blocks import Blocking
 from .._pipeline.by_trade import by_trade
-from .._pipeline.compute import compute, options_and_executor
+from .._pipeline.options import RunOptions, options_and_executor
 from .._pipeline.precision import precision_of
-from .._pipeline.stages import RunOptions, Simulated, item_values
+from .._pipeline.simulate import Simulated
+from .._pipeline.value import GroupSettings, item_values
 from .._planning.dates import with_dates
 from .._planning.numbers import as_arrays
 from .._planning.plan import plan
@@ -37,29 +39,37 @@ def validate(job: Job, *, sample: int = 64, inner_paths: int = 4096) -> Validati
 
     Swaps are left out: they have no regression and no inner paths. Early exercise uses the run's own rule.
     """
-    method, size = _methods.Nested(inner_paths), converted("sample", Key("integer", minimum=1), sample)
+    method = _methods.Nested(inner_paths)
+    size = converted("sample", Key("integer", minimum=1), sample)
     with precision_of(job) as traced:
         if traced:
             raise JobError("job: validate picks its scenarios from concrete values, so it cannot be traced")
         job = as_arrays(replace(with_dates(job), report=Report(), netting_sets={}))
         planned, layout, _ = prepare(job, cube=True)
-        outcome = compute(job, planned, layout, *options_and_executor(job, planned, False, cube=True))
+        outcome = audit_and_evaluate(
+            job, planned, layout, *options_and_executor(job, planned, False, cube=True)
+        )
         assert outcome.computed is not None
-        generator, nested, found = planned.generator, Nested(method.inner_paths), {}
+        generator = planned.generator
+        nested = Nested(method.inner_paths)
+        found = {}
         cube = by_trade(outcome.layout, [group.values for group in outcome.computed.trades])
         # A closed form has no inner steps of its own, so those come from a second plan.
         stepped, places = plan(job, estimators=dict.fromkeys(outcome.layout.estimators, nested))
         for group, fits, items in zip(outcome.plan.groups, outcome.fits, outcome.layout.ids, strict=True):
             for k, (name,) in enumerate(items if fits is not None else []):
-                item, values = take(group.items, k), cube[name][:, : generator.count]
+                item = take(group.items, k)
+                values = cube[name][:, : generator.count]
                 if item.timeline is None:
                     g = next(g for g, own in enumerate(places.ids) if [name] in own)
                     item = take(stepped.groups[g].items, places.ids[g].index([name]))
                 chosen = _sample(values, size)
                 filled = np.pad(chosen, (0, padded(len(chosen)) - len(chosen)))
                 scenarios = Simulated(filled[None], generator, generator.seed, np.ones((1, len(filled))))  # type: ignore[arg-type]
-                common = nested, True, RunOptions(Blocking(len(filled), len(filled), 1, None))
-                revalued = item_values(scenarios, common, item, Fit("nested", rule=take(fits, k).rule))[0]
+                settings = GroupSettings(
+                    nested, True, RunOptions(Blocking(len(filled), len(filled), 1, None))
+                )
+                revalued = item_values(scenarios, settings, item, Fit("nested", rule=take(fits, k).rule))[0]
                 exact, errors = (np.asarray(part)[0, :, 0, : len(chosen)] for part in revalued[:2])
                 # A run's error draws are those of a mean over the replicates; one scenario's is larger.
                 errors = np.abs(errors) * np.where(layout.times > 0, REPLICATES**0.5, 1)[:, None]

@@ -38,7 +38,9 @@ def _contract(clock: Clock, tenor: str) -> _Contract:
         raise ValueError("a standard contract's tenor is a multiple of 3M")
     if (today := clock.valuation_date) is None:
         edges = np.arange(months // 3 + 1) / 4
-        starts, ends, accruals = edges[:-1], edges[1:], np.diff(edges) * 365 / 360
+        starts = edges[:-1]
+        ends = edges[1:]
+        accruals = np.diff(edges) * 365 / 360
         return _Contract(Flows(ends, ends, ends, accruals), Flows(starts, ends, ends - 1 / 8, accruals / 2))  # type: ignore[arg-type]
     dates = _calendars.credit_dates(today, tenor)
 

@@ -52,7 +52,8 @@ class Grid(NamedTuple):
     def of(cls, y: Column) -> "Grid":
         gaps = jnp.diff(y)
         below, above = gaps[:-1], gaps[1:]
-        span, zero = below + above, jnp.zeros(1)
+        span = below + above
+        zero = jnp.zeros(1)
         slope = (
             jnp.concatenate([zero, above / (below * span), 1 / gaps[-1:]]),
             jnp.concatenate([1 / gaps[:1], below / (above * span), zero]),
@@ -136,7 +137,8 @@ def step_times(expiries: Float[np.ndarray, " expiries"]) -> Float[np.ndarray, "e
 def first_variance(grid: Grid, gross: Column, time: Scalar) -> Column:
     """w at a very short `time`, when the implied volatility is the harmonic mean of the local one from 0 to y
     (Berestycki, Busca and Florent, "Asymptotics and calibration of local volatility models", 2002)."""
-    inverse, centre = gross**-0.5, len(grid.y) // 2
+    inverse = gross**-0.5
+    centre = len(grid.y) // 2
     pieces = jnp.diff(grid.y) * (inverse[1:] + inverse[:-1]) / 2
     below = -grid.y[:centre] / jax.lax.cumsum(pieces[:centre], reverse=True)
     above = grid.y[centre + 1 :] / jnp.cumsum(pieces[centre:])

@@ -64,7 +64,8 @@ class _Riccati(NamedTuple):
     def of(cls, parameters: Parameters, u: Array) -> "_Riccati":
         _, kappa, _, xi, rho = parameters
         xi = jnp.maximum(xi, 1e-4)
-        square, drag = u**2 + 0.25, kappa - rho * xi * (1j * u + 0.5)
+        square = u**2 + 0.25
+        drag = kappa - rho * xi * (1j * u + 0.5)
         root = jnp.sqrt(drag**2 + xi**2 * square)
         level = -square / (drag + root)
         return cls(xi, root, level, xi**2 * level / (drag + root))
@@ -106,10 +107,12 @@ class _Correlated(NamedTuple):
         v0, kappa, theta, *_ = parameters
         xi, root, level, _ = riccati = _Riccati.of(parameters, u)
         times = jnp.array(_SHARES)[:, None, None] * expiries
-        slope, kept = riccati.slope(expiries - times), jnp.exp(-root * times)
+        slope = riccati.slope(expiries - times)
+        kept = jnp.exp(-root * times)
         span = (1 - kept) / root
         tilt = 1 - (slope - level) * xi**2 * span / 2
-        inherited, added = v0 * kept / tilt**2, kappa * theta * span / tilt
+        inherited = v0 * kept / tilt**2
+        added = kappa * theta * span / tilt
         mean = inherited + added
         dispersion = xi**2 * span / tilt * (inherited + added / 2) / mean**2
         # That of a gamma variable with these two moments, within 1%.
@@ -137,7 +140,8 @@ def smile_fit(
     correlated = _Correlated.of(rates, with_variance, expiries) if rates.models else None
     points, masses = np.polynomial.legendre.leggauss(_NODES)
     reach = _REACH / jax.lax.stop_gradient(deviations)[:, None]
-    u, widths = reach * ((points + 1) / 2) ** 2, reach * (points + 1) / 2 * masses
+    u = reach * ((points + 1) / 2) ** 2
+    widths = reach * (points + 1) / 2 * masses
     square = u**2 + 0.25
 
     def vega(deviations: Vector) -> Vector:
@@ -179,10 +183,8 @@ def heston_from(
     order = np.arange(len(strikes))
     places, real = padded(order)
     options = OptionTerms(expiries[places], years[places], strikes[places], real)  # type: ignore[arg-type]
-    market, start = (
-        (world.assets[name].spot, world.growth(name)),
-        checked_start(model, given._PARAMETERS, given.parameters),
-    )
+    market = (world.assets[name].spot, world.growth(name))
+    start = checked_start(model, given._PARAMETERS, given.parameters)
     found, repriced = solved(
         smile_fit, options, picked(given.options, places), rates, with_variance, *market, *start
     )

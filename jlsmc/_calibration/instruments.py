@@ -72,13 +72,12 @@ def par_bond(clock: Clock, tenor: str) -> Flows:
     end = np.array([clock.time(tenor)])
     months, *days = _tenors.parse(tenor)
     if _tenors.in_years(tenor, 365) < 0.5 - MINUTE:
-        paid, accruals = end, np.array([Clock(clock.valuation_date).time(tenor)])
+        paid = end
+        accruals = np.array([Clock(clock.valuation_date).time(tenor)])
     elif any(days):
         raise ValueError("from six months on, a bond's tenor must be whole months")
     else:
         counts = np.arange(months, 0, -6)[::-1]
-        paid, accruals = (
-            np.array([clock.time(f"{count}M") for count in counts]),
-            np.diff(counts, prepend=0) / 12,
-        )
+        paid = np.array([clock.time(f"{count}M") for count in counts])
+        accruals = np.diff(counts, prepend=0) / 12
     return _flows(np.zeros(1), end, end, paid, accruals)

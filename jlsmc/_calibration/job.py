@@ -54,7 +54,9 @@ from .swaptions import two_factor_from, volatilities_from
 # A least-squares fit that misses a quote by more than this share of it gets a warning.
 _POOR_FIT = 0.1
 # Stand-ins that `replace` fills, since a solution needs no checks.
-_CURVE, _HAZARD, _VOLATILITY = Curve([1], [0]), HazardCurve([1], [0]), Volatility([1], [0])  # type: ignore[arg-type]
+_CURVE = Curve([1], [0])  # type: ignore[arg-type]
+_HAZARD = HazardCurve([1], [0])  # type: ignore[arg-type]
+_VOLATILITY = Volatility([1], [0])  # type: ignore[arg-type]
 
 
 class Calibrated(NamedTuple):
@@ -93,7 +95,8 @@ def fit_warnings(tables: dict[str, Calibration]) -> list[str]:
         if ".calibration." not in path or is_traced(table):
             continue
         if (poor := np.flatnonzero(np.abs(table.model_quotes / table.quotes - 1) > _POOR_FIT)).size:
-            k, more = poor[0], f", and misses {len(poor) - 1} more by over {_POOR_FIT:.0%}" * (len(poor) > 1)
+            k = poor[0]
+            more = f", and misses {len(poor) - 1} more by over {_POOR_FIT:.0%}" * (len(poor) > 1)
             found.append(
                 f"{path}.{table.tenors[k]}: the fitted model gives {table.model_quotes[k]:.4%} for the "
                 f"quote of {table.quotes[k]:.4%}{more}"
@@ -130,7 +133,8 @@ class _ByUnderlying(SpotSubstitute):
 
 class _Solver:
     def __init__(self, job: Job) -> None:
-        self.job, self.clock = job, job._clock
+        self.job = job
+        self.clock = job._clock
         self.tables: dict[str, Calibration] = {}
         self.today = functools.cache(self._today)
 
@@ -151,16 +155,19 @@ class _Solver:
         market = self.job.market
         indices = market._index_curves
         for name in sorted(market.curves, key=lambda name: (name in indices, name)):
-            curve, path = market.curves[name], f"market.curves.{name}"
+            curve = market.curves[name]
+            path = f"market.curves.{name}"
             if not isinstance(curve, Curve) or curve.tenors is None:
                 continue
             key, index, discounting = "par_yields", None, None
             with _under(path):
                 if curve.quotes is not None:
-                    key, index = "quotes", self._index(curve.index or name, indices.get(name, name))
+                    key = "quotes"
+                    index = self._index(curve.index or name, indices.get(name, name))
                     discounting = self.today(indices[name]) if name in indices else None
                 table = curve_from(self.clock, key, curve.tenors, getattr(curve, key), index, discounting)
-            self.tables[f"{path}.{key}"], (times, rates) = table, _by_time(table, "zero_rates")
+            self.tables[f"{path}.{key}"] = table
+            times, rates = _by_time(table, "zero_rates")
             curves = self.job.market.curves | {name: replace(_CURVE, times=times, zero_rates=rates)}
             self.job = replace(self.job, market=replace(market, curves=curves))
         curves = self.job.market.curves
@@ -169,7 +176,8 @@ class _Solver:
 
     def exchange_rates(self) -> None:
         """Each pair's rate for delivery today, whose forward to the spot date is the quote."""
-        market, today = self.job.market, self.clock.valuation_date
+        market = self.job.market
+        today = self.clock.valuation_date
         if today is None:
             return
         pairs = dict(market.fx)
@@ -237,7 +245,8 @@ class _Solver:
         for name, model in self.job.pricing_models.items():
             if not isinstance(model, LocalVolatility):
                 continue
-            world, path = self._world(), f"pricing_models.{name}"
+            world = self._world()
+            path = f"pricing_models.{name}"
             tables: dict[str, Sealed[Model]] = {}
             for underlying in self._priced_by(name, world):
                 with _under(path):
@@ -251,7 +260,8 @@ class _Solver:
 
     def _priced_by(self, model: str, world: World) -> list[str]:
         """The underlyings of a pricing model's trades. Binding a trade refuses one that the market lacks."""
-        baskets, found = self.job.market.baskets, []
+        baskets = self.job.market.baskets
+        found = []
         names = [name for trade in self.job.trades if trade.model == model for name in trade._underlyings]
         members = [member for name in names for member in getattr(baskets.get(name), "weights", [name])]
         for name in dict.fromkeys(members):
@@ -268,7 +278,9 @@ class _Solver:
         self.job = replace(self.job, scenarios=replace(scenarios, models=scenarios.models | {name: model}))
 
     def _rates(self, name: str, given: SwaptionVolatilities) -> dict[str, object]:
-        model, market, path = self.job.scenarios.models[name], self.job.market, f"scenarios.models.{name}"
+        model = self.job.scenarios.models[name]
+        market = self.job.market
+        path = f"scenarios.models.{name}"
         if name not in market._currencies:
             raise JobError(
                 f"{path}: is calibrated to swaptions, so it must be under a currency that has a curve"
@@ -290,7 +302,8 @@ class _Solver:
         return self._volatility(f"{block}.swaptions", table)
 
     def _spot(self, world: World, name: str, model: Spec) -> Model:
-        path, given = f"scenarios.models.{name}", _quotes_of(model)
+        path = f"scenarios.models.{name}"
+        given = _quotes_of(model)
         if isinstance(model, LocalVolatility):
             with _under(path):
                 local, self.tables[f"{path}.implied"] = local_from(
@@ -309,7 +322,8 @@ class _Solver:
         return replace(model, **table.parameters, calibration=None)
 
     def _volatility(self, path: str, table: Calibration) -> dict[str, object]:
-        self.tables[path], (times, values) = table, _by_time(table, "volatility")
+        self.tables[path] = table
+        times, values = _by_time(table, "volatility")
         return {"volatility": replace(_VOLATILITY, times=times, values=values)}
 
 

@@ -59,7 +59,8 @@ class Rates(NamedTuple):
         changes = [model.term.starts for model in self.models if model.term is not None]
         edges = jnp.sort(jnp.clip(jnp.concatenate([jnp.zeros(1), expiries, *changes]), 0, expiries.max()))
         nodes, masses = quadrature(jnp.diff(edges))
-        times, weights = (edges[:-1, None] + nodes).ravel(), jnp.outer(jnp.diff(edges), masses).ravel()
+        times = (edges[:-1, None] + nodes).ravel()
+        weights = jnp.outer(jnp.diff(edges), masses).ravel()
         left = jnp.maximum(expiries[:, None] - times, 0)[..., None]
         loadings = jnp.concatenate(
             [
@@ -89,16 +90,15 @@ def net_volatilities(
     times, weights, own = rates.integrals(expiries)
     starts = jnp.append(0, expiries[:-1])
     within = (starts[:, None] < times) & (times <= expiries[:, None])
-    crosses, lengths = (
-        jnp.sum(weights[:, None] * within, -1),
-        jnp.tril(jnp.tile(expiries - starts, (len(own), 1))),
-    )
+    crosses = jnp.sum(weights[:, None] * within, -1)
+    lengths = jnp.tril(jnp.tile(expiries - starts, (len(own), 1)))
 
     def variances(values: Vector) -> Vector:
         return own + jnp.sum(values * (lengths * values + crosses), 1)
 
     def solve(values: Vector, k: Scalar) -> tuple[Vector, Array]:
-        length, half = lengths[k, k], crosses[k, k] / 2
+        length = lengths[k, k]
+        half = crosses[k, k] / 2
         square = half**2 + length * (quotes[k] ** 2 * years[k] - variances(values)[k])
         value = safe_divide(safe_sqrt(square) - half, length)
         return values.at[k].set(value), real[k] & ((square < 0) | (value < 0))

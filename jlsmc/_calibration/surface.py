@@ -56,7 +56,8 @@ def local_from(
         _refuse_unmet(surface, labels, quoted, misses[surface.rows, places], leans, rates)
 
     volatilities = fit.volatilities[:count].reshape(-1, fit.volatilities.shape[-1])
-    edges, log_forwards = edges[: count * STEPS + 1], log_forwards[: count * STEPS + 1]
+    edges = edges[: count * STEPS + 1]
+    log_forwards = log_forwards[: count * STEPS + 1]
     table = LocalTable(
         drift=model.drift,
         volatilities=Piecewise.of(edges[:: count * STEPS // len(volatilities)][1:-1], volatilities.T),
@@ -135,12 +136,11 @@ def _refuse_unmet(
         own = np.flatnonzero(surface.rows == row)
         unmet = own[~(np.abs(misses[own]) <= 1)]
         if len(unmet):
-            worst, others = unmet[np.argmax(np.abs(quoted - surface.implied)[unmet])], ""
+            worst = unmet[np.argmax(np.abs(quoted - surface.implied)[unmet])]
+            others = ""
         elif abs(leans[row]) > 1:
-            worst, others = (
-                own[np.argmax(np.abs(misses[own]))],
-                ", and misses its neighbours on the same side",
-            )
+            worst = own[np.argmax(np.abs(misses[own]))]
+            others = ", and misses its neighbours on the same side"
         else:
             continue
         of_rates = ", and that the rates' volatilities alone do not give more variance" * bool(rates.models)

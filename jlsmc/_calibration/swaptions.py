@@ -51,8 +51,10 @@ class _Bonds(NamedTuple):
 
 
 def _bonds(swaptions: Swaptions) -> _Bonds:
-    (starts, ends, payments, accruals), project = swaptions.flows, swaptions.projecting.log_discount
-    bonds, floats = swaptions.discounting.discount(payments), ends > starts
+    starts, ends, payments, accruals = swaptions.flows
+    project = swaptions.projecting.log_discount
+    bonds = swaptions.discounting.discount(payments)
+    floats = ends > starts
     growth = jnp.where(floats, project(starts) - project(ends), 0)
     annuities = jnp.sum(accruals * bonds, 1, keepdims=True)
     strikes = jnp.sum(jnp.expm1(growth) * bonds, 1, keepdims=True) / annuities
@@ -77,7 +79,8 @@ def _payer(values: Float[Array, " bonds"], deviations: Float[Array, " bonds"]) -
 @compiled
 def piecewise(swaptions: Swaptions, quotes: Vector, speed: Scalar) -> tuple[Vector, Vector]:
     """The volatility up to each expiry, NaN from the first that does not exist, and the quotes given back."""
-    bonds, expiries = _bonds(swaptions), swaptions.expiries
+    bonds = _bonds(swaptions)
+    expiries = swaptions.expiries
     # A price depends only on the factor's variance at its expiry, which is solved for as a flat volatility.
     loadings = decay(speed, bonds.tenors) * jnp.sqrt(decay(2 * speed, expiries))[:, None]
 
@@ -85,7 +88,8 @@ def piecewise(swaptions: Swaptions, quotes: Vector, speed: Scalar) -> tuple[Vect
         return _payer(take(bonds.values, k), take(loadings, k) * flat[k]) - quotes[k]
 
     flat, found = in_turn(miss, jax.lax.stop_gradient(quotes), swaptions.real)
-    variances, steps = flat**2 * decay(2 * speed, expiries), jnp.diff(expiries, prepend=0)
+    variances = flat**2 * decay(2 * speed, expiries)
+    steps = jnp.diff(expiries, prepend=0)
     added = variances - jnp.append(0, variances[:-1]) * jnp.exp(-2 * speed * steps)
     squares = added / jnp.where(swaptions.real, decay(2 * speed, steps), 1)
     unmet = swaptions.real & (~found | (flat <= 0) | (squares <= 0))
@@ -98,10 +102,13 @@ def _two_factor_price(bonds: _Bonds, expiry: Scalar, parameters: Parameters) -> 
     first = sigma * jnp.sqrt(decay(2 * a, expiry))
     shared = rho * sigma * eta * decay(a + b, expiry) / first
     own = safe_sqrt(eta**2 * decay(2 * b, expiry) - shared**2)
-    x, y = first * decay(a, bonds.tenors) + shared * decay(b, bonds.tenors), own * decay(b, bonds.tenors)
-    cosine, sine = -jnp.sum(bonds.values * x), -jnp.sum(bonds.values * y)
+    x = first * decay(a, bonds.tenors) + shared * decay(b, bonds.tenors)
+    y = own * decay(b, bonds.tenors)
+    cosine = -jnp.sum(bonds.values * x)
+    sine = -jnp.sum(bonds.values * y)
     size = jnp.hypot(cosine, sine)
-    along, across = (cosine * x + sine * y) / size, (cosine * y - sine * x) / size
+    along = (cosine * x + sine * y) / size
+    across = (cosine * y - sine * x) / size
     prices = jax.vmap(lambda z: _payer(bonds.values * jnp.exp(-across * (z + across / 2)), along))
     return jnp.sum(prices(jnp.array(_NODES)) * jnp.array(_MASSES)) / sum(_MASSES)
 
@@ -122,7 +129,8 @@ def two_factor(
 
 def _terms(clock: Clock, index: Conventions, tenors: tuple[str, ...]) -> tuple[list[Flows], Times, Times]:
     assert clock.valuation_date is not None
-    swaps, days = [], []
+    swaps = []
+    days = []
     for label in tenors:
         expiry, tenor = label.split("x")
         try:

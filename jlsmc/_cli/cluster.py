@@ -86,10 +86,8 @@ def _shares_host() -> bool:
     def number(*names: str) -> int:
         return next((int(value) for name in names if (value := os.environ.get(name, "")).isdecimal()), 0)
 
-    tasks, hosts = (
-        number("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS"),
-        number("SLURM_STEP_NUM_NODES", "SLURM_NNODES"),
-    )
+    tasks = number("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")
+    hosts = number("SLURM_STEP_NUM_NODES", "SLURM_NNODES")
     return tasks > hosts > 0 or number("OMPI_COMM_WORLD_LOCAL_SIZE") > 1
 
 
@@ -97,7 +95,9 @@ class Team:
     """This process and its peers: all the others for process 0, and process 0 for each of those."""
 
     def __init__(self, process_id: int, peers: dict[int, Peer], watch: Watch) -> None:
-        self.process_id, self.peers, self.watch = process_id, peers, watch
+        self.process_id = process_id
+        self.peers = peers
+        self.watch = watch
         self._jobs: queue.SimpleQueue[tuple[int, object]] = queue.SimpleQueue()
         self._ending = threading.Lock()
         self._closed = {number: threading.Event() for number in peers}
@@ -139,7 +139,8 @@ class Team:
         self._end(1, line if expected else "".join(traceback.format_exception(error)).rstrip(), (1, line))
 
     def _listen(self, number: int) -> None:
-        done, peer = False, self.peers[number]
+        done = False
+        peer = self.peers[number]
         while (message := peer.receive()) is not None and "end" not in message:
             done = done or "done" in message
             if "job" in message:

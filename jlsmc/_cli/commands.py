@@ -71,8 +71,10 @@ def run(
     process_id: Annotated[int | None, typer.Option(min=0, metavar="I", help="This one, from 0.")] = None,
 ) -> None:
     """Value a job, print its exposure profile, and write result.json, exposure.csv and report.html."""
-    source, hosts = _source(job, example), cluster(coordinator, processes, process_id)
-    leads, shard = hosts is None or hosts.process_id == 0, shard or hosts is not None
+    source = _source(job, example)
+    hosts = cluster(coordinator, processes, process_id)
+    leads = hosts is None or hosts.process_id == 0
+    shard = shard or hosts is not None
     runtime.use_compilation_cache()
     with watched(show=leads) as watch, joined(hosts, watch) if hosts else contextlib.nullcontext() as team:
         if leads:
@@ -142,7 +144,8 @@ def incremental(
     from .._output import terminal
 
     if out is not None:
-        out, source = _checked_folder(out), result.expanduser()
+        out = _checked_folder(out)
+        source = result.expanduser()
         if out.resolve() == (source.parent if source.is_file() else source).resolve():
             raise JobError("--out: must be another folder than RESULT, whose files it would replace")
         replacement(out, None, with_cube=False, with_report=False)

@@ -32,7 +32,8 @@ class Peer:
         for name, value in _KEEPALIVE.items():
             if hasattr(socket, name):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
-        self.connection, self._lines = connection, connection.makefile("rb")
+        self.connection = connection
+        self._lines = connection.makefile("rb")
 
     def send(self, **message: Any) -> None:
         """A failure shows when the connection is read."""
@@ -57,7 +58,8 @@ def gather(address: tuple[str, int], processes: int, versions: Mapping[str, str]
     """In process 0: wait for the others, and refuse them all unless they agree with this one."""
     peers: dict[int, Peer] = {}
     greeted: list[Peer] = []
-    problems, deadline = [], time.monotonic() + WAIT_SECONDS
+    problems = []
+    deadline = time.monotonic() + WAIT_SECONDS
     with _listener(address) as listener:
         while len(greeted) < processes - 1:
             listener.settimeout(max(deadline - time.monotonic(), 1e-3))
@@ -93,7 +95,8 @@ def gather(address: tuple[str, int], processes: int, versions: Mapping[str, str]
 
 def greet(address: tuple[str, int], process: int, processes: int, versions: Mapping[str, str]) -> Peer:
     """In any other process: connect to process 0, and wait until it has admitted everyone."""
-    deadline, where = time.monotonic() + WAIT_SECONDS, f"{address[0]}:{address[1]}"
+    deadline = time.monotonic() + WAIT_SECONDS
+    where = f"{address[0]}:{address[1]}"
     while True:
         try:
             peer = Peer(socket.create_connection(address, _GREETING_SECONDS))

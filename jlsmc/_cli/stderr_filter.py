@@ -17,7 +17,8 @@ def main(substitute: str) -> None:
     aborting = explained = False
     for line in sys.stdin.buffer:
         own = line.startswith(b"jlsmc: ")
-        aborting, explained = aborting or any(mark in line for mark in _ABORT), explained or own
+        aborting = aborting or any(mark in line for mark in _ABORT)
+        explained = explained or own
         if own or not aborting:
             sys.stderr.buffer.write(line)
             sys.stderr.buffer.flush()

@@ -43,7 +43,8 @@ class Account(NamedTuple):
         following = jnp.minimum(jnp.arange(len(nodes)) + 1, len(nodes) - 1)
         ends = nodes[following]
         # The rate over the next quarter of a step stands for the short rate.
-        ahead, bonds = ends + (ends - nodes) / 4, earned(factors, nodes, ends)
+        ahead = ends + (ends - nodes) / 4
+        bonds = earned(factors, nodes, ends)
         surprises = 2 * (
             earned(take(factors, following), ends, ahead) - earned(factors, nodes, ahead) + bonds
         )

@@ -24,7 +24,7 @@ from .._sampling.construction import Draws, principal_modes, with_modes
 from .._sampling.hashing import Stream, fold, uniform
 from .._scenarios.steps import Steps
 from .inner import payoffs, remaining
-from .position import Position, Start
+from .priced_trade import PricedTrade, Start
 from .regressors import scenario_inputs
 
 # The batches that the dates share out. A date with any weight gets at least one.
@@ -65,13 +65,13 @@ class PathInputs(NamedTuple):
 
 
 @eqx.filter_custom_vjp
-def zeros_with_value_derivative(moving: tuple[Position, Start], given: PathInputs) -> Weights:
+def zeros_with_value_derivative(moving: tuple[PricedTrade, Start], given: PathInputs) -> Weights:
     """Zeros, with the reverse derivative of the trade's value from each start [dates, kinds, scenarios]."""
     return jnp.zeros(given.shape)
 
 
 @zeros_with_value_derivative.def_fwd
-def _forward(perturbed: PyTree[bool], moving: tuple[Position, Start], given: PathInputs) -> PyTree:
+def _forward(perturbed: PyTree[bool], moving: tuple[PricedTrade, Start], given: PathInputs) -> PyTree:
     return jnp.zeros(given.shape), None
 
 
@@ -80,10 +80,10 @@ def _backward(
     _: None,
     weights: Weights | None,
     perturbed: PyTree[bool],
-    moving: tuple[Position, Start],
+    moving: tuple[PricedTrade, Start],
     given: PathInputs,
-) -> tuple[Position, Start]:
-    position, starts = moving
+) -> tuple[PricedTrade, Start]:
+    priced, starts = moving
     zeros = jax.tree.map(jnp.zeros_like, eqx.filter(moving, perturbed))
     if weights is None:
         return zeros
@@ -91,12 +91,12 @@ def _backward(
     shares = safe_divide(sizes, sizes.sum())
     batches = jnp.where(shares > 0, jnp.maximum(jnp.round(_BATCHES * shares), 1), 0).astype(int)
 
-    def on_date(total: Position, date: _Date) -> tuple[Position, Start]:
-        def gradient(date: _Date) -> tuple[Position, Start]:
-            return _date_gradient(position, date, given, perturbed)
+    def on_date(total: PricedTrade, date: _Date) -> tuple[PricedTrade, Start]:
+        def gradient(date: _Date) -> tuple[PricedTrade, Start]:
+            return _date_gradient(priced, date, given, perturbed)
 
-        of_position, of_starts = unless_skipped(date.batches > 0, gradient, date)
-        return jax.tree.map(jnp.add, total, of_position), of_starts
+        of_priced, of_starts = unless_skipped(date.batches > 0, gradient, date)
+        return jax.tree.map(jnp.add, total, of_priced), of_starts
 
     dates = _Date(jnp.arange(len(batches)), given.times, starts, weights, batches)
     found = jax.lax.scan(on_date, zeros[0], dates)
@@ -125,23 +125,23 @@ def _dealt(sizes: Float[Array, " scenarios"], paths: Scalar, shift: Scalar) -> t
 
 
 def _date_gradient(
-    position: Position, date: _Date, given: PathInputs, perturbed: PyTree[bool]
-) -> tuple[Position, Start]:
+    priced: PricedTrade, date: _Date, given: PathInputs, perturbed: PyTree[bool]
+) -> tuple[PricedTrade, Start]:
     """Of the sum of one date's weights times their values."""
     steps, batch = given.steps, given.batch
     kinds, scenarios = date.weights.shape
     key = fold(0, given.seed, Stream.ADJOINT, given.first_index, date.number)
     # One Sobol sequence runs along the sorted scenarios, so that the errors of neighbours cancel.
-    main = scenario_inputs(position, take(date.starts, 0), date.times[0], scenarios).values[0]
+    main = scenario_inputs(priced, take(date.starts, 0), date.times[0], scenarios).values[0]
     order = jnp.argsort(main)
     shift = uniform(fold(key, Stream.SPREAD))
     ends, shares = _dealt(jnp.abs(date.weights).sum(0)[order], date.batches * batch, shift)
-    drivers = len(position.mixing(take(date.starts[0], 0)))
-    smoothing = position.smoothed(Smoothing.RAMP)
+    drivers = len(priced.mixing(take(date.starts[0], 0)))
+    smoothing = priced.smoothed(Smoothing.RAMP)
     # Groups of scenarios differ in their first index, and their spread then shows the smoothing's bias.
     stretch = kernel_stretch(given.first_index, smoothing)
 
-    def add(turn: Scalar, total: tuple[Position, Start]) -> tuple[Position, Start]:
+    def add(turn: Scalar, total: tuple[PricedTrade, Start]) -> tuple[PricedTrade, Start]:
         number, kind = jnp.divmod(turn, kinds)
         numbers = number * batch + jnp.arange(batch)
         ranks = jnp.minimum(jnp.searchsorted(ends, numbers, side="right"), scenarios - 1)
@@ -151,20 +151,20 @@ def _date_gradient(
         shape = _MODES, len(steps.ends), drivers
         leading, rest, bits = Draws.of(key[None, None], numbers[None], _BATCHES * batch, shape, jnp.float32)
         normals = with_modes(principal_modes(*shape[:2], *remaining(steps, time)), leading, rest)
-        moving, fixed = eqx.partition((position, take(date.starts, chosen)), perturbed)
+        moving, fixed = eqx.partition((priced, take(date.starts, chosen)), perturbed)
 
-        def weighted_payoff(moving: tuple[Position, Start]) -> Array:
-            position, starts = eqx.combine(moving, fixed)
-            arguments = position, steps, given.rule, starts, time, normals, (1, batch), smoothing
+        def weighted_payoff(moving: tuple[PricedTrade, Start]) -> Array:
+            priced, starts = eqx.combine(moving, fixed)
+            arguments = priced, steps, given.rule, starts, time, normals, (1, batch), smoothing
             return jnp.sum(weights * payoffs(*arguments, stretch=stretch, tilt_bits=bits))
 
-        of_position, of_starts = jax.grad(weighted_payoff)(moving)
+        of_priced, of_starts = jax.grad(weighted_payoff)(moving)
         return (
-            jax.tree.map(jnp.add, total[0], of_position),
+            jax.tree.map(jnp.add, total[0], of_priced),
             jax.tree.map(lambda sums, x: sums.at[chosen].add(x), total[1], of_starts),
         )
 
-    zeros = jax.tree.map(jnp.zeros_like, eqx.filter((position, date.starts), perturbed))
+    zeros = jax.tree.map(jnp.zeros_like, eqx.filter((priced, date.starts), perturbed))
     return jax.lax.fori_loop(0, date.batches * kinds, add, zeros)
 
 
@@ -176,7 +176,7 @@ class Carriers(NamedTuple):
 
 
 def derivative_carriers(
-    position: Position,
+    priced: PricedTrade,
     steps: Steps,
     rule: Surface | None,
     times: Float[Array, " rows"],
@@ -194,9 +194,9 @@ def derivative_carriers(
         rows = rows.reshape(paths.kinds, dates, *rows.shape[1:]).swapaxes(0, 1)
         return rows if rule is None else jnp.concatenate([rows, jnp.repeat(events[:, None], paths.kinds, 1)])
 
-    times = by_date(times, position.events.times)
+    times = by_date(times, priced.events.times)
     shape = len(times), paths.kinds, len(indices)
     given = PathInputs(*frozen((steps, rule, times)), seed, indices[0], shape, paths.batch)
-    zeros = zeros_with_value_derivative((position, jax.tree.map(by_date, on_rows, after_events)), given)
+    zeros = zeros_with_value_derivative((priced, jax.tree.map(by_date, on_rows, after_events)), given)
     values = zeros[:dates].swapaxes(0, 1).reshape(-1, len(indices))
     return Carriers(values, None if rule is None else zeros[dates:, 0])

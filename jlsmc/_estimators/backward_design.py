@@ -19,7 +19,7 @@ from .._scenarios.design import SPREAD, ray_scores
 from .._scenarios.steps import Steps
 from .base import design_past
 from .fit import find_frame
-from .position import Position, Start, State
+from .priced_trade import PricedTrade, Start, State
 from .regressors import linear_parts, scenario_inputs
 
 
@@ -33,27 +33,30 @@ class StepDesign(NamedTuple):
 
 
 def _widening(
-    position: Position, today: Factors, seed: Array, count: int, rays: bool, external: bool
+    priced: PricedTrade, today: Factors, seed: Array, count: int, rays: bool, external: bool
 ) -> Callable[[Factors, Scalar], Factors]:
     """Spreads the odd paths over where the pricing model takes a spot by some time.
 
     That model has its own drift, and may have more volatility than the scenarios.
     """
-    world, quotes, paths, spreads = position.world, position.view(today, 0.0)._quotes, np.arange(count), {}
-    for k, name in enumerate(world.first_legs(position.observables)):
-        key, outer = (
-            fold(0, seed, Stream.BACKWARD, Stream.SPREAD, k),
-            0 if external else world.volatility(name, today, 0.0),
-        )
+    world = priced.world
+    quotes = priced.view(today, 0.0)._quotes
+    paths = np.arange(count)
+    spreads = {}
+    for k, name in enumerate(world.first_legs(priced.observables)):
+        key = fold(0, seed, Stream.BACKWARD, Stream.SPREAD, k)
+        outer = 0 if external else world.volatility(name, today, 0.0)
         scores = jnp.where(rays & (paths % 4 == 3), ray_scores(seed, count), 1.5 * normal(fold(key, paths)))
-        wider, shares = jnp.maximum(quotes[k].volatility, outer), uniform(fold(key, Stream.TOUCH, paths))
+        wider = jnp.maximum(quotes[k].volatility, outer)
+        shares = uniform(fold(key, Stream.TOUCH, paths))
         spreads[name] = (
             materialised(paths % 2 * jnp.stack([scores * (wider - outer), shares])),
             (wider**2 - outer**2) / 2,
         )
 
     def widened(factors: Factors, time: Scalar) -> Factors:
-        factors, time = dict(factors), jnp.maximum(time, 0)
+        factors = dict(factors)
+        time = jnp.maximum(time, 0)
         for name, ((scores, shares), convexity) in spreads.items():
             drift = world.assets[name].model.drift
             gap = (0 if drift is None else world.log_growth(name, time) - drift * time) - convexity * time
@@ -66,7 +69,7 @@ def _widening(
 
 @compiled
 def step_designs(
-    position: Position,
+    priced: PricedTrade,
     steps: Steps,
     at_events: Factors,
     at_steps: Factors,
@@ -78,12 +81,14 @@ def step_designs(
 ) -> tuple[Start, StepDesign]:
     """Today's own start, and each step's design: `shape` is its intervals, and the cells in each."""
     at_events, at_steps = jax.tree.map(lambda x: x[:, :count], (at_events, at_steps))
-    (intervals, cells), order, today = shape, jnp.arange(count), take(at_steps, (0, 0))
-    widened = _widening(position, today, seed, count, rays, external)
-    at_events = jax.vmap(widened)(at_events, position.events.times)
-    past = design_past(position, at_events, take(at_steps, 0), seed, count, steps.starts[-1])
-    first = today, take(past.at(position, 0.0).states, 0)
-    linear = linear_parts(position, first, 0.0) if position.traits.hinted else []
+    intervals, cells = shape
+    order = jnp.arange(count)
+    today = take(at_steps, (0, 0))
+    widened = _widening(priced, today, seed, count, rays, external)
+    at_events = jax.vmap(widened)(at_events, priced.events.times)
+    past = design_past(priced, at_events, take(at_steps, 0), seed, count, steps.starts[-1])
+    first = today, take(past.at(priced, 0.0).states, 0)
+    linear = linear_parts(priced, first, 0.0) if priced.traits.hinted else []
     extremes = frozen(
         [
             (x.min(), x.max()) if free else None
@@ -101,10 +106,11 @@ def step_designs(
         )
 
     def on_step(time: Scalar, factors: Factors) -> StepDesign:
-        factors, (states, alive, *_) = widened(factors, time), past.at(position, time)
-        x = scenario_inputs(position, (factors, alternating(states, order // 4)), time, count)
+        factors = widened(factors, time)
+        states, alive, *_ = past.at(priced, time)
+        x = scenario_inputs(priced, (factors, alternating(states, order // 4)), time, count)
         # A curve's rates are linear in its factors, so only a trade on spots needs the sort.
-        on_spots = bool(position.observables.underlyings)
+        on_spots = bool(priced.observables.underlyings)
         frame = find_frame(
             x, None, intervals, on_spots, jnp.argsort(frozen(x.values[0])) if on_spots else None
         )

@@ -21,10 +21,13 @@ from .._scenarios.observe import observe
 from .._scenarios.steps import Steps
 from .fit import Fit, StepBias
 from .history import Past, replay
-from .outlook import outlook
-from .position import Position, Start, State, Timeline, Touches
+from .payoff_regressors import payoff_regressors
+from .priced_trade import PricedTrade, Start, State, Timeline, Touches
 from .regressors import inputs
 from .step_bias import PATHS, measure_step_bias, step_effect
+
+# The points of a design, unless the job asks for another number.
+POINTS = 2048
 
 
 class FitSources(NamedTuple):
@@ -54,38 +57,74 @@ class Estimate(NamedTuple):
     outside: Bool[Array, " scenarios"] | None = None
 
 
+class Finding(NamedTuple):
+    """What an audit found, as shares of the trade's peak size, and what its estimator needs to act on it.
+
+    - `error`: what another estimator could mend, and `limit` the most of it that passes.
+    - `bias`: that, with what the exercise rule loses.
+    - `level`: the run's own level of effort.
+    - `general`: the estimator that suits any trade.
+    """
+
+    error: float
+    limit: float
+    bias: float
+    level: int
+    one_driver: bool
+    hybrid: bool
+    general: "Estimator"
+
+
 class Estimator(Module):
     method: ClassVar[str]
+    # What the plan must prepare for it.
+    is_formula: ClassVar[bool] = False
+    reads_hint: ClassVar[bool] = False
+    steps_backwards: ClassVar[bool] = False
+    fits_on_scenarios: ClassVar[bool] = False
+    runs_paths_to_value: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
+    def fit(self, priced: PricedTrade, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         """A series of compiled stages."""
 
     @abc.abstractmethod
-    def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+    def value(self, priced: PricedTrade, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         """`fit` holds this date's entries, and the whole exercise rule."""
 
-    def fits_arrays(self, position: Position) -> bool:
-        """If not, `fit` reads only the position's structure, and one call serves a whole group of trades."""
+    def fallback(self, finding: Finding) -> "Estimator | None":
+        """The estimator to try next, if the audit calls for one. Nested paths are the last resort of all."""
+        return None
+
+    @property
+    def design_points(self) -> int:
+        return POINTS
+
+    def with_slopes(self) -> Self:
+        """Its values have the right derivatives to the scenario's factors, also across a payoff's jumps."""
+        return self
+
+    def fits_arrays(self, priced: PricedTrade) -> bool:
+        """If not, `fit` reads only the trade's structure, and one call serves a whole group of trades."""
         return True
 
     def one_replicate(self, number: Int[Array, ""]) -> Self:
         """Its fit takes only that replicate's inner work, and so has no draws of its error."""
         return self
 
-    def corrected_value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+    def corrected_value(self, priced: PricedTrade, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         """`value`, less the time steps' bias as far as it is known, and with the rest of it in the errors."""
-        found = self.value(position, fit, date, smoothing)
+        found = self.value(priced, fit, date, smoothing)
         if fit.step_bias is None:
             return found
-        correction, errors = step_effect(position, fit.step_bias, date.time, found.values, date.indices)
+        correction, errors = step_effect(priced, fit.step_bias, date.time, found.values, date.indices)
         errors = errors if found.errors is None else errors + found.errors
         return found._replace(values=found.values - correction, errors=errors)
 
     def step_bias(
-        self, position: Position, timeline: Timeline, sources: FitSources, rule: Surface | None
+        self, priced: PricedTrade, timeline: Timeline, sources: FitSources, rule: Surface | None
     ) -> StepBias:
-        arguments = position, timeline.to_maturity, rule, sources.external, sources.seed
+        arguments = priced, timeline.to_maturity, rule, sources.external, sources.seed
         return measure_step_bias(*arguments, self._step_bias_paths)
 
     @property
@@ -96,25 +135,24 @@ class Estimator(Module):
 class Regression(Estimator):
     """An estimator whose fit is a function of regressors, with draws of its error."""
 
-    def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+    def value(self, priced: PricedTrade, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         assert fit.model is not None and fit.quality is not None and fit.bias is not None
-        model, (low, high, bias) = (
-            fit.model._with_fixed_basis(),
-            jax.lax.stop_gradient((fit.quality.low, fit.quality.high, fit.bias)),
-        )
-        draws, reach = jax.tree.leaves(model)[-1].shape[0] - 1, (high - low) / 20 + 1e-4 * jnp.abs(high)
+        model = fit.model._with_fixed_basis()
+        low, high, bias = jax.lax.stop_gradient((fit.quality.low, fit.quality.high, fit.bias))
+        draws = jax.tree.leaves(model)[-1].shape[0] - 1
+        reach = (high - low) / 20 + 1e-4 * jnp.abs(high)
         # The spread of a few draws is often too small by chance. This is the deviation of Student's t.
         student = ((draws - 1) / (draws - 3)) ** 0.5
 
         rows = None
         if isinstance(model, Radial):
-            every = model(outlook(position, date.starts, date.time, len(date.indices)))
+            every = model(payoff_regressors(priced, date.starts, date.time, len(date.indices)))
             rows = every[0], jnp.sum((np.arange(draws)[:, None] == date.indices % draws) * every[1:], 0)
 
         def on_scenario(
             factors: Factors, state: State, index: Scalar, known: tuple[Scalar, ...] | None
         ) -> Estimate:
-            x = inputs(position, state, position.view(factors, date.time), self.regressors)
+            x = inputs(priced, state, priced.view(factors, date.time), self.regressors)
             value, error = (
                 (known[k] if known else x.scale * model._row(x.values, row))  # type: ignore[union-attr]
                 + (0 if fit.offsets is None else fit.offsets[row])
@@ -136,7 +174,12 @@ class Regression(Estimator):
 
 
 def design_paths(
-    position: Position, timeline: Timeline, sources: FitSources, places: Array, count: int, rays: bool = False
+    priced: PricedTrade,
+    timeline: Timeline,
+    sources: FitSources,
+    places: Array,
+    count: int,
+    rays: bool = False,
 ) -> list[Factors]:
     """A design's factors at the trade's events, and at other `places`, of which the first is today."""
     given = None
@@ -144,15 +187,15 @@ def design_paths(
         lookup, known = timeline.external
         columns = np.s_[..., : count + HELD_OUT]
         block = take(sources.external, columns)._replace(mixing=sources.external.mixing)
-        factors = observe(block, position.market, lookup, sources.seed, True)
+        factors = observe(block, priced.market, lookup, sources.seed, True)
         given = Given(factors, known)
     wanted = timeline.event_places, places
-    return design(position.world, timeline.design, wanted, sources.seed, count, rays, given)
+    return design(priced.world, timeline.design, wanted, sources.seed, count, rays, given)
 
 
 def design_past(
-    position: Position, at_events: Factors, today: Factors, seed: Array, count: int, until: Scalar
+    priced: PricedTrade, at_events: Factors, today: Factors, seed: Array, count: int, until: Scalar
 ) -> Past:
     """The trade's past on a design, where it is never exercised."""
     touches = Touches(fold(0, seed, Stream.DESIGN, Stream.TOUCH), np.arange(count))  # type: ignore[arg-type]
-    return replay(position, today, at_events, touches, until, Smoothing.SHARP)
+    return replay(priced, today, at_events, touches, until, Smoothing.SHARP)

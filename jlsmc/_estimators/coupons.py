@@ -124,7 +124,8 @@ def sum_over(
     ranks = jnp.cumsum(mask, 1)
 
     def add(total: Array, rank: Array) -> tuple[Array, None]:
-        used, entries = materialised(ranks[:, -1] > rank), jnp.argmax(ranks > rank, 1)
+        used = materialised(ranks[:, -1] > rank)
+        entries = jnp.argmax(ranks > rank, 1)
         return jax.lax.cond(
             used.any(), lambda: total + jnp.where(used[:, None], term(entries), 0), lambda: total
         ), None
@@ -170,7 +171,8 @@ class _Row(NamedTuple):
         return jax.vmap(on_scenario, axis_size=self.scenarios)(factors)
 
     def term_growth(self, coupon: _Coupon, has_fixed: bool = True) -> Float[Array, " scenarios"]:
-        then, time = take(self.at_fixings, coupon.fixing.places), jnp.clip(coupon.fixes, 0, self.time)
+        then = take(self.at_fixings, coupon.fixing.places)
+        time = jnp.clip(coupon.fixes, 0, self.time)
         if not has_fixed:
             past = coupon.fixes <= self.time + MINUTE
             then = jax.tree.map(lambda a, b: jnp.where(past, a, b), then, self.factors)
@@ -178,7 +180,8 @@ class _Row(NamedTuple):
 
     def overnight_growth(self, coupon: _Coupon) -> Float[Array, " scenarios"]:
         assert self.account is not None
-        (node, now), soon = self.account.at_node(self.time), self.time + MINUTE
+        node, now = self.account.at_node(self.time)
+        soon = self.time + MINUTE
         # The time is a node, so this is 0, but for its derivative in time.
         now -= self.log_bonds(self.time, self.factors, node)
         first, last = (
@@ -209,7 +212,8 @@ class _Row(NamedTuple):
             return self.world.conversion(self.other, factors) / self.world.conversion(self.currency, factors)
 
         carry = self._replace(currency=self.other).log_bonds(reset.times) - self.log_bonds(reset.times)
-        then, forward = spot(take(self.at_fixings, reset.places)), spot(self.factors) * jnp.exp(carry)
+        then = spot(take(self.at_fixings, reset.places))
+        forward = spot(self.factors) * jnp.exp(carry)
         return jnp.where(reset.waiting, jnp.where(reset.times <= self.time + MINUTE, then, forward), 1)
 
     def with_options(self, coupon: _Coupon) -> Float[Array, " scenarios"]:
@@ -220,11 +224,13 @@ class _Row(NamedTuple):
         growth = jnp.exp(_with_given(coupon, own))
         amount = coupon.fixed + coupon.floating * growth
         if (options := coupon.options) is not None:
-            variance, side = self.variance(coupon), jnp.sign(coupon.annuity)
+            variance = self.variance(coupon)
+            side = jnp.sign(coupon.annuity)
 
             def option(sign: int, bound: Scalar) -> Array:
                 """On the amount less the bound's, whichever way the side and the gearing point."""
-                strike, way = coupon.annuity * bound - coupon.fixed, jnp.where(coupon.floating < 0, -1, 1)
+                strike = coupon.annuity * bound - coupon.fixed
+                way = jnp.where(coupon.floating < 0, -1, 1)
                 return side * black(sign * side * way, way * coupon.floating * growth, way * strike, variance)
 
             amount = jnp.where(options.alone, 0, amount)
@@ -241,7 +247,8 @@ def _with_given(coupon: _Coupon, own: Array) -> Array:
 def _terms(book: Book) -> _Coupon:
     """Every coupon's, as arrays [trades, coupons]."""
     own = book.coupons
-    sizes, (fixed, _) = jax.vmap(Coupons.sizes)(own), jax.vmap(Coupons.amounts)(own)
+    sizes = jax.vmap(Coupons.sizes)(own)
+    fixed, _ = jax.vmap(Coupons.amounts)(own)
     times = own.ends, own.fixes, own.firsts, own.lasts
     return _Coupon(*times, own.compounds, fixed, sizes * own.gearings, sizes * own.accruals, *book[1:4])
 
@@ -249,9 +256,13 @@ def _terms(book: Book) -> _Coupon:
 def _book_values(
     row: _Row, book: Book, cutoff: Scalar, most: tuple[int, int], entered: Callable[[Scalar], Scalar] | None
 ) -> Float[Array, "trades scenarios"]:
-    coupons, terms, time, count = book.coupons, _terms(book), row.time, row.scenarios
+    coupons = book.coupons
+    terms = _terms(book)
+    time = row.time
+    count = row.scenarios
     at_end, at_start = jax.vmap(Coupons.amounts)(coupons)
-    live, trades = coupons.ends > cutoff + MINUTE, jnp.arange(len(at_end))
+    live = coupons.ends > cutoff + MINUTE
+    trades = jnp.arange(len(at_end))
     apart = jnp.zeros_like(live) if book.resets is None else book.resets.waiting
     apart = apart if book.options is None else apart | book.options.capped | book.options.floored
     counts = live & ~apart
@@ -311,7 +322,9 @@ def coupon_values(
 ) -> Float[Array, "trades scenarios"]:
     """On a `row` (time, cutoff) of `count` scenarios, the value of the coupons paid after the cutoff, in the
     trades' own currency. For an option on them, `entered(t)` weighs each scenario by its exercise up to t."""
-    (time, cutoff), currencies, parts = row, legs.currencies(world, observables), []
+    time, cutoff = row
+    currencies = legs.currencies(world, observables)
+    parts = []
     for k, (currency, book) in enumerate(zip(currencies, legs.books, strict=True)):
         own = _Row(
             world, currency, currencies[k - 1], factors, time, record.factors, record.accounts[k], count

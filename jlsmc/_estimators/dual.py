@@ -33,7 +33,7 @@ from .._sampling.sobol import sobol
 from .._scenarios.steps import Steps
 from .._spec import replace
 from .inner import move
-from .position import Position, Start, previous
+from .priced_trade import PricedTrade, Start, previous
 from .regressors import inputs
 
 REPLICATES = 8
@@ -62,9 +62,11 @@ class Bounds(NamedTuple):
 
 
 def bounds(along: Along) -> Bounds:
-    xp, (opens, weights, hold, exercise, ahead) = namespace(along), along
+    xp = namespace(along)
+    opens, weights, hold, exercise, ahead = along
     value = xp.where(opens[:, None], xp.maximum(hold, exercise), hold)
-    may_stop, always = xp.append(opens, True)[:, None], xp.ones((1, hold.shape[1]), bool)
+    may_stop = xp.append(opens, True)[:, None]
+    always = xp.ones((1, hold.shape[1]), bool)
     first = xp.argmax(xp.concatenate([opens[:, None] & (exercise > hold), always]), 0)
 
     def of(ahead: Array) -> tuple[Array, Array]:
@@ -78,13 +80,17 @@ def bounds(along: Along) -> Bounds:
 
 @functools.partial(compiled, speed="hot")
 def along_paths(
-    position: Position, steps: Steps, surfaces: Surface, today: Start, seed: UInt32[Array, ""], level: int
+    priced: PricedTrade, steps: Steps, surfaces: Surface, today: Start, seed: UInt32[Array, ""], level: int
 ) -> Along:
     """On fresh paths of the pricing model from today. `surfaces` are the fits at the steps' starts."""
-    position, surfaces, today = frozen((position, surfaces, today))
-    dynamics, market_state = position.start(today[0], jnp.zeros(()))
-    mixing, size, paths = dynamics.mixing(), len(steps.real), np.arange(REPLICATES * _PATHS)
-    key, width, half = fold(0, seed, Stream.DUAL), len(mixing), _NODES * 2**level // 2
+    priced, surfaces, today = frozen((priced, surfaces, today))
+    dynamics, market_state = priced.start(today[0], jnp.zeros(()))
+    mixing = dynamics.mixing()
+    size = len(steps.real)
+    paths = np.arange(REPLICATES * _PATHS)
+    key = fold(0, seed, Stream.DUAL)
+    width = len(mixing)
+    half = _NODES * 2**level // 2
     leading = normal(sobol(fold(key, paths % REPLICATES), paths // REPLICATES, _MODES * width, _PATHS))  # type: ignore[arg-type]
     rest = normal(
         fold(key, Stream.RESIDUAL, np.arange(size)[:, None, None], np.arange(width)[:, None], paths)
@@ -93,14 +99,14 @@ def along_paths(
     normals = correlate(mixing, with_modes(modes, leading.reshape(_MODES, width, -1), rest))
 
     def advance(carry: PyTree, k: Scalar, step: Steps, later: Surface, own: Array) -> PyTree:
-        opens = position.can_exercise(step.events)
+        opens = priced.can_exercise(step.events)
 
         def on_node(states: PyTree, normals: Scalars) -> PyTree:
             before = replace(previous(dynamics.first_view(states[0], step.starts)), time=step.starts)
-            moved = move(position, dynamics, states, before, step, normals, Smoothing.SHARP)
-            x = inputs(position, moved.state, moved.market)
-            hold = jnp.maximum(x.scale * later._row(x.values, 0), x.floor) * position.alive_after(step.ends)
-            exercise = unless_skipped(opens, lambda: position.exercise(moved.state, moved.market))
+            moved = move(priced, dynamics, states, before, step, normals, Smoothing.SHARP)
+            x = inputs(priced, moved.state, moved.market)
+            hold = jnp.maximum(x.scale * later._row(x.values, 0), x.floor) * priced.alive_after(step.ends)
+            exercise = unless_skipped(opens, lambda: priced.exercise(moved.state, moved.market))
             value = moved.flow + moved.survival * jnp.where(opens, jnp.maximum(hold, exercise), hold)
             ends = (moved.market_state, moved.state), moved.discount * moved.survival, hold, exercise
             return moved.discount * value, ends
@@ -126,4 +132,4 @@ def along_paths(
     )
     later = jax.tree.map(lambda x: jnp.roll(x, -1, 0), surfaces)
     found = jax.lax.scan(maybe, first, (jnp.arange(size), steps, later, normals))[1]
-    return Along(position.exercisable_at(steps), *found)
+    return Along(priced.exercisable_at(steps), *found)

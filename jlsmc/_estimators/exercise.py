@@ -6,7 +6,7 @@ from jaxtyping import Array
 from .._arrays import Module, Scalar, take
 from .._market.observation import Observation
 from .._regression.surface import Surface
-from .position import Position, State
+from .priced_trade import PricedTrade, State
 from .regressors import inputs
 
 # The rows of a rule's fit. Scenarios hold on unless exercise beats the fit by its doubt, so that none ends on
@@ -22,11 +22,11 @@ class LastChance(Module):
 
 
 def exercise_and_hold(
-    position: Position, rule: Surface, event: Scalar, state: State, market: Observation, row: int
+    priced: PricedTrade, rule: Surface, event: Scalar, state: State, market: Observation, row: int
 ) -> tuple[Array, Array]:
     """The values of exercising after an event and of not doing so. `rule` has a fit for each event."""
     if isinstance(rule, LastChance):
-        return position.exercise(state, market), jnp.zeros(())
-    x = inputs(position, state, market)
+        return priced.exercise(state, market), jnp.zeros(())
+    x = inputs(priced, state, market)
     hold = jnp.maximum(x.scale * take(rule, event)._row(x.values, row), x.floor)
-    return position.exercise(state, market), jnp.where(event == len(position.real) - 1, 0, hold)
+    return priced.exercise(state, market), jnp.where(event == len(priced.real) - 1, 0, hold)

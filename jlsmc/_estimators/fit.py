@@ -13,12 +13,9 @@ from .._regression.projection import Projection
 from .._regression.radial import Radial
 from .._regression.solve import frozen
 from .._regression.surface import Frame, Surface
+from .regressor_rules import RegressorRules
 from .regressors import Inputs
 
-# Of the stored format. Under version 1 a subclass kept its parent's hint, a knock-out had no state, and a
-# user's model added only its volatility and its later factors to the regressors. Version 3 added
-# `StepBias`, and the neutral row of an exercise rule.
-VERSION = 3
 SHOWN = 64
 # An error above this share of a trade's peak mean absolute value fails the audit. A radial fit's misses lie
 # to either side in many small places, and move the measures by a fraction of their root mean square.
@@ -61,7 +58,7 @@ class Fit(Module):
     bounds: Float[Array, "times 2"] | None = None
     # The same on every date. It is None where the steps are exact.
     step_bias: StepBias | None = None
-    version: int = eqx.field(static=True, default=VERSION)
+    regressor_rules: RegressorRules = eqx.field(static=True, default=RegressorRules())
 
     @property
     def limit(self) -> float:
@@ -91,7 +88,8 @@ def find_frame(
     Given the `order` of the points by the first, regressors that are functions of it are left out.
     """
     x = frozen(x)
-    matrix, others = x.matrix, np.arange(len(x.values)) > x.linear
+    matrix = x.matrix
+    others = np.arange(len(x.values)) > x.linear
     if order is not None and others.any():
         matrix = jnp.where(others & follows_first(matrix[order]), 0, matrix)
     sample = Sample(matrix, frozen(targets), jnp.ones(len(matrix)))  # type: ignore[arg-type]

@@ -13,20 +13,22 @@ from .._regression.solve import frozen
 from .._time import MINUTE
 from .._trades.base import sign
 from .._trades.hints import black
-from .position import Position, Start, State
+from .priced_trade import PricedTrade, Start, State
 
 _NODES, _MASSES = np.polynomial.legendre.leggauss(8)
 
 
 def heston_european(
-    position: Position, starts: Start, time: Scalar, count: int
+    priced: PricedTrade, starts: Start, time: Scalar, count: int
 ) -> Float[Array, " scenarios"]:
-    trade, expiry = position.trade, position.events.times.max()
-    (asset,) = position.start(take(starts[0], 0), time)[0].world.assets.values()  # type: ignore[attr-defined]
+    trade = priced.trade
+    expiry = priced.events.times.max()
+    (asset,) = priced.start(take(starts[0], 0), time)[0].world.assets.values()  # type: ignore[attr-defined]
 
     def on_scenario(factors: Factors) -> tuple[Array, Array, Array]:
-        dynamics, state = position.start(factors, time)
-        market, ((_, variance),) = dynamics.first_view(state, time), state.values()
+        dynamics, state = priced.start(factors, time)
+        market = dynamics.first_view(state, time)
+        ((_, variance),) = state.values()
         return market.discount(expiry), market.forward(expiry), variance
 
     discounts, forwards, variances = jax.vmap(on_scenario, axis_size=count)(starts[0])
@@ -36,7 +38,8 @@ def heston_european(
 
 def _tail(exponent: Scalar, distance: Scalar) -> Array:
     """exp(exponent) N(-distance), whose factors overflow and underflow together at a low volatility."""
-    far, safe = distance > 6, jnp.maximum(distance, 6)
+    far = distance > 6
+    safe = jnp.maximum(distance, 6)
     mills = (1 - (1 - (3 - 15 / safe**2) / safe**2) / safe**2) / (safe * np.sqrt(2 * np.pi))
     return jnp.exp(exponent - jnp.where(far, distance**2 / 2, 0)) * jnp.where(
         far, mills, normal_cdf(-distance)
@@ -44,23 +47,24 @@ def _tail(exponent: Scalar, distance: Scalar) -> Array:
 
 
 def continuous_barrier(
-    position: Position, starts: Start, time: Scalar, count: int
+    priced: PricedTrade, starts: Start, time: Scalar, count: int
 ) -> Float[Array, " scenarios"]:
     """By the reflection principle, at a constant rate, yield and volatility (Reiner and Rubinstein, 1991)."""
-    trade, expiry = position.trade, position.events.times.max()
-    side, option = trade._side, sign(trade.option)  # type: ignore[attr-defined]
+    trade = priced.trade
+    expiry = priced.events.times.max()
+    side = trade._side  # type: ignore[attr-defined]
+    option = sign(trade.option)  # type: ignore[attr-defined]
     strike, barrier, rebate = trade.strike, trade.barrier, trade.rebate  # type: ignore[attr-defined]
 
     def on_scenario(factors: Factors, state: State) -> Array:
-        market = position.view(factors, time)
-        forward, discount = market.forward(expiry), market.discount(expiry)
+        market = priced.view(factors, time)
+        forward = market.forward(expiry)
+        discount = market.discount(expiry)
         variance = jnp.maximum(market.volatility**2 * (expiry - time), 1e-10)
         # In x = side x log(spot / today's), the barrier is above, at `level`, and `drift` is x's mean.
         level = jnp.maximum(side * jnp.log(barrier / market.spot), 0)
-        drift, kink = (
-            side * (jnp.log(forward / market.spot) - variance / 2),
-            jnp.maximum(strike, 1e-12 * forward),
-        )
+        drift = side * (jnp.log(forward / market.spot) - variance / 2)
+        kink = jnp.maximum(strike, 1e-12 * forward)
         edge = jnp.minimum(side * jnp.log(kink / market.spot), level)
 
         def untouched(end: Scalar, drift: Scalar, share: Scalar = 1.0) -> Array:
@@ -78,7 +82,8 @@ def continuous_barrier(
             * option
             * (forward * in_the_money(drift + side * variance) - strike * in_the_money(drift))
         )
-        survives, roots = untouched(level, drift), (_NODES + 1) / 2
+        survives = untouched(level, drift)
+        roots = (_NODES + 1) / 2
         # By parts, a rebate at the touch is one at expiry, plus the interest on it from the touch.
         hit = (1 - untouched(level, drift, root**2) for root in roots)
         interest = sum(
@@ -95,19 +100,17 @@ def continuous_barrier(
 
 
 def european_swaption(
-    position: Position, starts: Start, time: Scalar, count: int
+    priced: PricedTrade, starts: Start, time: Scalar, count: int
 ) -> Float[Array, " scenarios"]:
     """Under one Gaussian factor: Jamshidian's options on each bond, struck where the swap is worth 0."""
-    coupons, expiry, currency = (
-        position.events._coupons,
-        position.events.times.max(),
-        position.observables.currency,
-    )
+    coupons = priced.events._coupons
+    expiry = priced.events.times.max()
+    currency = priced.observables.currency
     assert coupons is not None
     entered = coupons.fixes >= expiry - MINUTE
     amounts = jnp.concatenate([entered * x for x in coupons.amounts()])
     maturities = jnp.maximum(jnp.concatenate([coupons.ends, coupons.starts]), expiry)
-    dynamics, _ = position.start(take(starts[0], 0), time)
+    dynamics, _ = priced.start(take(starts[0], 0), time)
 
     def at_expiry(factor: Scalar) -> Observation:
         return dynamics.observe({currency: (factor,)}, expiry)
@@ -132,10 +135,8 @@ def european_swaption(
     root -= safe_divide(parts.sum() - frozen(parts.sum()), frozen(jnp.sum(parts * slopes)))
 
     def on_scenario(factors: Factors) -> Array:
-        bonds, score = (
-            position.view(factors, time).discount(maturities),
-            (ahead(factors, zero) - root) / deviation,
-        )
+        bonds = priced.view(factors, time).discount(maturities)
+        score = (ahead(factors, zero) - root) / deviation
         return jnp.sum(amounts * bonds * normal_cdf(side * (score + slopes * deviation)))
 
     return jax.vmap(on_scenario, axis_size=count)(starts[0])

@@ -27,17 +27,18 @@ from .._scenarios.design import HELD_OUT
 from .._spec import replace
 from . import audit
 from .backward import Backward
-from .base import FitSources, Regression, design_past, design_paths
+from .base import POINTS, Estimator, Finding, FitSources, Regression, design_past, design_paths
 from .fit import Fit, intervals, with_draws
 from .forward_fit import Design, Sampled, regressions
 from .forward_paths import InnerPaths, mean_payoffs, slopes_of
-from .outlook import outlook
-from .position import Position, Start, Timeline
+from .payoff_regressors import payoff_regressors
+from .priced_trade import PricedTrade, Start, Timeline
 from .regressors import scenario_inputs
 
-POINTS = 2048
 _REPLICATES = 8
 _PATHS = 32
+# Splines that miss by more than this give way to the radial basis.
+_SPLINE_LIMIT = 0.01
 _mean_payoffs = compiled(mean_payoffs, "hot")
 
 
@@ -45,6 +46,7 @@ class ForwardPaths(Regression):
     """Each `level` has four times the inner paths, and a larger basis."""
 
     method: ClassVar[str] = "forward"
+    reads_hint: ClassVar[bool] = True
 
     basis: Basis | None = None
     level: int = eqx.field(static=True, default=0)
@@ -53,35 +55,47 @@ class ForwardPaths(Regression):
     radial: bool = eqx.field(static=True, default=False)
     only_replicate: Int[Array, ""] | None = None
 
+    @property
+    def design_points(self) -> int:
+        return self.points
+
+    def fallback(self, finding: Finding) -> Estimator | None:
+        if not self.radial and finding.error > _SPLINE_LIMIT:
+            return replace(self, radial=True)
+        if self.level == finding.level and finding.error > finding.limit:
+            return replace(self, level=self.level + 1)
+        return None
+
     def one_replicate(self, number: Int[Array, ""]) -> "ForwardPaths":
         return replace(self, only_replicate=number)
 
-    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
-        first = self._rule(position, timeline, sources, smoothing)
-        fit = self._regressed(self._sampled(position, timeline, sources, smoothing, first))
+    def fit(self, priced: PricedTrade, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
+        first = self._rule(priced, timeline, sources, smoothing)
+        fit = self._regressed(self._sampled(priced, timeline, sources, smoothing, first))
         return fit if first is None else with_rule(fit, first)
 
     def _rule(
-        self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing
+        self, priced: PricedTrade, timeline: Timeline, sources: FitSources, smoothing: Smoothing
     ) -> Fit | None:
-        if not position.traits.exercisable:
+        if not priced.traits.exercisable:
             return None
         first_pass = Backward(self.level, only_replicate=self.only_replicate)
-        return first_pass.rule(position, timeline, sources, smoothing)
+        return first_pass.rule(priced, timeline, sources, smoothing)
 
     def _designed(
-        self, position: Position, timeline: Timeline, sources: FitSources
+        self, priced: PricedTrade, timeline: Timeline, sources: FitSources
     ) -> tuple[Array, Design, Points | None]:
-        times, count = timeline.times, 2 * max(self.points, POINTS)
-        paths = design_paths(position, timeline, sources, timeline.time_places, count)
+        times = timeline.times
+        count = 2 * max(self.points, POINTS)
+        paths = design_paths(priced, timeline, sources, timeline.time_places, count)
         live, design = _design(
-            position, times, timeline.real, paths[0], paths[1], sources.seed, count, self.points
+            priced, times, timeline.real, paths[0], paths[1], sources.seed, count, self.points
         )
-        return live, design, _outlooks(position, times, live, design.starts) if self.radial else None
+        return live, design, _radial_points(priced, times, live, design.starts) if self.radial else None
 
     def _paths(
         self,
-        position: Position,
+        priced: PricedTrade,
         timeline: Timeline,
         sources: FitSources,
         smoothing: Smoothing,
@@ -90,13 +104,13 @@ class ForwardPaths(Regression):
         design: Design,
     ) -> InnerPaths:
         # Sobol points gain little on a spot with several drivers, which leaves only more paths.
-        world, observables = position.world, position.observables
-        driven = position.pricing._drivers(world, observables) > max(len(observables.underlyings), 1)
+        world, observables = priced.world, priced.observables
+        driven = priced.pricing._drivers(world, observables) > max(len(observables.underlyings), 1)
         # Many short steps do the same, as a barrier under jumps takes them.
-        default = _PATHS * (2 * (1 + driven) if self.radial or position.traits.step_bias else 1)
+        default = _PATHS * (2 * (1 + driven) if self.radial or priced.traits.step_bias else 1)
         each = math.ceil((self.inner_paths or default) * 4**self.level / _REPLICATES)
         where = (
-            position,
+            priced,
             timeline.to_maturity,
             None if first is None else first.rule,
             timeline.times,
@@ -104,19 +118,19 @@ class ForwardPaths(Regression):
             design.starts,
         )
         return InnerPaths(
-            *where, sources.seed, each, position.smoothed(smoothing), isinstance(self.basis, Differential)
+            *where, sources.seed, each, priced.smoothed(smoothing), isinstance(self.basis, Differential)
         )
 
     def _sampled(
         self,
-        position: Position,
+        priced: PricedTrade,
         timeline: Timeline,
         sources: FitSources,
         smoothing: Smoothing,
         first: Fit | None,
     ) -> Sampled:
-        live, design, outlooks = self._designed(position, timeline, sources)
-        paths = self._paths(position, timeline, sources, smoothing, first, live, design)
+        live, design, radial_points = self._designed(priced, timeline, sources)
+        paths = self._paths(priced, timeline, sources, smoothing, first, live, design)
         replicates = np.arange(_REPLICATES) if self.only_replicate is None else self.only_replicate[None]
         means = side_by_side(functools.partial(_mean_payoffs, paths), replicates, paths)
         means = jax.tree.map(lambda x: namespace(x).broadcast_to(x, (_REPLICATES, *x.shape[1:])), means)
@@ -129,16 +143,16 @@ class ForwardPaths(Regression):
         slopes = (
             None
             if gradients is None
-            else slopes_of(position, timeline.times, design.starts, estimates, gradients)
+            else slopes_of(priced, timeline.times, design.starts, estimates, gradients)
         )
         return Sampled(
             live,
             design,
             estimates,
             slopes,
-            outlooks,
+            radial_points,
             price,
-            np.asarray(bool(position.observables.underlyings)),  # type: ignore[arg-type]
+            np.asarray(bool(priced.observables.underlyings)),  # type: ignore[arg-type]
         )
 
     def _regressed(self, sampled: Sampled) -> Fit:
@@ -167,16 +181,16 @@ def with_rule(fit: Fit, first: Fit) -> Fit:
 
 
 @compiled
-def _outlooks(position: Position, times: Float[Array, " times"], live: Array, starts: Start) -> Points:
+def _radial_points(priced: PricedTrade, times: Float[Array, " times"], live: Array, starts: Start) -> Points:
     def on_date(time: Scalar, starts: Start) -> Points:
-        return outlook(position, starts, time, len(jax.tree.leaves(starts)[0]))
+        return payoff_regressors(priced, starts, time, len(jax.tree.leaves(starts)[0]))
 
     return recomputing_map(lambda date: unless_skipped(date[0], on_date, *date[1:]), (live, times, starts))
 
 
 @compiled
 def _design(
-    position: Position,
+    priced: PricedTrade,
     times: Float[Array, " times"],
     real: Bool[Array, " times"],
     at_events: Factors,
@@ -185,11 +199,12 @@ def _design(
     count: int,
     points: int,
 ) -> tuple[Bool[Array, " times"], Design]:
-    past = design_past(position, at_events, take(at_times, 0), seed, count + HELD_OUT, times[-1])
-    order, live = jnp.arange(count), real & jax.vmap(position.alive_after)(times)
+    past = design_past(priced, at_events, take(at_times, 0), seed, count + HELD_OUT, times[-1])
+    order = jnp.arange(count)
+    live = real & jax.vmap(priced.alive_after)(times)
 
     def on_date(time: Scalar, factors: Factors) -> Design:
-        states, alive, *_ = past.at(position, time)
+        states, alive, *_ = past.at(priced, time)
         (alive, held_out) = jnp.split(frozen(alive), [count])
         # Live paths come first. A few dead ones carry the fit past the boundary, where ramps need it.
         wanted = (alive > 0) | (order // 4 % 8 == 0)
@@ -197,7 +212,7 @@ def _design(
         places = jnp.where(wanted, before - 1, before[-1] + order - before)
         chosen = jnp.zeros(points, order.dtype).at[places].set(order, mode="drop")
         starts = take((factors, states), jnp.append(chosen, count + np.arange(HELD_OUT)))
-        x = scenario_inputs(position, starts, time, points + HELD_OUT)
+        x = scenario_inputs(priced, starts, time, points + HELD_OUT)
         ranks = jnp.argsort(frozen(x.values[0][:points]))
         typical = (alive * (order % 2 == 0))[chosen[ranks]]
         # Trades with up to two levels share the regression's program. A level this wide attracts no knots.

@@ -19,7 +19,7 @@ from .._sampling.construction import along_first
 from .._spec import replace
 from . import audit
 from .fit import RADIAL_LIMIT, Fit, assess, find_frame
-from .position import Start
+from .priced_trade import Start
 from .regressors import Inputs
 
 _PENALTIES = Penalties(fine=(1e-4, 1e-2, 1.0, 1e3), coarse=(1e-3, 0.3, 100.0))
@@ -41,7 +41,7 @@ class Sampled(NamedTuple):
     design: Design
     estimates: Float[Array, "times rows points"]
     slopes: Slopes | None
-    outlooks: Points | None
+    radial_points: Points | None
     price: Float[Array, " rows"]
     # Whether the main regressor moves by ratios, as a spot does.
     proportional: Bool[Array, ""]
@@ -50,18 +50,20 @@ class Sampled(NamedTuple):
 @compiled
 def regressions(basis: Basis | None, count: int, sampled: Sampled) -> Fit:
     """Trades of any type with like regressors share this program. `count` is the splines' intervals, or for
-    a design with an outlook the radial functions."""
+    a design with `radial_points` the radial functions."""
 
-    def on_date(design: Design, estimates: Array, slopes: Slopes | None, outlook: Points | None) -> PyTree:
-        points, levels = len(design.typical), design.x.levels
+    def on_date(design: Design, estimates: Array, slopes: Slopes | None, at_points: Points | None) -> PyTree:
+        points = len(design.typical)
+        levels = design.x.levels
         parts = slice(points), slice(points, None, audit.COPIES)
         x, held_out = (take(replace(design.x, levels=None), part) for part in parts)
-        if outlook is not None:
+        if at_points is not None:
             x = replace(x, scale=1.0)
-            model, fitted = fit_radial(take(outlook, parts[0]), targets := estimates[:, :points], count)
-            rows = model(take(outlook, parts[1]))
+            model, fitted = fit_radial(take(at_points, parts[0]), targets := estimates[:, :points], count)
+            rows = model(take(at_points, parts[1]))
         else:
-            x, targets = replace(x, levels=levels), safe_divide(estimates[:, :points], x.scale)
+            targets = safe_divide(estimates[:, :points], x.scale)
+            x = replace(x, levels=levels)
             if basis is None:
                 frame = find_frame(x, targets[0], count, sampled.proportional, slice(None))
                 model, fitted, _ = fit_surface(frame, x.values, targets, None, _PENALTIES)  # type: ignore[assignment]
@@ -73,7 +75,7 @@ def regressions(basis: Basis | None, count: int, sampled: Sampled) -> Fit:
         fresh = estimates[:, points:].reshape(len(estimates), -1, audit.COPIES).mean(2)
         found = audit.findings(jnp.maximum(rows[0], held_out.floor), fresh, design.alive)
         by_value = None
-        if outlook is not None:
+        if at_points is not None:
             residuals, value, weights = frozen((targets - fitted, fitted[:1].T, design.typical))
             by_value = misfit(residuals, value, weights, pointwise=False) * jnp.sqrt(weights.sum())
         return model, assess(x, targets, fitted, design.typical), found, by_value, rows[:, 0]
@@ -82,8 +84,10 @@ def regressions(basis: Basis | None, count: int, sampled: Sampled) -> Fit:
         lambda date: unless_skipped(date[0], on_date, *date[1:]), sampled[:5]
     )
     # Today's value is the mean of fresh paths, whatever the fit.
-    later, mean = np.arange(len(findings)) > 0, findings[:, 1]
-    offsets, found = ~later[:, None] * (sampled.price - first[0]), later * findings.max(1)
+    later = np.arange(len(findings)) > 0
+    mean = findings[:, 1]
+    offsets = ~later[:, None] * (sampled.price - first[0])
+    found = later * findings.max(1)
     bias = jnp.maximum(later * quality.misfit, found)
     if by_value is not None:
         # A radial fit misses in many small places, to either side. A measure takes their mean, over all the

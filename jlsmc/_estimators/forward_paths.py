@@ -23,7 +23,7 @@ from .._sampling.hashing import Stream, fold
 from .._scenarios.design import HELD_OUT
 from .._scenarios.steps import Steps
 from .inner import payoffs, remaining
-from .position import Position, Start
+from .priced_trade import PricedTrade, Start
 from .regressors import scenario_inputs
 
 _MODES = 4
@@ -35,7 +35,7 @@ _ROUND = 8
 class InnerPaths(NamedTuple):
     """`each` paths from each of `starts`, on each of the `times` that is `live`."""
 
-    position: Position
+    priced: PricedTrade
     steps: Steps
     rule: Surface | None
     times: Float[Array, " times"]
@@ -49,10 +49,12 @@ class InnerPaths(NamedTuple):
 
 def mean_payoffs(inner: InnerPaths, replicate: Scalar) -> tuple[Float[Array, "times+1 points"], Start | None]:
     """The last row is from today's own market. If `sloped`, also their derivatives to the starts."""
-    position, steps, rule, times, live, starts, seed, paths_each, smoothing, sloped = inner
-    size, width = len(steps.ends), len(position.mixing(take(starts[0], 0)))
-    points, rounds = jax.tree.leaves(starts)[0].shape[1], math.ceil(paths_each / _ROUND)
-    paths, key = math.ceil(paths_each / rounds), fold(0, seed, Stream.FORWARD)
+    priced, steps, rule, times, live, starts, seed, paths_each, smoothing, sloped = inner
+    size, width = len(steps.ends), len(priced.mixing(take(starts[0], 0)))
+    points = jax.tree.leaves(starts)[0].shape[1]
+    rounds = math.ceil(paths_each / _ROUND)
+    paths = math.ceil(paths_each / rounds)
+    key = fold(0, seed, Stream.FORWARD)
     # Today is one point, which gets a whole date's paths to itself. Its fit only adds the slopes.
     every = jax.tree.map(lambda x: jnp.concatenate([x, jnp.broadcast_to(x[0, -1], x[:1].shape)]), starts)
     dates = jnp.append(live, live[0]), jnp.append(times, 0), every
@@ -78,7 +80,7 @@ def mean_payoffs(inner: InnerPaths, replicate: Scalar) -> tuple[Float[Array, "ti
 
             def estimate(start: Start, smoothing: Smoothing) -> Array:
                 return payoffs(
-                    position, steps, rule, start, time, normals, (paths, points), smoothing, **options
+                    priced, steps, rule, start, time, normals, (paths, points), smoothing, **options
                 ).mean(0)
 
             if not sloped:
@@ -103,17 +105,19 @@ def mean_payoffs(inner: InnerPaths, replicate: Scalar) -> tuple[Float[Array, "ti
 
 
 @compiled
-def slopes_of(position: Position, times: Array, starts: Start, estimates: Array, gradients: Start) -> Slopes:
-    return jax.lax.map(lambda date: _slopes(position, *date), (times, starts, estimates, gradients))
+def slopes_of(priced: PricedTrade, times: Array, starts: Start, estimates: Array, gradients: Start) -> Slopes:
+    return jax.lax.map(lambda date: _slopes(priced, *date), (times, starts, estimates, gradients))
 
 
-def _slopes(position: Position, time: Scalar, start: Start, estimates: Array, gradients: Start) -> Slopes:
+def _slopes(priced: PricedTrade, time: Scalar, start: Start, estimates: Array, gradients: Start) -> Slopes:
     """How the regressors and the scaled targets move with each scalar factor and state variable."""
-    position, start, estimates = frozen((position, start, estimates))
-    (leaves, structure), directions, values = flatten(start), [], []
+    priced, start, estimates = frozen((priced, start, estimates))
+    leaves, structure = flatten(start)
+    directions = []
+    values = []
 
     def regressors(start: Start) -> tuple[Array, Array]:
-        x = scenario_inputs(position, start, time, estimates.shape[1])
+        x = scenario_inputs(priced, start, time, estimates.shape[1])
         return x.matrix, x.scale
 
     for k, gradient in enumerate(jax.tree.leaves(gradients)):

@@ -16,7 +16,7 @@ from .._sampling.hashing import REPLICATES, Stream, fold, uniform
 from .._spec import replace
 from .._time import MINUTE
 from .exercise import CAUTIOUS, NEUTRAL, exercise_and_hold
-from .position import Position, State, Touches, previous
+from .priced_trade import PricedTrade, State, Touches, previous
 
 # A barrier or an exercise boundary far out in the tail may have no scenario on its ramp. Its part of a
 # derivative is then missed, and the replicates agree. A ramp this many times as wide, which is over one
@@ -40,20 +40,20 @@ class Past(NamedTuple):
     deferred: Float[Array, "events+1 scenarios"] | None
     doubted: Float[Array, "events+1 scenarios"] | None
 
-    def at(self, position: Position, time: Scalar) -> "Past":
+    def at(self, priced: PricedTrade, time: Scalar) -> "Past":
         """The entries once the events at `time` have happened."""
-        return take(self, jnp.sum(~position.events.after(time)))
+        return take(self, jnp.sum(~priced.events.after(time)))
 
 
-def touches_of(position: Position, seed: UInt32[Array, ""], indices: Int[Array, " scenarios"]) -> Touches:
+def touches_of(priced: PricedTrade, seed: UInt32[Array, ""], indices: Int[Array, " scenarios"]) -> Touches:
     """The scenarios' own: one uniform for each scenario, underlying and minute."""
-    driver = position.market.normals[0] if position.observables.underlyings else 0
+    driver = priced.market.normals[0] if priced.observables.underlyings else 0
     return Touches(fold(0, seed, Stream.SCENARIOS, Stream.TOUCH, driver), indices)
 
 
-def _remembered(position: Position, event: Scalar, market: Observation) -> Observation:
+def _remembered(priced: PricedTrade, event: Scalar, market: Observation) -> Observation:
     """The market with an event's values from `market.fixings` in place of today's."""
-    known, values = take(position.history, event)
+    known, values = take(priced.history, event)
     if not market._quotes:
         return replace(market, _fixing=(values[0], known))
     quotes = tuple(
@@ -62,18 +62,18 @@ def _remembered(position: Position, event: Scalar, market: Observation) -> Obser
     return replace(market, _quotes=quotes)
 
 
-def _nudged(position: Position, factors: Factors, market: Observation, share: float) -> Factors:
+def _nudged(priced: PricedTrade, factors: Factors, market: Observation, share: float) -> Factors:
     """The factors with the trade's main one moved by a share of one step's standard deviation."""
     move = share * market.volatility * safe_sqrt(market._elapsed)
-    if position.observables.underlyings:
-        name = position.world.first_legs(position.observables)[0]
+    if priced.observables.underlyings:
+        name = priced.world.first_legs(priced.observables)[0]
         return factors | {name: (factors[name][0] * (1 + move), *factors[name][1:])}
-    name = position.observables.currency
+    name = priced.observables.currency
     return factors | ({name: tuple(x + move for x in factors[name])} if name in factors else {})
 
 
 def _decision(
-    position: Position,
+    priced: PricedTrade,
     rule: Surface,
     event: Scalar,
     factors: Factors,
@@ -88,20 +88,19 @@ def _decision(
     """
 
     def advantage(factors: Factors) -> tuple[Array, Array]:
-        exercise, hold = exercise_and_hold(
-            position, rule, event, state, position.view(factors, market.time), row
-        )
+        exercise, hold = exercise_and_hold(priced, rule, event, state, priced.view(factors, market.time), row)
         return exercise - (hold if carrier is None else frozen(hold) + carrier), exercise
 
-    (gap, proceeds), move = advantage(factors), jnp.zeros(())
+    gap, proceeds = advantage(factors)
+    move = jnp.zeros(())
     if market._smoothing is not Smoothing.SHARP:
         # The two values meet at a tangent, so the ramp's width comes from the local slope of the gap.
-        move = 10 * jnp.abs(advantage(_nudged(position, factors, market, 0.1))[0] - gap)
+        move = 10 * jnp.abs(advantage(_nudged(priced, factors, market, 0.1))[0] - gap)
     return 1 - step(-gap, move * market._stretch, market._smoothing), proceeds
 
 
 def _after_event(
-    position: Position,
+    priced: PricedTrade,
     rule: Surface | None,
     event: Scalar,
     factors: Factors,
@@ -110,16 +109,16 @@ def _after_event(
     carrier: Scalar | None,
 ) -> Past:
     """One scenario's entries after an event, from those before it."""
-    state, flow, survival = position.step(past.states, event, market)
+    state, flow, survival = priced.step(past.states, event, market)
 
     def decided(row: int, market: Observation) -> tuple[Array, Array]:
         never = jnp.zeros(()), jnp.zeros(())
         if rule is None:
             return never
-        opens = position.events.exercisable[event] & (market.time >= 0)
+        opens = priced.events.exercisable[event] & (market.time >= 0)
         return jax.lax.cond(
             opens,
-            lambda: _decision(position, rule, event, factors, state, market, row, carrier),
+            lambda: _decision(priced, rule, event, factors, state, market, row, carrier),
             lambda: never,
         )
 
@@ -131,32 +130,27 @@ def _after_event(
         paid += surviving * share * proceeds
         exercised += surviving * share
     if doubted is not None:
-        neutral = decided(NEUTRAL, market)[0] if _is_cautious(position, rule) else share
+        neutral = decided(NEUTRAL, market)[0] if isinstance(rule, Surface) else share
         doubted = alive - (surviving - doubted * survival) * (1 - neutral)
-    if _has_narrow_ramps(position, market._smoothing):
+    if _has_narrow_ramps(priced, market._smoothing):
         wide = replace(market, _stretch=_WIDE_STRETCH)
-        kept = position.step(past.states, event, wide)[2] * (1 - decided(CAUTIOUS, wide)[0])
+        kept = priced.step(past.states, event, wide)[2] * (1 - decided(CAUTIOUS, wide)[0])
         # It has no value, and each scenario's sign is random: only the noise of its derivative counts.
         noise = jnp.sign(market._uniform - 0.5) * past.alive * (kept - frozen(kept))
         doubted = noise if doubted is None else doubted + noise
     flow = past.alive * flow
-    if position.traits.deferred:
+    if priced.traits.deferred:
         return Past(state, alive, paid, exercised, flow, doubted)
     return Past(state, alive, paid + flow, exercised, None, doubted)
 
 
-def _is_cautious(position: Position, rule: Surface | None) -> bool:
-    """Before version 3 a stored rule had no neutral row."""
-    return isinstance(rule, Surface) and position.traits.version >= 3
-
-
-def _has_narrow_ramps(position: Position, smoothing: Smoothing) -> bool:
+def _has_narrow_ramps(priced: PricedTrade, smoothing: Smoothing) -> bool:
     """A continuous barrier's chance of a touch is as wide as a step already."""
-    return smoothing is Smoothing.RAMP and not position.observables.continuous
+    return smoothing is Smoothing.RAMP and not priced.observables.continuous
 
 
 def replay(
-    position: Position,
+    priced: PricedTrade,
     today: Factors,
     at_events: Factors,
     touches: Touches,
@@ -169,12 +163,10 @@ def replay(
 
     `carriers` are `Carriers.holds`.
     """
-    events, world, observables, count = (
-        position.events,
-        position.world,
-        position.observables,
-        len(touches.indices),
-    )
+    events = priced.events
+    world = priced.world
+    observables = priced.observables
+    count = len(touches.indices)
     stretches = kernel_stretch(touches.indices, smoothing, REPLICATES)
     # An event that is already past is certain, and gets no ramp.
     since = jnp.where(events.times > 0, jnp.maximum(jnp.append(0, events.times[:-1]), 0), events.times)
@@ -198,32 +190,32 @@ def replay(
                 _previous=replace(before, time=since),
                 _uniform=draw,
             )
-            market = _remembered(position, event, market)
-            after = _after_event(position, rule, event, factors, past, market, carrier)
+            market = _remembered(priced, event, market)
+            after = _after_event(priced, rule, event, factors, past, market, carrier)
             return after, replace(previous(market), time=None)
 
         draws = uniform(fold(touches.key, minute, touches.indices))
         return jax.vmap(on_scenario)(factors, past, before, draws, stretches, carriers)
 
     def maybe(carry: tuple[Past, Previous], work: PyTree) -> tuple[tuple[Past, Previous], Past]:
-        needed = position.real[work[0]] & (work[1] <= until + MINUTE)
+        needed = priced.real[work[0]] & (work[1] <= until + MINUTE)
         carry = jax.lax.cond(needed, on_event, lambda past, before, _: (past, before), *carry, work)
         return carry, carry[0]
 
     zero = jnp.zeros(())
     first = Past(
-        position.initial_state(),
+        priced.initial_state(),
         zero + 1,
         zero,
         None if rule is None else zero,
-        zero if position.traits.deferred else None,
-        zero if _is_cautious(position, rule) or _has_narrow_ramps(position, smoothing) else None,
+        zero if priced.traits.deferred else None,
+        zero if isinstance(rule, Surface) or _has_narrow_ramps(priced, smoothing) else None,
     )
     first = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), first)
     start = jax.vmap(
         lambda f: replace(previous(world.observe(f, 0.0, observables)), time=None), axis_size=count
     )(today)
-    work = jnp.arange(len(since)), events.times, since, position.minutes, at_events, carriers
+    work = jnp.arange(len(since)), events.times, since, priced.minutes, at_events, carriers
     return jax.tree.map(
         lambda a, b: jnp.concatenate([a[None], b]), first, jax.lax.scan(maybe, (first, start), work)[1]
     )

@@ -23,7 +23,7 @@ from .._models.world import Factors
 from .._sampling.hashing import fold, uniform
 from .._scenarios.steps import Steps
 from .._time import MINUTE
-from .position import Position
+from .priced_trade import PricedTrade
 
 # Each spot's log M, and the sum of the spots' mean M over the events so far.
 Ratios: TypeAlias = tuple[Float[Array, "spots outer inner"], Float[Array, "outer inner"]]
@@ -40,11 +40,11 @@ class Tilt(NamedTuple):
 
     @classmethod
     def of(
-        cls, position: Position, steps: Steps, factors: Factors, time: Scalar, mixing: Array, bits: Array
+        cls, priced: PricedTrade, steps: Steps, factors: Factors, time: Scalar, mixing: Array, bits: Array
     ) -> "Tilt | None":
         # One drift for all the scenarios, which comes from the market's own volatility today.
-        today = {name: own for name, own in position.world.initial().items() if name in position.world.assets}
-        dynamics, state = position.start(take(factors, 0) | today, time)
+        today = {name: own for name, own in priced.world.initial().items() if name in priced.world.assets}
+        dynamics, state = priced.start(take(factors, 0) | today, time)
         if not (loadings := dynamics.spot_loadings(state, time)):
             return None
         root = jnp.sqrt(jnp.maximum(steps.ends[-1] - time, 0))

@@ -19,7 +19,7 @@ from .._spec import replace
 from .._time import MINUTE
 from .exercise import NEUTRAL, exercise_and_hold
 from .importance import Tilt
-from .position import Position, Start, State, previous
+from .priced_trade import PricedTrade, Start, State, previous
 
 
 class Moved(NamedTuple):
@@ -44,7 +44,7 @@ class _Path(NamedTuple):
 
 
 def move(
-    position: Position,
+    priced: PricedTrade,
     dynamics: Dynamics,
     states: tuple[PyTree[Scalar], State],
     before: Previous,
@@ -56,14 +56,14 @@ def move(
     """Take one step from the market's and the trade's `states`, and let the trade act."""
     start, end, event, _ = step
     payment = jnp.where(
-        event >= 0, jnp.maximum(take(position.events.payments, jnp.maximum(event, 0)), end), end
+        event >= 0, jnp.maximum(take(priced.events.payments, jnp.maximum(event, 0)), end), end
     )
     market_state, discount = dynamics.step(states[0], start, end, payment, normals)
     market = replace(
         dynamics.observe(market_state, end), _smoothing=smoothing, _stretch=stretch, _previous=before
     )
-    state, flow, survival = position.step(states[1], event, market)
-    flow = flow * market.discount(payment) if position.traits.deferred else flow
+    state, flow, survival = priced.step(states[1], event, market)
+    flow = flow * market.discount(payment) if priced.traits.deferred else flow
     return Moved(market_state, market, discount, state, flow, survival)
 
 
@@ -82,7 +82,7 @@ def _correlated(
 
 
 def payoffs(
-    position: Position,
+    priced: PricedTrade,
     steps: Steps,
     rule: Surface | None,
     starts: Start,
@@ -101,16 +101,17 @@ def payoffs(
     is vectorised. `normals` holds the steps' independent normals, or draws those of one. With
     `tilt_bits`, one more Sobol coordinate, a wide distribution is sampled by importance.
     """
-    mixing = position.mixing(starts[0])
-    tilt = None if tilt_bits is None else Tilt.of(position, steps, starts[0], time, mixing, tilt_bits)
+    mixing = priced.mixing(starts[0])
+    tilt = None if tilt_bits is None else Tilt.of(priced, steps, starts[0], time, mixing, tilt_bits)
 
     def everywhere(function: Callable[..., _Path], per_path: int) -> Callable[..., _Path]:
-        by_path, by_scenario = (None, *[0] * per_path), 0
+        by_path = (None, *[0] * per_path)
+        by_scenario = 0
         outer, inner = (by_scenario, by_path) if paths_last else (by_path, by_scenario)
         return jax.vmap(jax.vmap(function, inner, axis_size=shape[1]), outer, axis_size=shape[0])
 
     def begin(start: Start) -> _Path:
-        dynamics, market_state = position.start(start[0], time)
+        dynamics, market_state = priced.start(start[0], time)
         before = replace(previous(dynamics.first_view(market_state, time)), time=None)
         return _Path(market_state, start[1], before, jnp.ones(()), jnp.zeros(()))
 
@@ -118,17 +119,19 @@ def payoffs(
         paths, since, ratios = carry
 
         def on_path(origin: Start, path: _Path, draws: Scalars) -> _Path:
-            dynamics, before = position.start(origin[0], time)[0], replace(path.before, time=since)
-            moved = move(position, dynamics, path[:2], before, step, draws, smoothing, stretch)
+            dynamics = priced.start(origin[0], time)[0]
+            before = replace(path.before, time=since)
+            moved = move(priced, dynamics, path[:2], before, step, draws, smoothing, stretch)
             weight = path.weight * moved.discount
-            total, weight = path.total + weight * moved.flow, weight * moved.survival
+            total = path.total + weight * moved.flow
+            weight = weight * moved.survival
 
             def decide() -> tuple[Array, Array]:
                 # The holder is indifferent on the boundary, so the decision needs no derivative.
                 assert rule is not None
                 fixed = jax.lax.stop_gradient(rule)
                 exercise, hold = exercise_and_hold(
-                    position, fixed, step.events, moved.state, moved.market, NEUTRAL
+                    priced, fixed, step.events, moved.state, moved.market, NEUTRAL
                 )
                 return total + jnp.where(exercise > hold, weight * exercise, 0), jnp.where(
                     exercise > hold, 0, weight
@@ -136,16 +139,16 @@ def payoffs(
 
             if rule is not None:
                 total, weight = jax.lax.cond(
-                    position.can_exercise(step.events), decide, lambda: (total, weight)
+                    priced.can_exercise(step.events), decide, lambda: (total, weight)
                 )
             now = replace(previous(moved.market), time=None)
-            before = jax.tree.map(lambda a, b: jnp.where(position.acts(step.events), a, b), now, path.before)
+            before = jax.tree.map(lambda a, b: jnp.where(priced.acts(step.events), a, b), now, path.before)
             return _Path(moved.market_state, moved.state, before, weight, total)
 
         if tilt is not None:
             draws, ratios = tilt.step(k, step, draws, ratios)
         paths = everywhere(on_path, 2)(starts, paths, _correlated(mixing, draws.astype(float)))
-        return paths, jnp.where(position.acts(step.events), step.ends, since), ratios
+        return paths, jnp.where(priced.acts(step.events), step.ends, since), ratios
 
     def maybe(carry: PyTree, work: PyTree) -> tuple[PyTree, None]:
         k, step, draws = work

@@ -28,7 +28,7 @@ from .._sampling.construction import correlate
 from .._sampling.hashing import Stream, fold, normal
 from .._scenarios.steps import Steps
 from .one_step import REACH, Point, deviation, spot_direction, step_from
-from .position import Position, Start
+from .priced_trade import PricedTrade, Start
 
 PATHS = 48
 _SIGNIFICANCE = 4
@@ -43,22 +43,24 @@ class FreshPaths(NamedTuple):
 
 
 @compiled
-def fresh_paths(position: Position, steps: Steps, today: Start, seed: UInt32[Array, ""]) -> FreshPaths:
-    position, today = frozen((position, today))
-    starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (PATHS, *x.shape)), Point.of(position, today, 0.0))
-    mixing, life, paths = position.mixing(starts.origin), steps.ends[-1], np.arange(PATHS)
-    span = 2 * REACH + deviation(position, today[0], life)
+def fresh_paths(priced: PricedTrade, steps: Steps, today: Start, seed: UInt32[Array, ""]) -> FreshPaths:
+    priced, today = frozen((priced, today))
+    starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (PATHS, *x.shape)), Point.of(priced, today, 0.0))
+    mixing = priced.mixing(starts.origin)
+    life = steps.ends[-1]
+    paths = np.arange(PATHS)
+    span = 2 * REACH + deviation(priced, today[0], life)
     ends = span * (paths + 0.5) / PATHS - REACH
     labels = np.arange(len(steps.real))[:, None, None], np.arange(len(mixing))[:, None], paths
     normals = normal(fold(0, seed, Stream.AUDIT, *labels))
     # Given its end, the main driver is a Brownian bridge.
     shares = (steps.real * jnp.sqrt((steps.ends - steps.starts) / life))[:, None]
-    main = spot_direction(position, today[0], mixing)[:, None]
+    main = spot_direction(priced, today[0], mixing)[:, None]
     pull = shares * (ends - jnp.sum(shares * jnp.sum(main * normals, 1), 0))
     normals = correlate(mixing, normals + main * pull[:, None])
 
     def onwards(step: Steps, path: FreshPaths, normals: Scalars) -> FreshPaths:
-        moved = step_from(position, path.starts, step, normals, Smoothing.SHARP)
+        moved = step_from(priced, path.starts, step, normals, Smoothing.SHARP)
         point = path.starts._replace(market_state=moved.market_state, state=moved.state)
         return FreshPaths(point, path.weights * moved.survival, path.discounts * moved.discount)
 
@@ -76,10 +78,12 @@ def finding(
     ahead: Float[Array, "steps rows paths"],
 ) -> tuple[Float[Array, " steps"], Float[Array, " steps"]]:
     """The error found, and the mean absolute value. `ahead` has the expectations, then their noise."""
-    xp, real = namespace((real, paths, values, ahead)), real[:, None]
+    xp = namespace((real, paths, values, ahead))
+    real = real[:, None]
     weights, discounts = xp.where(real, paths.weights, 0), xp.where(real, paths.discounts, 0)
     # In this unit the squares do not overflow float32, however wide the distribution.
-    residuals, roots = values - ahead[:, 0], xp.sqrt(xp.maximum(weights, 0))
+    residuals = values - ahead[:, 0]
+    roots = xp.sqrt(xp.maximum(weights, 0))
     unit = xp.abs(roots * residuals).max()
     residuals = quotient(roots * residuals, unit)
     noises = _SIGNIFICANCE**2 * xp.mean(quotient(roots[:, None] * ahead[:, 1:], unit) ** 2, 1)

@@ -19,11 +19,12 @@ from .._market.smoothing import Smoothing
 from .._regression.surface import Surface
 from .._sampling.construction import Draws, principal_modes, with_modes
 from .._sampling.hashing import REPLICATES, Stream, fold
+from .._spec import replace
 from .backward import Backward
 from .base import Estimate, Estimator, FitSources, OnDate
 from .fit import Fit
 from .inner import payoffs, remaining
-from .position import Position, Start, Timeline
+from .priced_trade import PricedTrade, Start, Timeline
 
 _BATCH = 1024
 _MODES = 32
@@ -31,24 +32,28 @@ _MODES = 32
 
 class Nested(Estimator):
     method: ClassVar[str] = "nested"
+    runs_paths_to_value: ClassVar[bool] = True
 
     inner_paths: int = eqx.field(static=True)
     # The inner paths take their jumps as ramps, whatever the scenarios do.
     ramped: bool = eqx.field(static=True, default=False)
 
-    def fits_arrays(self, position: Position) -> bool:
-        return position.traits.exercisable
+    def with_slopes(self) -> "Nested":
+        return replace(self, ramped=True)
 
-    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
+    def fits_arrays(self, priced: PricedTrade) -> bool:
+        return priced.traits.exercisable
+
+    def fit(self, priced: PricedTrade, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         return (
-            Backward().rule(position, timeline, sources, smoothing)
-            if position.traits.exercisable
+            Backward().rule(priced, timeline, sources, smoothing)
+            if priced.traits.exercisable
             else Fit(self.method)
         )
 
-    def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+    def value(self, priced: PricedTrade, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         values, errors = _means(
-            position, fit.rule, date, self.inner_paths, Smoothing.RAMP if self.ramped else smoothing
+            priced, fit.rule, date, self.inner_paths, Smoothing.RAMP if self.ramped else smoothing
         )
         # Today every scenario is the same one, and all the replicates' paths price it together.
         together = jnp.repeat(values.reshape(-1, REPLICATES).mean(1), REPLICATES)
@@ -59,17 +64,19 @@ class Nested(Estimator):
 
 
 def _means(
-    position: Position, rule: Surface | None, date: OnDate, inner_paths: int, smoothing: Smoothing
+    priced: PricedTrade, rule: Surface | None, date: OnDate, inner_paths: int, smoothing: Smoothing
 ) -> tuple[Float[Array, " scenarios"], Float[Array, " scenarios"]]:
     """Each scenario's value, and a draw of its error: half the gap between the two halves of its paths."""
     steps = date.to_maturity
     assert steps is not None
-    length, width, count = len(steps.ends), len(position.mixing(date.starts[0])), len(date.indices)
+    length, width, count = len(steps.ends), len(priced.mixing(date.starts[0])), len(date.indices)
     # Every eighth scenario, as a group of a gradient has them, takes point sets of that group's own.
     sets = np.arange(REPLICATES) + REPLICATES * (date.indices[0] % REPLICATES)
     key = fold(0, date.seed, Stream.SCENARIOS, Stream.NESTED, sets)[:, None]
-    batches, half = math.ceil(inner_paths / _BATCH), inner_paths // 2
-    size, modes = math.ceil(inner_paths / batches), min(length, _MODES)
+    batches = math.ceil(inner_paths / _BATCH)
+    half = inner_paths // 2
+    size = math.ceil(inner_paths / batches)
+    modes = min(length, _MODES)
     shapes = principal_modes(modes, length, *remaining(steps, date.time))
     blocks = jax.tree.map(lambda x: x.reshape(-1, REPLICATES, *x.shape[1:]), date.starts)
 
@@ -83,7 +90,7 @@ def _means(
 
         def on_block(block: tuple[Start, Array]) -> Array:
             paid = payoffs(
-                position, steps, rule, block[0], date.time, normals, (REPLICATES, size), smoothing, **options
+                priced, steps, rule, block[0], date.time, normals, (REPLICATES, size), smoothing, **options
             )
             return jnp.sum(paid[:, None] * masses, -1)
 

@@ -23,13 +23,13 @@ from .._sampling.sobol import sobol
 from .._scenarios.steps import Steps
 from .._spec import replace
 from .inner import Moved, move
-from .position import Position, Start, State, previous
+from .priced_trade import PricedTrade, Start, State, previous
 from .regressors import inputs
 
 # The trapezoid rule spans this many deviations, and further by as much as a spot's own weight shifts them.
 REACH = 5.0
-# A fit with more links is read one node at a time, so that its gradient's arrays stay in a CPU's cache.
-_LINKS = 2
+# A fit with more multipliers is read one node at a time, so that its gradient's arrays stay in a CPU's cache.
+_MULTIPLIERS = 2
 _GOLDEN = (5**0.5 - 1) / 2
 _Rule: TypeAlias = tuple[
     Float[Array, "normals replicates nodes points"], Float[Array, "replicates nodes points"]
@@ -48,16 +48,16 @@ class Point(NamedTuple):
     state: State
 
     @classmethod
-    def of(cls, position: Position, start: Start, time: Scalar) -> "Point":
+    def of(cls, priced: PricedTrade, start: Start, time: Scalar) -> "Point":
         """A scenario itself."""
-        since = jnp.asarray(time, float) if position.hybrid else None
-        return cls(start[0], since, position.start(start[0], time)[1], start[1])
+        since = jnp.asarray(time, float) if priced.hybrid else None
+        return cls(start[0], since, priced.start(start[0], time)[1], start[1])
 
-    def dynamics(self, position: Position, time: Scalar) -> Dynamics:
-        return position.start(self.origin, time if self.since is None else self.since)[0]
+    def dynamics(self, priced: PricedTrade, time: Scalar) -> Dynamics:
+        return priced.start(self.origin, time if self.since is None else self.since)[0]
 
-    def view(self, position: Position, time: Scalar) -> Observation:
-        return self.dynamics(position, time).first_view(self.market_state, time)
+    def view(self, priced: PricedTrade, time: Scalar) -> Observation:
+        return self.dynamics(priced, time).first_view(self.market_state, time)
 
 
 class Nodes(NamedTuple):
@@ -70,7 +70,7 @@ class Nodes(NamedTuple):
     @classmethod
     def of(
         cls,
-        position: Position,
+        priced: PricedTrade,
         steps: Steps,
         today: Factors,
         key: UInt32[Array, ""],
@@ -94,7 +94,7 @@ class Nodes(NamedTuple):
             # The rule is all but exact on a smooth integrand. Its error on a kink depends on where the nodes
             # fall, so they shift by the golden ratio from each point to the next, and the fit averages it.
             shifts = (round_ + (uniform(keys(0)) + np.arange(points) * _GOLDEN % 1) % 1) / rounds
-            reach = REACH + deviation(position, today, jnp.max(steps.ends - steps.starts))
+            reach = REACH + deviation(priced, today, jnp.max(steps.ends - steps.starts))
             normals = reach * (2 * (jnp.arange(count)[:, None] + shifts) / count - 1)
             masses = jnp.exp(-(normals**2) / 2)
             return normals[None], masses * (1 / masses.sum(1, keepdims=True))
@@ -107,12 +107,12 @@ class Nodes(NamedTuple):
             draws = normal(sobol(keys(step), numbers[None, None], len(mixing), points * rounds))
             # No neighbours average an audited point's draw, so it has the exact variance instead.
             draws = jnp.where(np.arange(points) < points - audited, draws, jnp.sign(draws))
-            spot = spot_direction(position, today, mixing)
+            spot = spot_direction(priced, today, mixing)
             others = along_first(mixing - jnp.outer(matmul(mixing, spot), spot), draws)
             signs = (-1.0) ** np.arange(count)[:, None]
             return matmul(mixing, spot)[:, None, None, None] * own + others * signs, masses
 
-        if position.hybrid and len(mixing) > 1:
+        if priced.hybrid and len(mixing) > 1:
             return cls(along_spot, rounds, replicates)
         if len(mixing) > 1 or rounds > 1:
             return cls(quasi_random if len(mixing) > 1 else trapezoid, rounds, replicates)
@@ -121,38 +121,38 @@ class Nodes(NamedTuple):
         return cls(lambda *_: shared, 1, replicates)
 
 
-def spot_direction(position: Position, today: Factors, mixing: Array) -> Float[Array, " normals"]:
+def spot_direction(priced: PricedTrade, today: Factors, mixing: Array) -> Float[Array, " normals"]:
     """The unit vector of independent normals that moves a hybrid's spot; otherwise the first normal."""
-    if not position.hybrid:
+    if not priced.hybrid:
         return jnp.eye(len(mixing))[0]
-    dynamics, state = position.start(today, jnp.zeros(()))
+    dynamics, state = priced.start(today, jnp.zeros(()))
     return frozen(mixing[dynamics.spot_loadings(state, jnp.zeros(()))[0][0]])
 
 
-def deviation(position: Position, today: Factors, years: Scalar) -> Scalar:
+def deviation(priced: PricedTrade, today: Factors, years: Scalar) -> Scalar:
     """Of the first underlying's log spot over some years, at today's volatility; 0 for a trade on rates."""
     return (
-        frozen(position.view(today, 0.0).volatility * jnp.sqrt(years))
-        if position.observables.underlyings
+        frozen(priced.view(today, 0.0).volatility * jnp.sqrt(years))
+        if priced.observables.underlyings
         else 0.0
     )
 
 
 def step_from(
-    position: Position,
+    priced: PricedTrade,
     point: Point,
     step: Steps,
     normals: Scalars,
     smoothing: Smoothing,
     stretch: Scalar = 1.0,
 ) -> Moved:
-    dynamics = point.dynamics(position, step.starts)
-    before = replace(previous(point.view(position, step.starts)), time=step.starts)
-    return move(position, dynamics, point[2:], before, step, normals, smoothing, stretch)
+    dynamics = point.dynamics(priced, step.starts)
+    before = replace(previous(point.view(priced, step.starts)), time=step.starts)
+    return move(priced, dynamics, point[2:], before, step, normals, smoothing, stretch)
 
 
 def expectations(
-    position: Position,
+    priced: PricedTrade,
     step: Steps,
     later: Surface,
     starts: Point,
@@ -161,18 +161,20 @@ def expectations(
     smoothing: Smoothing,
 ) -> Float[Array, "replicates points"]:
     """From each of `starts`. Each replicate ends on its own row of `later`, and `k` is the step's number."""
-    opens, rows = position.can_exercise(step.events), jnp.arange(len(later.cubics))
+    opens = priced.can_exercise(step.events)
+    rows = jnp.arange(len(later.cubics))
 
     def on_path(stretch: Scalar, start: Point, normals: Scalars) -> PyTree:
-        moved = step_from(position, start, step, normals, smoothing, stretch)
-        x, exercise = inputs(position, moved.state, moved.market), None
-        if position.traits.exercisable:
-            exercise = unless_skipped(opens, lambda: position.exercise(moved.state, moved.market))
+        moved = step_from(priced, start, step, normals, smoothing, stretch)
+        x = inputs(priced, moved.state, moved.market)
+        exercise = None
+        if priced.traits.exercisable:
+            exercise = unless_skipped(opens, lambda: priced.exercise(moved.state, moved.market))
         return x.values, x.scale, exercise, moved.discount * moved.survival, moved.discount * moved.flow
 
     def close(row: Scalar, path: PyTree) -> Array:
         regressors, scale, exercise, kept, paid = path
-        value = scale * unless_skipped(position.alive_after(step.ends), Surface._row, later, regressors, row)
+        value = scale * unless_skipped(priced.alive_after(step.ends), Surface._row, later, regressors, row)
         return paid + kept * (
             value if exercise is None else jnp.where(opens, jnp.maximum(value, exercise), value)
         )
@@ -182,7 +184,7 @@ def expectations(
         everywhere = jax.vmap(jax.vmap(jax.vmap(on_path, (None, 0, 0)), (None, None, 0)), (0, None, 0))
         ends = everywhere(kernel_stretch(nodes.replicates, smoothing), starts, tuple(normals))
         on_node = functools.partial(jax.vmap(jax.vmap(close, (None, 0))), rows)
-        if later.cubics.shape[2] > _LINKS:
+        if later.cubics.shape[2] > _MULTIPLIERS:
             values = recomputing_map(on_node, jax.tree.map(lambda x: x.swapaxes(0, 1), ends)).swapaxes(0, 1)
         else:
             values = jax.vmap(on_node, 1, 1)(ends)

@@ -37,7 +37,7 @@ from .fit import Fit, assess, with_draws
 from .forward import with_rule
 from .history import replay, touches_of
 from .inner import payoffs
-from .position import Position, Start, Timeline
+from .priced_trade import PricedTrade, Start, Timeline
 from .regressors import scenario_inputs
 
 _DRAWS = 8
@@ -46,6 +46,7 @@ _BATCH = 2**17
 
 class Plain(Regression):
     method: ClassVar[str] = "plain"
+    fits_on_scenarios: ClassVar[bool] = True
 
     recipe: _methods.Plain
     # The recipe has no replicates of its own, so each number stands for another set of its inner paths.
@@ -58,17 +59,15 @@ class Plain(Regression):
     def regressors(self) -> tuple[str, ...]:
         return self.recipe.regressors
 
-    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
+    def fit(self, priced: PricedTrade, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         assert sources.scenarios is not None and timeline.lookup is not None
-        first = (
-            Backward().rule(position, timeline, sources, smoothing) if position.traits.exercisable else None
-        )
-        scenarios = observe(sources.scenarios, position.market, timeline.lookup, sources.seed, True)
-        held_out = design_paths(position, timeline, sources, timeline.time_places, 0)
+        first = Backward().rule(priced, timeline, sources, smoothing) if priced.traits.exercisable else None
+        scenarios = observe(sources.scenarios, priced.market, timeline.lookup, sources.seed, True)
+        held_out = design_paths(priced, timeline, sources, timeline.time_places, 0)
         arguments = timeline.to_maturity, None if first is None else first.rule, timeline.times, timeline.real
         fit = _fit(
             self,
-            position,
+            priced,
             *arguments,
             scenarios,
             held_out,
@@ -80,7 +79,7 @@ class Plain(Regression):
 
 
 def independent_payoffs(
-    position: Position,
+    priced: PricedTrade,
     steps: Steps,
     rule: Surface | None,
     seed: UInt32[Array, ""],
@@ -90,19 +89,20 @@ def independent_payoffs(
     smoothing: Smoothing,
 ) -> Float[Array, "paths scenarios"]:
     """The payoffs of some pseudo-random inner paths, fresh for each scenario and date."""
-    (numbers, indices), width = labels, len(position.mixing(starts[0]))
+    numbers, indices = labels
+    width = len(priced.mixing(starts[0]))
     key = fold(0, seed, Stream.SCENARIOS, Stream.PLAIN, jnp.round(time / MINUTE))
 
     def normals(k: Scalar) -> Array:
         return normal(fold(fold(key, k, np.arange(width)[:, None], numbers)[..., None], indices))
 
-    return payoffs(position, steps, rule, starts, time, normals, (len(numbers), len(indices)), smoothing)
+    return payoffs(priced, steps, rule, starts, time, normals, (len(numbers), len(indices)), smoothing)
 
 
 @functools.partial(compiled, speed="hot")
 def _fit(
     estimator: Plain,
-    position: Position,
+    priced: PricedTrade,
     steps: Steps,
     rule: Surface | None,
     times: Array,
@@ -113,33 +113,32 @@ def _fit(
     seed: UInt32[Array, ""],
     smoothing: Smoothing,
 ) -> Fit:
-    paths, count, events = estimator.recipe.inner_paths, len(indices), len(position.real)
-    basis, indices = Polynomial(estimator.recipe.degree), jnp.append(indices, count + np.arange(HELD_OUT))
+    paths = estimator.recipe.inner_paths
+    count = len(indices)
+    events = len(priced.real)
+    basis = Polynomial(estimator.recipe.degree)
+    indices = jnp.append(indices, count + np.arange(HELD_OUT))
     at_events, at_times = (
         jax.tree.map(lambda own, other, part=part: jnp.concatenate([own[part], other], 1), scenarios, others)
         for part, others in zip((slice(events), slice(events, None)), held_out, strict=True)
     )
-    touches = touches_of(position, seed, indices)
-    past = replay(position, take(at_times, 0), at_events, touches, times[-1], Smoothing.SHARP, rule)
+    touches = touches_of(priced, seed, indices)
+    past = replay(priced, take(at_times, 0), at_events, touches, times[-1], Smoothing.SHARP, rule)
     batches = min(math.ceil(paths * count / _BATCH), paths)
     numbers = jnp.arange(batches * math.ceil(paths / batches)).reshape(batches, -1)
     first = 0 if estimator.path_set is None else estimator.path_set * numbers.size
 
     def on_date(time: Scalar, factors: Factors) -> PyTree:
-        states, alive, *_ = past.at(position, time)
-        x, weights = (
-            scenario_inputs(position, (factors, states), time, len(indices), estimator.regressors),
-            frozen(alive[:count]),
-        )
+        states, alive, *_ = past.at(priced, time)
+        x = scenario_inputs(priced, (factors, states), time, len(indices), estimator.regressors)
+        weights = frozen(alive[:count])
         columns = jnp.append(np.arange(count), count + audit.choose(x.values[0][count:], alive[count:]))
-        starts, (x, others) = (
-            take((factors, states), columns),
-            (take(x, columns[:count]), take(x, columns[count :: audit.COPIES])),
-        )
+        starts = take((factors, states), columns)
+        x, others = (take(x, columns[:count]), take(x, columns[count :: audit.COPIES]))
 
         def add(total: Array, numbers: Array) -> tuple[Array, None]:
             batch = independent_payoffs(
-                position, steps, rule, seed, starts, time, (first + numbers, indices), smoothing
+                priced, steps, rule, seed, starts, time, (first + numbers, indices), smoothing
             )
             return total + jnp.where(numbers[:, None] < paths, batch, 0).sum(0), None
 
@@ -156,7 +155,7 @@ def _fit(
         fresh = with_draws(fresh.reshape(-1, audit.COPIES).T)
         return model, quality, audit.findings(estimate(others.matrix), fresh, alive[count:].mean()).max()
 
-    live = real & jax.vmap(position.alive_after)(times)
+    live = real & jax.vmap(priced.alive_after)(times)
     model, quality, found = recomputing_map(
         lambda date: unless_skipped(date[0], on_date, *date[1:]), (live, times, at_times)
     )

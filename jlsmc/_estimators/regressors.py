@@ -8,8 +8,7 @@ from jaxtyping import Array, Float, PyTree
 from .._arrays import Module, Scalar
 from .._market.observation import Observation
 from .._time import MINUTE
-from .bends import market_bends
-from .position import Position, Start, State
+from .priced_trade import PricedTrade, Start, State
 
 # A curve enters by its bonds at these shares of the remaining life, one for each of its factors.
 _HORIZONS = (1.0, 0.3, 0.6)
@@ -33,9 +32,11 @@ class Inputs(Module):
         return jnp.stack(self.values, -1)
 
 
-def _rates(position: Position, market: Observation) -> list[Scalar]:
-    world, events, curves = position.world, position.events, {position.observables.currency: market._curve}
-    for name, quote in zip(position.observables.underlyings, market._quotes, strict=True):
+def _rates(priced: PricedTrade, market: Observation) -> list[Scalar]:
+    world = priced.world
+    events = priced.events
+    curves = {priced.observables.currency: market._curve}
+    for name, quote in zip(priced.observables.underlyings, market._quotes, strict=True):
         asset = world.underlying(name)
         curves.setdefault(asset.currency, quote.funding)
         if asset.foreign is not None:
@@ -51,14 +52,10 @@ def _rates(position: Position, market: Observation) -> list[Scalar]:
     ]
 
 
-def _volatilities(position: Position, market: Observation, spots_shown: bool) -> PyTree[Scalar]:
-    """The volatilities, if they move, and the state of the models that neither they nor the spots show."""
-    if not position.pricing._volatility_moves(position.world, position.observables):
+def _volatilities(priced: PricedTrade, market: Observation, spots_shown: bool) -> PyTree[Scalar]:
+    if not priced.pricing._volatility_moves(priced.world, priced.observables):
         return []
-    if position.traits.version == 1 or not market._unknown:
-        return [*(quote.volatility for quote in market._quotes), *market._hidden]
-    # A smile has the same volatility at two spots, so a user's model enters by its whole state instead.
-    return [[*factors, *([] if spots_shown else [jnp.log(spot)])] for spot, *factors in market._unknown]
+    return priced.traits.regressor_rules.of_volatilities(market, spots_shown)
 
 
 def _floats(values: PyTree[Scalar]) -> tuple[Scalar, ...]:
@@ -70,15 +67,16 @@ def _floats(values: PyTree[Scalar]) -> tuple[Scalar, ...]:
 
 
 def inputs(
-    position: Position, state: State, market: Observation, chosen: tuple[str, ...] | None = None
+    priced: PricedTrade, state: State, market: Observation, chosen: tuple[str, ...] | None = None
 ) -> Inputs:
     """One path's regressors. `chosen` names them, for `plain`, and ignores the trade's hint."""
-    hinted, spots = position.traits.hinted and chosen is None, list(market.spots.values())
-    rates = _rates(position, market)
+    hinted = priced.traits.hinted and chosen is None
+    spots = list(market.spots.values())
+    rates = _rates(priced, market)
     if hinted:
-        hint = position.trade.regressors(state, position.events, market)
+        hint = priced.trade.regressors(state, priced.events, market)
         assert hint is not None
-        volatilities = _volatilities(position, market, len(spots) == 1 and hint.main is spots[0])
+        volatilities = _volatilities(priced, market, len(spots) == 1 and hint.main is spots[0])
         return Inputs(
             _floats([hint.main, hint.linear, hint.others, volatilities, rates]),
             jnp.asarray(hint.scale, float),
@@ -87,15 +85,13 @@ def inputs(
             len(hint.linear),
             True,
         )
-    volatilities = _volatilities(position, market, True)
+    volatilities = _volatilities(priced, market, True)
     if chosen is None:
         values = [spots, volatilities, rates, state] if spots else [rates, volatilities, state]
-        if len(spots) > 1 and position.traits.exercisable and position.traits.version > 1:
-            # The rule bends where exercise does: in the best share, say, and then in the next best.
-            exercise, bends = market_bends(position.exercise, state, market)
-            values = [bends.best + bends.worst or bends.kinks[:1] or exercise, values]
+        if len(spots) > 1 and priced.traits.exercisable:
+            values = [priced.traits.regressor_rules.of_exercise(priced.exercise, state, market), values]
     else:
-        payments = position.events.payments
+        payments = priced.events.payments
         following = jnp.min(jnp.where(payments > market.time + MINUTE, payments, payments.max()))
         period = jnp.maximum(following - market.time, 1 / 365)
         level = spots or [market.rate(market.time + period, period)]
@@ -105,16 +101,16 @@ def inputs(
 
 
 def scenario_inputs(
-    position: Position, starts: Start, time: Scalar, count: int, chosen: tuple[str, ...] | None = None
+    priced: PricedTrade, starts: Start, time: Scalar, count: int, chosen: tuple[str, ...] | None = None
 ) -> Inputs:
     """`inputs` on each of `count` scenarios."""
     return jax.vmap(
-        lambda factors, state: inputs(position, state, position.view(factors, time), chosen), axis_size=count
+        lambda factors, state: inputs(priced, state, priced.view(factors, time), chosen), axis_size=count
     )(*starts)
 
 
-def linear_parts(position: Position, start: Start, time: Scalar) -> list[bool]:
+def linear_parts(priced: PricedTrade, start: Start, time: Scalar) -> list[bool]:
     """Which leaves of the state are themselves linear regressors, and so may take any value."""
     factors, state = start
-    hint = position.trade.regressors(state, position.events, position.view(factors, time))
+    hint = priced.trade.regressors(state, priced.events, priced.view(factors, time))
     return [hint is not None and any(leaf is x for x in hint.linear) for leaf in jax.tree.leaves(state)]

@@ -30,7 +30,7 @@ from .._scenarios.steps import UNSEEN, Steps
 from .fit import StepBias
 from .history import replay, touches_of
 from .inner import payoffs
-from .position import Position, Start
+from .priced_trade import PricedTrade, Start
 
 _PARTS = 4
 _RICHARDSON = _PARTS / (_PARTS - 1)
@@ -60,11 +60,11 @@ def _divided(steps: Steps) -> Steps:
     return Steps((ends - lengths).ravel(), ends.ravel(), events.ravel(), jnp.repeat(steps.real, _PARTS))
 
 
-def _undivided(position: Position, steps: Steps, normals: Array) -> tuple[Steps, Array]:
+def _undivided(priced: PricedTrade, steps: Steps, normals: Array) -> tuple[Steps, Array]:
     """The trade's own steps, laid out as `_divided` ones, with their normals on the same Brownian motion."""
     divided = _divided(steps)
     last = np.arange(len(divided.real)) % _PARTS == _PARTS - 1
-    if not position.pricing._inexact_models(position.world, position.observables):
+    if not priced.pricing._inexact_models(priced.world, priced.observables):
         # Only a barrier's bridge is approximate. On the very same path, its gap has far less noise.
         return divided._replace(events=jnp.where(last, divided.events, UNSEEN)), normals
     summed = normals.reshape(-1, _PARTS, *normals.shape[1:]).sum(1) / _PARTS**0.5
@@ -84,20 +84,20 @@ def _with_mirror_images(
     return jnp.concatenate([normals, mirrored.reshape(normals.shape)], -1)
 
 
-def _todays_start(position: Position, external: Block | None, seed: UInt32[Array, ""]) -> Start:
+def _todays_start(priced: PricedTrade, external: Block | None, seed: UInt32[Array, ""]) -> Start:
     """As one scenario, with the trade's state after its past events."""
-    factors = jax.tree.map(lambda x: x[None], position.world.initial())
+    factors = jax.tree.map(lambda x: x[None], priced.world.initial())
     if external is not None:
-        factors = factors_of(external.table[:, 0, :1], position.market)
-    at_events = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(position.real), 1)), factors)
-    touches = touches_of(position, seed, jnp.zeros(1, int))
-    past = replay(position, factors, at_events, touches, 0.0, Smoothing.SHARP)
-    return factors, past.at(position, 0.0).states
+        factors = factors_of(external.table[:, 0, :1], priced.market)
+    at_events = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(priced.real), 1)), factors)
+    touches = touches_of(priced, seed, jnp.zeros(1, int))
+    past = replay(priced, factors, at_events, touches, 0.0, Smoothing.SHARP)
+    return factors, past.at(priced, 0.0).states
 
 
 @functools.partial(compiled, speed="hot")
 def measure_step_bias(
-    position: Position,
+    priced: PricedTrade,
     steps: Steps,
     rule: Surface | None,
     external: Block | None,
@@ -105,11 +105,11 @@ def measure_step_bias(
     paths: int,
 ) -> StepBias:
     """`external` has the user's own scenarios, if there are any. Jumps in a payoff are always smoothed."""
-    today = _todays_start(position, external, seed)
-    smoothing = position.smoothed(Smoothing.RAMP)
+    today = _todays_start(priced, external, seed)
+    smoothing = priced.smoothed(Smoothing.RAMP)
     divided = _divided(steps)
     length = len(divided.real)
-    drivers = len(position.mixing(today[0]))
+    drivers = len(priced.mixing(today[0]))
     each = max(paths * _USUAL_STEPS // max(len(steps.real), _USUAL_STEPS) // REPLICATES, 2)
     pairs = min(each, _BATCH) // 2
     batches = each // (2 * pairs)
@@ -122,12 +122,10 @@ def measure_step_bias(
         normals = _with_mirror_images(with_modes(modes, leading, rest))[:, :, None]
 
         def paid(grid: tuple[Steps, Array]) -> Float[Array, "1 paths"]:
-            arguments = position, grid[0], rule, today, jnp.zeros(()), grid[1], (1, 2 * pairs), smoothing
+            arguments = priced, grid[0], rule, today, jnp.zeros(()), grid[1], (1, 2 * pairs), smoothing
             return payoffs(*arguments, tilt_bits=jnp.tile(bits, (1, 2)), paths_last=True)
 
-        grids = jax.tree.map(
-            lambda *x: jnp.stack(x), _undivided(position, steps, normals), (divided, normals)
-        )
+        grids = jax.tree.map(lambda *x: jnp.stack(x), _undivided(priced, steps, normals), (divided, normals))
         coarse, fine = jax.lax.map(paid, grids)
         return jnp.stack([jnp.mean(coarse - fine), jnp.mean(jnp.abs(fine))])
 
@@ -141,7 +139,7 @@ def relative_bias(bias: StepBias) -> Array:
 
 
 def step_effect(
-    position: Position,
+    priced: PricedTrade,
     bias: StepBias,
     time: Scalar,
     values: Float[Array, " scenarios"],
@@ -152,7 +150,7 @@ def step_effect(
     noises = (bias.gaps - gap) / (REPLICATES - 1) ** 0.5
     trusted = frozen(safe_divide(gap**4, gap**4 + (_SIGNIFICANCE**2 * jnp.mean(noises**2)) ** 2))
     correction = jnp.where(time > 0, 0, _RICHARDSON * trusted * gap)
-    if position.traits.own_steps:
+    if priced.traits.own_steps:
         trusted = correction = jnp.zeros(())
     # All trades take the same signs, so that their biases add up or cancel in a netting set.
     signs = jnp.asarray((-1.0) ** np.bitwise_count(np.arange(REPLICATES)))

@@ -17,11 +17,13 @@ from .base import Estimate, OnDate
 from .fit import Fit
 from .inner import payoffs, remaining
 from .nested import Nested
-from .position import Position
+from .priced_trade import PricedTrade
 
 # By default a price takes about `_NORMALS` normals, and from `PATHS` to `_MOST` paths. A monthly barrier's
 # error is then below 0.1%.
-PATHS, _MOST, _NORMALS = 2**16, 2**19, 2**24
+PATHS = 2**16
+_MOST = 2**19
+_NORMALS = 2**24
 _BATCH = 4096
 _MODES = 8
 # A gradient keeps the steps of this many paths, and beyond it computes each batch again.
@@ -36,34 +38,37 @@ class Today(Nested):
         """Each has five times the steps, so fewer than the price has."""
         return self.inner_paths // 4 or super()._step_bias_paths
 
-    def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
-        steps, starts, count = date.to_maturity, take(date.starts, slice(1)), len(date.indices)
+    def value(self, priced: PricedTrade, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+        steps = date.to_maturity
+        starts = take(date.starts, slice(1))
+        count = len(date.indices)
         assert steps is not None
-        length, width = len(steps.ends), len(position.mixing(starts[0]))
+        length, width = len(steps.ends), len(priced.mixing(starts[0]))
         default = (
             PATHS
-            if position.traits.exercisable
+            if priced.traits.exercisable
             else np.clip(2 ** int(math.log2(_NORMALS / length / width)), PATHS, _MOST)
         )
         paths = self.inner_paths or int(default)
         each = math.ceil(paths / count)
-        batches, modes = math.ceil(each / _BATCH), min(length, _MODES)
-        size, shapes = math.ceil(each / batches), principal_modes(modes, length, *remaining(steps, date.time))
+        batches = math.ceil(each / _BATCH)
+        modes = min(length, _MODES)
+        size = math.ceil(each / batches)
+        shapes = principal_modes(modes, length, *remaining(steps, date.time))
         # The kernel's bias, the fourth power of its width, may grow with the noise: with fewer paths, and
         # with more jumps. A derivative's noise falls as the kernel widens.
-        widening = min((_MOST / paths) ** (1 / 6), 1.3) * jnp.clip(position.real.sum() / 2, 1, 16) ** 0.25
+        widening = min((_MOST / paths) ** (1 / 6), 1.3) * jnp.clip(priced.real.sum() / 2, 1, 16) ** 0.25
 
         def on_batch(batch: Scalar) -> Array:
-            replicate, numbers = batch // batches, batch % batches * size + jnp.arange(size)
+            replicate = batch // batches
+            numbers = batch % batches * size + jnp.arange(size)
             key = fold(0, date.seed, Stream.PRICE, replicate)[None]
             leading, rest, bits = Draws.of(key, numbers, batches * size, (modes, length, width), jnp.float32)
             normals = with_modes(shapes, leading, rest)[:, :, None]
-            paid = functools.partial(
-                payoffs, position, steps, fit.rule, starts, date.time, normals, (1, size)
-            )
+            paid = functools.partial(payoffs, priced, steps, fit.rule, starts, date.time, normals, (1, size))
             return paid(
-                position.smoothed(smoothing),
-                stretch=widening * kernel_stretch(replicate, position.smoothed(smoothing), count),
+                priced.smoothed(smoothing),
+                stretch=widening * kernel_stretch(replicate, priced.smoothed(smoothing), count),
                 tilt_bits=bits[None],
                 paths_last=True,
             ).mean()

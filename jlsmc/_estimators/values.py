@@ -24,7 +24,7 @@ from .base import Estimator, OnDate
 from .coupons import Legs, Record, coupon_values, recorded, sum_over
 from .fit import Fit
 from .history import Past, replay, touches_of
-from .position import Position
+from .priced_trade import PricedTrade
 
 
 class Holding(Module):
@@ -57,14 +57,15 @@ class Observed(NamedTuple):
 
 
 def legs_record(market: Submarket, holding: Holding, observed: Observed) -> Record | None:
-    legs, count = holding.legs, len(observed.indices)
+    legs = holding.legs
+    count = len(observed.indices)
     return (
         None if legs is None else recorded(market.world, market.observables, legs, observed.maturities, count)
     )
 
 
 def owed_value(
-    position: Position,
+    priced: PricedTrade,
     holding: Holding,
     past: Past,
     record: Record | Factors | None,
@@ -75,13 +76,12 @@ def owed_value(
 
     `record` is `legs_record`'s, which serves every row, or else `Observed.maturities`.
     """
-    events, world, currency, (time, cutoff) = (
-        position.events,
-        position.world,
-        position.observables.currency,
-        row,
-    )
-    count, total = past.alive.shape[1], past.at(position, time).paid - past.at(position, cutoff).paid
+    events = priced.events
+    world = priced.world
+    currency = priced.observables.currency
+    time, cutoff = row
+    count = past.alive.shape[1]
+    total = past.at(priced, time).paid - past.at(priced, cutoff).paid
     if past.deferred is not None:
 
         def discounted(event: Array) -> Array:
@@ -91,25 +91,25 @@ def owed_value(
             )
             return (take(past.deferred, event[0] + 1) * bonds(factors))[None]
 
-        unpaid = position.real & ~events.after(time) & (events.payments > cutoff + MINUTE)
+        unpaid = priced.real & ~events.after(time) & (events.payments > cutoff + MINUTE)
         total += sum_over(unpaid[None], holding.owed, count, discounted)[0]
     if holding.legs is None or record is None:
         return total
     if not isinstance(record, Record):
-        record = recorded(world, position.observables, holding.legs, record, count)
-    arguments = world, position.observables, holding.legs, record, factors, row, count
-    if not position.traits.exercisable:
+        record = recorded(world, priced.observables, holding.legs, record, count)
+    arguments = world, priced.observables, holding.legs, record, factors, row, count
+    if not priced.traits.exercisable:
         return total + coupon_values(*arguments)[0]
     delivered = unless_skipped(
-        (holding.delivers > 0) & (events.times[position.real.argmax()] <= time + MINUTE),
-        lambda: coupon_values(*arguments, lambda by: past.at(position, by).exercised)[0],
+        (holding.delivers > 0) & (events.times[priced.real.argmax()] <= time + MINUTE),
+        lambda: coupon_values(*arguments, lambda by: past.at(priced, by).exercised)[0],
     )
     return jnp.where(holding.delivers > 0, delivered, total)
 
 
 def trade_values(
     estimator: Estimator,
-    position: Position,
+    priced: PricedTrade,
     holding: Holding,
     to_maturity: Steps | None,
     fit: Fit,
@@ -123,53 +123,54 @@ def trade_values(
 
     `fit` has an entry for each row. With `adjoint`, inner paths give the derivative of what is fitted.
     """
-    world, observables, indices = position.world, position.observables, observed.indices
+    world = priced.world
+    observables = priced.observables
+    indices = observed.indices
     rule = None if fit.rule is None else fit.rule._with_fixed_basis()
-    touches = touches_of(position, seed, indices)
+    touches = touches_of(priced, seed, indices)
     today = take(observed.rows, 0)
-    replayed = functools.partial(
-        replay, position, today, observed.events, touches, rows.times.max(), smoothing
-    )
+    replayed = functools.partial(replay, priced, today, observed.events, touches, rows.times.max(), smoothing)
     if adjoint is None:
-        past, carriers = replayed(rule), None
+        past = replayed(rule)
+        carriers = None
     else:
         assert to_maturity is not None
         # No exercise changes a trade's state.
         past = replayed()
-        on_rows = observed.rows, jax.vmap(lambda time: past.at(position, time).states)(rows.times)
+        on_rows = observed.rows, jax.vmap(lambda time: past.at(priced, time).states)(rows.times)
         after_events = observed.events, take(past.states, slice(1, None))
         carriers, holds = derivative_carriers(
-            position, to_maturity, rule, rows.times, on_rows, after_events, indices, seed, adjoint
+            priced, to_maturity, rule, rows.times, on_rows, after_events, indices, seed, adjoint
         )
         past = past if rule is None else replayed(rule, holds)
-    record = legs_record(position.market, holding, observed)
+    record = legs_record(priced.market, holding, observed)
 
     def on_row(work: tuple[RowTimes, Factors, Fit, Array | None]) -> PyTree:
         row, factors, own, carrier = work
-        states, alive, *_ = past.at(position, row.times)
+        states, alive, *_ = past.at(priced, row.times)
 
         def to_come(own: Fit, starts: PyTree) -> PyTree:
             date = OnDate(row.times, starts, indices, holding.signs, seed, to_maturity)
             own = replace(own, rule=rule)
             if carrier is None:
-                return estimator.corrected_value(position, own, date, smoothing)
+                return estimator.corrected_value(priced, own, date, smoothing)
             # Adjoint paths take the trade's own steps, so the correction for those keeps its derivative.
             own = replace(frozen(own), step_bias=own.step_bias)
-            found = estimator.corrected_value(frozen(position), own, frozen(date), smoothing)
+            found = estimator.corrected_value(frozen(priced), own, frozen(date), smoothing)
             return found._replace(values=found.values + carrier)
 
         values, errors, outside = unless_skipped(
-            position.alive_after(row.times), to_come, own, (factors, states)
+            priced.alive_after(row.times), to_come, own, (factors, states)
         )
         stuck = jax.vmap(
-            lambda factors: position.pricing._stuck(world, factors, row.times, observables, position.events),
+            lambda factors: priced.pricing._stuck(world, factors, row.times, observables, priced.events),
             axis_size=len(indices),
         )(factors)
         counts = [
             0.0 if flag is None else jnp.sum((alive > 0) & flag, dtype=float) for flag in (outside, stuck)
         ]
         size = holding.quantity[:, None] * world.conversion(observables.currency, factors)
-        owed = owed_value(position, holding, past, record, factors, row)
+        owed = owed_value(priced, holding, past, record, factors, row)
         survival = None
         if smoothing is Smoothing.RAMP:
             # Where all of the value depends on survival, a quantile may count that as a probability.
@@ -177,7 +178,7 @@ def trade_values(
         errors = None if errors is None else alive * errors
         if past.doubted is not None and errors is not None:
             # Had these been exercised they would be gone, unless they had become a swap of about their value.
-            lost = (1 - holding.delivers) * past.at(position, row.times).doubted * jnp.abs(values)
+            lost = (1 - holding.delivers) * past.at(priced, row.times).doubted * jnp.abs(values)
             errors += holding.signs[indices % REPLICATES] * lost
         errors = None if errors is None else (size * errors).astype(jnp.float32)
         errors = errors if carrier is None else frozen(errors)
@@ -189,7 +190,9 @@ def trade_values(
 @compiled
 def leg_values(market: Submarket, holding: Holding, rows: RowTimes, observed: Observed) -> Values:
     """The values, in the reporting currency, of a block of trades that are nothing but their legs."""
-    world, currency, legs = market.world, market.observables.currency, holding.legs
+    world = market.world
+    currency = market.observables.currency
+    legs = holding.legs
     record = legs_record(market, holding, observed)
     assert legs is not None and record is not None
     last = jnp.max(jnp.array([book.maturities[-1] for book in legs.books]))

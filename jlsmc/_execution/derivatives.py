@@ -45,12 +45,14 @@ class _Pullback:
     task: Task
 
     def __call__(self, shared: PyTree, common: PyTree, item: PyTree) -> tuple[Totals, PyTree]:
-        (*shared, of_totals), (*item, of_output, slots) = shared, item
+        *shared, of_totals = shared
+        *item, of_output, slots = item
         arguments, marks = zip(shared, common, item, strict=True)
         moving, function = _function_of(self.task, arguments, marks)
         (summands, _), pull, _ = jax.vjp(function, moving, has_aux=True)
         of_summands = {name: of_totals[name].at[slots].get(mode="fill", fill_value=0) for name in summands}
-        (cotangents,), count = pull((of_summands, of_output)), len(jax.tree.leaves(marks[0]))
+        (cotangents,) = pull((of_summands, of_output))
+        count = len(jax.tree.leaves(marks[0]))
         return {str(k): x[None] for k, x in enumerate(cotangents[:count])}, cotangents[count:]
 
 
@@ -135,7 +137,8 @@ class Differentiating(Executor):
         marks = jax.tree.map(lambda _: True, moving)
         paired = []
         for b in reached:
-            (common, items, slots), size = batches[b], length(batches[b].items)
+            common, items, slots = batches[b]
+            size = length(batches[b].items)
             # Marks are arrays here, since everything in `items` has its leading axis.
             own = jax.tree.map(lambda _, size=size: np.zeros(size, bool), moving[1][b][1])
             paired.append(

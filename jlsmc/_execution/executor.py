@@ -37,7 +37,9 @@ class Progress:
     """Calls `report(label, done, total)` before each step."""
 
     def __init__(self, report: Callable[[str, int, int], None] | None = None, total: int = 0) -> None:
-        self._report, self._total, self._done = report, total, 0
+        self._report = report
+        self._total = total
+        self._done = 0
 
     def expect(self, steps: int) -> None:
         """Add steps whose number was not known at the start."""
@@ -116,7 +118,8 @@ class Executor:
         clipped = [
             (b, np.minimum(k, sizes[b] - 1) if len(k) > 1 else slice(k[0], k[0] + 1)) for b, k in chunks
         ]
-        finished, collected = _in_order(work, clipped, self.threads), [None] * len(batches)
+        finished = _in_order(work, clipped, self.threads)
+        collected = [None] * len(batches)
         self.progress.expect(len(chunks))
         for b, k in chunks:
             self.progress.announce(label)
@@ -202,7 +205,8 @@ def _in_order(work: Callable[[Work], Output], items: Sequence[Work], threads: in
     if min(threads, len(items)) <= 1:
         yield from map(work, items)
         return
-    pool, work = ThreadPoolExecutor(threads), in_this_context(work)
+    pool = ThreadPoolExecutor(threads)
+    work = in_this_context(work)
 
     def start(waiting: Iterable[Work], count: int) -> Iterator[Future[Output]]:
         return (pool.submit(work, item) for item in itertools.islice(waiting, count))

@@ -177,7 +177,8 @@ def compiled(function: Callable[Arguments, Output], speed: Speed = "usual") -> C
     """Arrays are traced and all else is static. On one CPU device the outputs are NumPy's, without a copy."""
 
     def flat(arrays: list[jax.Array], static: tuple[Structure, tuple[object, ...]]) -> Output:
-        (structure, others), traced = static, iter(arrays)
+        structure, others = static
+        traced = iter(arrays)
         return function(*structure.unflatten([next(traced) if x is None else x for x in others]))  # type: ignore[call-arg]
 
     flat.__name__ = function.__name__

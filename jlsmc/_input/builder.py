@@ -77,7 +77,8 @@ class Builder:
     """Each method returns what it built, or `FAILED` once it has added the reasons to `problems`."""
 
     def __init__(self, types: Iterable[type] = (), style: Style = Style()) -> None:  # noqa: B008
-        self.types, self.style = tuple(types), style
+        self.types = tuple(types)
+        self.style = style
         self.problems: list[str] = []
         self.warnings: list[str] = []
         # The job's valuation date and declared indices, as far as they have been read.
@@ -139,7 +140,8 @@ class Builder:
             return raw
         if bases and (isinstance(raw, Mapping) or Any not in options):
             return self.part(bases, raw, path)
-        origin, arguments = typing.get_origin(options[0]), typing.get_args(options[0])
+        origin = typing.get_origin(options[0])
+        arguments = typing.get_args(options[0])
         if origin is dict:
             return self._mapping(arguments[0], arguments[1], raw, path)
         if origin is tuple:
@@ -176,7 +178,8 @@ class Builder:
             raw = dict(zip(parts.fields(Correlation), raw, strict=True))
         if not isinstance(raw, Mapping | None):
             return self.fail(path, f"expected a mapping of keys to values, not {raw!r:.60}")
-        raw, before = {} if raw is None else raw, len(self.problems)
+        raw = {} if raw is None else raw
+        before = len(self.problems)
         tagged = bool(parts.family(*bases))
         if (kind := self._tagged(bases, raw, path) if tagged else bases[0]) is FAILED:
             return FAILED
@@ -203,7 +206,8 @@ class Builder:
 
     def _tagged(self, bases: tuple[type, ...], raw: Mapping[Any, Any], path: str) -> Any:
         """The class that a mapping's `type` or `method` names."""
-        kinds, key = self.family(*bases), parts.tag_key(bases[0])
+        kinds = self.family(*bases)
+        key = parts.tag_key(bases[0])
         default = LSMC.method if key == "method" else None
         written = next((value for name, value in raw.items() if match(name, (key,))), default)
         if written is None:
@@ -219,7 +223,9 @@ class Builder:
         """The arguments for a class, among which some may be `FAILED`."""
         given = {}
         for name, field in parts.fields(kind).items():
-            raw, rule, where = entries.get(name), field.metadata.get("key"), join(path, name)
+            raw = entries.get(name)
+            rule = field.metadata.get("key")
+            where = join(path, name)
             if raw is FAILED:
                 given[name] = FAILED
             elif name in getattr(kind, "_quoted", ()) and isinstance(raw, Mapping):

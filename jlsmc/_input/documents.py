@@ -81,7 +81,8 @@ def _saved_job(path: Path) -> SavedJob | None:
 
 def check_extent(document: Any, name: str) -> None:
     """Refuse what is too deep or too large, one level at a time: aliases and cycles are never expanded."""
-    level, count = [document], 0
+    level = [document]
+    count = 0
     for _ in range(_limits.NESTING + 1):
         nests = [entry for entry in level if isinstance(entry, dict | list | tuple | Mapping)]
         count += sum(map(len, nests))
@@ -149,7 +150,8 @@ class _Composer:
         return found[0] if found else None
 
     def node(self, event: Any, depth: int, is_key: bool = False) -> Any:
-        kind, before = type(event).__name__, self.count
+        kind = type(event).__name__
+        before = self.count
         if kind == "AliasEvent":
             if event.anchor not in self.anchors:
                 raise _at(event, f"the alias *{event.anchor:.60} has no complete anchor before it")
@@ -174,7 +176,8 @@ class _Composer:
         return value
 
     def mapping(self, depth: int) -> Entries:
-        pairs, merged = [], []
+        pairs = []
+        merged = []
         for event in self.until("MappingEndEvent"):
             name, value = self.node(event, depth, is_key=True), self.node(next(self.events), depth)
             if not isinstance(name, str):

@@ -47,7 +47,8 @@ def read_grid(source: Any, sheet: str | None, is_header: Callable[[list[Any]], b
     """The table in a file or a DataFrame; `wanted` describes the header that `is_header` recognises."""
     if isinstance(source, str | os.PathLike):
         path = Path(source)
-        name, data = path.name, files.read_bytes(path)
+        name = path.name
+        data = files.read_bytes(path)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise JobError(f"{name}: is an old .xls or an encrypted workbook; save it as .xlsx or .csv")
         if data.startswith(b"PK\x03\x04"):
@@ -58,7 +59,8 @@ def read_grid(source: Any, sheet: str | None, is_header: Callable[[list[Any]], b
             with _cells_of_any_length():
                 grids = [_delimited(files.as_text(data, name), name, is_header)]
     elif hasattr(source, "itertuples"):
-        name, grids = "DataFrame", [_frame(source)]
+        name = "DataFrame"
+        grids = [_frame(source)]
     else:
         raise JobError(f"table: expected a path or a DataFrame, not {source!r:.60}")
     found = [
@@ -144,7 +146,8 @@ def _cell(value: Any) -> Any:
 
 
 def _numbered(rows: Iterable[Iterable[Any]], name: str, first: int = 1) -> Rows:
-    found, count = [], 0
+    found = []
+    count = 0
     for number, row in enumerate(rows, first):
         cells = [_cell(value) for value in row]
         count += len(cells) or 1
@@ -242,7 +245,8 @@ def _sheet(values: Any, formulas: Any, name: str, pending: bool) -> Grid:
             for pair in zip(values.iter_rows(), formulas.iter_rows(), strict=True)
         )
     numbered = _numbered(rows, name)
-    by_number, work = dict(numbered), 0
+    by_number = dict(numbered)
+    work = 0
     # Cells merged down a column show their value on every row, but store it on the first alone.
     for span in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml):
         left, top, _, bottom = range_boundaries(span.decode())

@@ -64,9 +64,12 @@ def read_job(
     The files that a mapping names are in `folder`.
     """
     if isinstance(source, Mapping):
-        document, name = source, "job"
+        document = source
+        name = "job"
     elif isinstance(source, str | os.PathLike):
-        document, folder, name = read_document(Path(source)), Path(source).parent, str(source)
+        document = read_document(Path(source))
+        folder = Path(source).parent
+        name = str(source)
     else:
         raise JobError(f"job: expected a path or a mapping, not {source!r:.60}")
     builder = _JobBuilder(types, folder, None)
@@ -105,7 +108,8 @@ class _JobBuilder(Builder):
         self, types: Iterable[type], folder: Path | None, external: ExternalScenarios | None
     ) -> None:
         super().__init__(types)
-        self.folder, self.external = folder, external
+        self.folder = folder
+        self.external = external
         self.currencies: list[str] = []
         self.version: float = VERSION
         self.spots: dict[str, float] = {}
@@ -244,7 +248,8 @@ class _JobBuilder(Builder):
     def _table(self, raw: Any, path: str, read: Callable[[Table], Any]) -> Any:
         options = {name: getattr(self.style, name) for name in spelling.OPTIONS}
         if isinstance(raw, Mapping):
-            before, entries = len(self.problems), self.entries(raw, TABLE_KEYS, path)
+            before = len(self.problems)
+            entries = self.entries(raw, TABLE_KEYS, path)
             raw = entries.pop("file")
             options |= self._options(entries, TABLE_KEYS, path)
             if len(self.problems) > before:

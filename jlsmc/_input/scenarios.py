@@ -89,7 +89,8 @@ def _scenarios(archive: zipfile.ZipFile, currencies: Collection[str]) -> Externa
 
 def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     """NumPy allocates what a header claims, so the claim is checked against the data first."""
-    name, npy = member.filename.removesuffix(".npy"), np.lib.format
+    name = member.filename.removesuffix(".npy")
+    npy = np.lib.format
     with archive.open(member) as file:
         header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
         shape, _, dtype = header(file)

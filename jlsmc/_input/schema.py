@@ -144,7 +144,8 @@ def _part(kind: type, definitions: Schema) -> Schema:
 def _nested(annotation: Any, definitions: Schema) -> Schema:
     found: list[Schema] = []
     for option in parts.alternatives(annotation):
-        origin, arguments = typing.get_origin(option), typing.get_args(option)
+        origin = typing.get_origin(option)
+        arguments = typing.get_args(option)
         if origin is dict:
             found.append({"type": "object", "additionalProperties": _nested(arguments[1], definitions)})
         elif origin is tuple:

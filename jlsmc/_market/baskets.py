@@ -56,7 +56,8 @@ class Level(Module):
             moves = list(enumerate(part * size for part, size in zip(parts, volatilities, strict=True)))
             variance = sum(self.correlations[i, j] * a * b for i, a in moves for j, b in moves)
             return safe_divide(safe_sqrt(variance), sum(map(jnp.abs, parts)))
-        level, found = parts[0], volatilities[0]
+        level = parts[0]
+        found = volatilities[0]
         for part, own in zip(parts[1:], volatilities[1:], strict=True):
             sets = part < level if self.kind == "worst_of" else part > level
             level, found = jnp.where(sets, part, level), jnp.where(sets, own, found)

@@ -56,7 +56,8 @@ def split(name: str, currencies: Collection[str]) -> Pair | None:
 def shortest_chain(pairs: Mapping[str, Pair], source: str, target: str) -> Chain | None:
     """The fewest of `pairs` whose product is the price of `source` in `target`."""
     chains: dict[str, Chain] = {source: []}
-    reached, ordered = [source], sorted(pairs.items())
+    reached = [source]
+    ordered = sorted(pairs.items())
     for here in reached:
         for name, (foreign, domestic) in ordered:
             there, power = (domestic, 1) if foreign == here else (foreign, -1)

@@ -144,7 +144,8 @@ class Market(Spec):
             if item.currency
         }
         wanted |= {f"indices.{name}.currency": index.currency for name, index in self.indices.items()}
-        currencies, indices = self._currencies, known_indices(self._declared)
+        currencies = self._currencies
+        indices = known_indices(self._declared)
         problems = [
             f"{path}: {name!r} has no curve; {suggest(name, currencies)}"
             for path, name in wanted.items()

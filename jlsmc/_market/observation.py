@@ -114,7 +114,8 @@ class Observation(eqx.Module):
         from one event to the next; the default suits spots, their averages and ratios, and rates.
         """
         with jax.named_scope(JUMP):
-            distance, smooth = value - level, self._smoothing is not Smoothing.SHARP
+            distance = value - level
+            smooth = self._smoothing is not Smoothing.SHARP
             if scale is None and smooth:
                 scale = self._deviation(self.time - self._elapsed, self.time)
                 if self._typical_volatilities is not None:
@@ -123,7 +124,8 @@ class Observation(eqx.Module):
                     scale = jnp.maximum(scale, _LEAST_SCALE * typical * safe_sqrt(self._elapsed))
                 if self._quotes:
                     # About the log of their ratio, in which a spot's move is normal however large it is.
-                    distance, scale = self._relative(value, level), jnp.minimum(scale, 1)
+                    distance = self._relative(value, level)
+                    scale = jnp.minimum(scale, 1)
             if smooth:
                 checkpoint_name(jnp.where(value < 0, -distance, distance) / (scale + 1e-9), SCORE)
             width = None if scale is None else materialised(scale * self._stretch)

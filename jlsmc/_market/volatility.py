@@ -48,7 +48,8 @@ class Piecewise(Module):
     @classmethod
     def stacked(cls, terms: Sequence["Term"]) -> "Piecewise":
         """On the host: several volatilities as the rows of one."""
-        changes, xp = merge(*map(changes_of, terms)), namespace(terms)
+        changes = merge(*map(changes_of, terms))
+        xp = namespace(terms)
         rows = [
             term.values[np.searchsorted(term.ends, np.append(0, changes) + MINUTE)]
             if isinstance(term, Piecewise)
@@ -69,7 +70,8 @@ class Piecewise(Module):
 
     def within(self, start: Scalar, end: Scalar) -> tuple[Array, Array]:
         """Where each piece starts and ends, as far as it lies between two times."""
-        start, end = jnp.asarray(start)[..., None], jnp.asarray(jnp.maximum(start, end))[..., None]
+        end = jnp.asarray(jnp.maximum(start, end))[..., None]
+        start = jnp.asarray(start)[..., None]
         return jnp.clip(self.starts, start, end), jnp.clip(self.ends, start, end)
 
     def _sum(self, weights: Array, values: Array) -> Array:

@@ -66,7 +66,8 @@ class Agreement(NamedTuple):
             return [np.float64(np.inf) if isinstance(side, str) else side for side in sides]
 
         theirs, ours = both(terms.threshold)
-        amount, xp = terms.independent_amount, namespace(terms)
+        amount = terms.independent_amount
+        xp = namespace(terms)
         held = amount * xp.isinf(xp.where(amount > 0, theirs, ours))
         balance = np.float64(0) if terms.balance is None else terms.balance - held
         their_minimum, our_minimum = both(terms.minimum_transfer)
@@ -99,7 +100,8 @@ def _growth(dates: MarginDates, deflators: Float[Array, "dates scenarios"]) -> B
     """That of the scenario's bank account, whose gap to today's curve is linear between exposure dates."""
     # The scenarios that only fill the last block may have a deflator of 0.
     logs = jnp.log(jnp.where(deflators > 0, deflators, 1))
-    before, share = dates.before.T, dates.share.T[..., None]
+    before = dates.before.T
+    share = dates.share.T[..., None]
     earlier = logs[before] - logs[:, None]
     later = logs[jnp.minimum(before + 1, len(logs) - 1)] - logs[:, None]
     interest = (1 - share) * earlier + share * later + dates.curvature.T[..., None]
@@ -110,7 +112,8 @@ def balances(
     values: ByDate, agreement: Agreement, deflators: Float[Array, "dates scenarios"], smoothing: Smoothing
 ) -> tuple[ByDate, Calls]:
     """What is held on each exposure date. `values` are on the margin dates, and `agreement` is by set."""
-    theirs, ours = agreement.their_threshold[:, None], agreement.our_threshold[:, None]
+    theirs = agreement.their_threshold[:, None]
+    ours = agreement.our_threshold[:, None]
     secured = values + agreement.called_amount[:, None]
     # At exactly zero the call follows U on each side that has no threshold, and no threshold moves it.
     at_zero = secured * ((theirs > 0).astype(secured.dtype) + (ours > 0)) / 2

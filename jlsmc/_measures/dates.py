@@ -74,7 +74,8 @@ def _filled(fixed: Times, ends: Times, size: int) -> Times:
 
 def _shared_out(masses: Float[np.ndarray, " cells"], total: int) -> Int[np.ndarray, " cells"]:
     """Counts from 1 that minimise the sum of mass^2 / count."""
-    counts, gains = np.ones(len(masses), int), [(-(mass**2) / 2, k) for k, mass in enumerate(masses)]
+    counts = np.ones(len(masses), int)
+    gains = [(-(mass**2) / 2, k) for k, mass in enumerate(masses)]
     heapq.heapify(gains)
     for _ in range(total - len(masses)):
         k = gains[0][1]

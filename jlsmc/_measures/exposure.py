@@ -60,7 +60,8 @@ def _by_replicate(values: Rows) -> Float[Array, "rows replicates"]:
 
 def _deviations(sums: Float[Array, "rows replicates"], count: int) -> Float[Array, "rows replicates"]:
     """Of a mean, from each replicate's sum."""
-    sizes, used = (count - np.arange(REPLICATES) + REPLICATES - 1) // REPLICATES, min(count, REPLICATES)
+    sizes = (count - np.arange(REPLICATES) + REPLICATES - 1) // REPLICATES
+    used = min(count, REPLICATES)
     return (sums - sums.sum(1, keepdims=True) * jnp.asarray(sizes / count)) * (
         (used / max(used - 1, 1)) ** 0.5 / count
     )
@@ -203,7 +204,8 @@ def _quantile_derivative(
     estimate, kernel, masses, spacing = _quantile_parts(
         _living(exposures, survival), errors, count, probability
     )
-    sums, share = _by_replicate(kernel * tangents[0]), safe_divide(1, masses.sum(1, keepdims=True))
+    sums = _by_replicate(kernel * tangents[0])
+    share = safe_divide(1, masses.sum(1, keepdims=True))
     if survival is not None:
         # Probability that leaves the tail lowers the quantile by as much, over the density.
         sums += (

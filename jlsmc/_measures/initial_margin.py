@@ -72,7 +72,8 @@ def _margins(risks: Risks, move: Move) -> Posted:
     deltas, rises, falls = risks
     # Sums of products fuse into one kernel, and keep full precision on an accelerator.
     weights = jnp.moveaxis(move.correlations, 0, -1)[:, :, None, :, None]
-    drivers, scale = range(len(weights)), move.scale[:, None]
+    drivers = range(len(weights))
+    scale = move.scale[:, None]
     pulled = sum(weights[:, k] * deltas[:, k : k + 1] for k in drivers)
     deviation = safe_sqrt(jnp.sum(pulled * deltas, 1))
     delta_margin = scale * deviation

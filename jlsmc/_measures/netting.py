@@ -60,7 +60,8 @@ def collateralise(
     if initial is None:
         return Margined(Values(net, errors), calls)
     # Theirs lowers our exposure, and ours lowers theirs.
-    side, funded = jnp.sign(net), Values(net, errors)
+    side = jnp.sign(net)
+    funded = Values(net, errors)
     margin = jax.tree.map(lambda ours, theirs: jnp.where(side > 0, theirs, ours), *initial)
     net = jnp.where(side * net < margin.values, 0, net - side * margin.values)
     if errors is not None and margin.errors is not None:
@@ -157,8 +158,10 @@ def shares(
 ) -> dict[str, Estimate]:
     """Euler's allocation: each trade's value, less its shares of the balance and of the initial `margin`,
     where its set has exposure."""
-    dates, discounts = len(deflators), deflators[:, None]
-    own, found = at_risk(trades.values, dates), {}
+    dates = len(deflators)
+    discounts = deflators[:, None]
+    own = at_risk(trades.values, dates)
+    found = {}
     if calls is not None:
         own = own - calls.held(calls.share * trades.values[dates : 2 * dates])
     if margin is not None:

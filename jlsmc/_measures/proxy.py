@@ -19,7 +19,8 @@ from .._time import MINUTE, Times
 Profile: TypeAlias = Float[np.ndarray, " times"]
 Amounts: TypeAlias = Float[np.ndarray, " payments"]
 # Equally likely values of a standard normal, and the means of a normal in standard deviations.
-_NODES, _MEANS = ndtri((np.arange(16) + 0.5) / 16), np.linspace(3, 0, 61)
+_NODES = ndtri((np.arange(16) + 0.5) / 16)
+_MEANS = np.linspace(3, 0, 61)
 
 
 class Payments(NamedTuple):

@@ -19,7 +19,8 @@ def order_statistics(
     values: Float[Array, "rows scenarios"], rank: int
 ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     """The values at `rank` and `rank` + 1, counted from 0, in each row of numbers that are not negative."""
-    size, dtype = values.shape[1], values.dtype
+    size = values.shape[1]
+    dtype = values.dtype
     wanted = size - rank - 1
 
     def beyond(pivot: Array) -> Array:
@@ -64,7 +65,8 @@ def order_statistics(
         return jax.tree.map(lambda new, old: jnp.where(unsettled(state), new, old), moved, state)
 
     zero = jnp.zeros(len(values), dtype)
-    positive, none = beyond(zero), jnp.zeros(len(values), jnp.int32)
+    positive = beyond(zero)
+    none = jnp.zeros(len(values), jnp.int32)
     at_zero = positive <= wanted
     top = values.max(1)
     # An infinite value would make every pivot infinite; NaN ends the search and shows in the result.

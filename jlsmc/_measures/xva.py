@@ -72,10 +72,12 @@ def scalars(
 
     `maturity` is the time of the netting set's last payment.
     """
-    xp, ee = namespace((profiles, times)), profiles["ee"]
+    xp = namespace((profiles, times))
+    ee = profiles["ee"]
     horizon = xp.minimum(xp.minimum(times[-1], 1), xp.where(maturity > MINUTE, maturity, 1))
     first_year = xp.diff(xp.minimum(times, horizon), prepend=0) / horizon
-    levels, order = ee[:, 0], xp.arange(len(times))
+    levels = ee[:, 0]
+    order = xp.arange(len(times))
     peaks = xp.where(levels >= xp.maximum.accumulate(levels), order, 0)
     found = {"epe": weighted(first_year, ee), "eepe": weighted(first_year, ee[xp.maximum.accumulate(peaks)])}
     if counterparty is not None:

@@ -24,7 +24,9 @@ from .shifted import ShiftedRates
 
 # The states tried, of which so many must fail: a sound scheme may be rough in a rare corner.
 _STATES, _FAILURES = 32, 3
-_DAY, _WEEK, _LONGER = 1 / 365, 1 / 52, 16
+_DAY = 1 / 365
+_WEEK = 1 / 52
+_LONGER = 16
 # A drift of a basis point a year, and a hundredth of a volatility, are let pass.
 _DRIFT, _VOLATILITY = 1e-4, 0.01
 # A step may be off by this many units of rounding, which is also where `jump_return` cuts its tails.

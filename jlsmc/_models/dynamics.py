@@ -53,7 +53,8 @@ class Diffusion(Dynamics):
     def step(
         self, state: Factors, start: Scalar, end: Scalar, payment: Scalar, normals: Scalars
     ) -> tuple[Factors, Array]:
-        world, currency = self.world, self.observables.currency
+        world = self.world
+        currency = self.observables.currency
         if world.assets or world.shifted:
             moved, growth = world.step(state, start, end, normals)
             return moved, jnp.exp(-growth)
@@ -96,9 +97,11 @@ class Diffusion(Dynamics):
 
     def _variance_between(self, name: str, start: Scalar, end: Scalar, maturity: Scalar) -> Array:
         """That integral over a stretch in which no volatility changes."""
-        world, underlying = self.world, self.world.underlying(name)
+        world = self.world
+        underlying = self.world.underlying(name)
         nodes, masses = quadrature(end - start)
-        now, left = jnp.asarray(start)[..., None], jnp.asarray(maturity - end)[..., None] + nodes
+        now = jnp.asarray(start)[..., None]
+        left = jnp.asarray(maturity - end)[..., None] + nodes
         loadings = world.loadings(name, {leg: (1.0,) for leg, _ in underlying.legs}, now)
         for currency, side in ((underlying.currency, 1), (underlying.foreign, -1)):
             if currency in world.gaussian:

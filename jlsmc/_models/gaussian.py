@@ -30,7 +30,8 @@ def _mean_decay(x: Array) -> Array:
 
 @_mean_decay.defjvp
 def _mean_decay_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), mean = primals, _mean_decay(*primals)
+    (x,) = primals
+    mean = _mean_decay(*primals)
     small = jnp.abs(x) < 1e-2
     slope = jnp.where(
         small, x * (1 / 3 - x * (1 / 8 - x / 30)) - 0.5, (1 - x * mean - mean) / jnp.where(small, 1, x)
@@ -142,7 +143,8 @@ class GaussianRates(Module):
             unit = cls.of(speeds, (1.0,) * len(speeds), rho, risk_premium)
             return replace(unit, term=Piecewise.stacked(volatilities))
         xp = namespace((speeds, volatilities, rho))
-        sizes, same = xp.asarray(volatilities), np.eye(len(speeds))
+        sizes = xp.asarray(volatilities)
+        same = np.eye(len(speeds))
         return cls(
             xp.asarray(speeds), sizes, sizes[:, None] * sizes * (same + rho * (1 - same)), risk_premium
         )
@@ -197,7 +199,8 @@ class GaussianRates(Module):
         self, factors: Scalars, origin: Scalar, start: Scalar, end: Scalar, normals: Scalars
     ) -> Scalars:
         """An exact step under the measure of the bond that matures at its end, from independent normals."""
-        covariance, (kept, pull) = self.covariance(start, end), self._forward_mean(origin, start, end)
+        covariance = self.covariance(start, end)
+        kept, pull = self._forward_mean(origin, start, end)
         first = safe_sqrt(covariance[0, 0])
         noise = [first * normals[0]]
         if self.size == 2:
@@ -220,17 +223,20 @@ class GaussianRates(Module):
         part of the integral that is orthogonal to it. Both come correlated as the drivers are. The step
         must not cross a change in the volatilities.
         """
-        dt, flat = end - start, self.during(start, end)
+        dt = end - start
+        flat = self.during(start, end)
         nodes, masses = quadrature(dt)
         kernels = decay(self.speeds[:, None], nodes)
         means = jnp.sum(masses * kernels, 1)
         spreads = safe_sqrt(jnp.sum(masses * (kernels - means[:, None]) ** 2, 1))
         # Each integral's covariance with the sum of them all.
         shared = dt * jnp.sum(flat.rates * (means[:, None] * means + spreads[:, None] * spreads), 1)
-        (kept, pull), size = self._forward_mean(origin, start, end), flat.volatilities * jnp.sqrt(dt)
+        kept, pull = self._forward_mean(origin, start, end)
+        size = flat.volatilities * jnp.sqrt(dt)
         drift = pull + dt * jnp.sum(flat.rates * means, 1) - self.speeds * shared
         table = materialised(jnp.stack([kept, drift, size, size * means, size * spreads, shared / 2], 1))
-        moved, growth = [], 0.0
+        moved = []
+        growth = 0.0
         for k, x in enumerate(factors):
             kept, drift, size, along, across, convexity = table[k]
             integral = along * increments[k] + across * shapes[k]

@@ -70,7 +70,8 @@ def fitted_levels(
 ) -> Float[Array, " steps"]:
     """`hazards` are the curve's, integrated over each step."""
     nodes, rotation = (jnp.asarray(x.tolist()) for x in _hermite())
-    roots, deviations = rotation[0], safe_sqrt(jax.vmap(factor.covariance, (None, 0))(0.0, grid)[:, 0, 0])
+    roots = rotation[0]
+    deviations = safe_sqrt(jax.vmap(factor.covariance, (None, 0))(0.0, grid)[:, 0, 0])
     kept = _steps(factor, grid)[0] * safe_divide(deviations[:-1], deviations[1:])
 
     def step(alive: Array, terms: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -80,7 +81,8 @@ def fitted_levels(
 
         def advance(level: Scalar) -> tuple[Array, Array]:
             """The chance of default, summed from small terms for float32's sake; and who is left."""
-            before, after = -jnp.expm1(-level * early), -jnp.expm1(-level * late)
+            before = -jnp.expm1(-level * early)
+            after = -jnp.expm1(-level * late)
             moved = matmul(powers * matmul(rotation, alive * (1 - before)), rotation)
             return jnp.sum(roots * (alive * before + moved * after)), moved * (1 - after)
 
@@ -106,7 +108,8 @@ def integrated_hazards(
     """Minus the logarithm of each scenario's survival."""
 
     def step(state: tuple[Array, Array], terms: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        (x, total), (kept, deviation, level, normal) = state, terms
+        x, total = state
+        kept, deviation, level, normal = terms
         later = kept * x + deviation * normal
         total += level * (_shape(x) + _shape(later))
         return (later, total), total

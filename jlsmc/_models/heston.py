@@ -78,9 +78,11 @@ def _root(variance: Scalar) -> Scalar:
 
 def _standardised(psi: Scalar, z: Scalar) -> Scalar:
     """A draw of mean 0 and variance 1, for a next variance whose squared coefficient of variation is psi."""
-    low, high = jnp.minimum(psi, 1.6), jnp.maximum(psi, 1.4)
+    low = jnp.minimum(psi, 1.6)
+    high = jnp.maximum(psi, 1.4)
     c = safe_sqrt(low / (2 - low + jnp.sqrt(4 - 2 * low)))
     quadratic = (2 * z + c * (z * z - 1)) / jnp.sqrt(4 + 2 * c * c)
-    half, tail = (1 + high) / 2, jnp.maximum(normal_cdf(-z), 1e-15)
+    half = (1 + high) / 2
+    tail = jnp.maximum(normal_cdf(-z), 1e-15)
     exponential = (half * jnp.maximum(-jnp.log(half * tail), 0) - 1) / jnp.sqrt(high)
     return quadratic + jnp.clip((psi - 1.4) / 0.2, 0, 1) * (exponential - quadratic)

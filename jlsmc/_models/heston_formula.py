@@ -31,9 +31,11 @@ def _exponents(
     steep = 0.6 * safe_sqrt(1 - model.rho**2) / jnp.maximum(side * model.rho, 1e-3)
     direction = 1 + 1j * side * jnp.minimum(np.tan(np.pi / 8), steep)
     u = direction * jnp.asarray(_NODES, float)
-    square, beta = u * u + 0.25, model.kappa + 1e-7 - model.rho * model.xi * (1j * u + 0.5)
+    square = u * u + 0.25
+    beta = model.kappa + 1e-7 - model.rho * model.xi * (1j * u + 0.5)
     root = jnp.sqrt(beta**2 + model.xi**2 * square)
-    span, limit = -jnp.expm1(-root * years) / (2 * root), -square / (beta + root)
+    span = -jnp.expm1(-root * years) / (2 * root)
+    limit = -square / (beta + root)
     # In these terms nothing is divided by xi, which may be 0.
     x = model.xi**2 * limit * span
     small = x.real**2 + x.imag**2 < 1e-6

@@ -126,7 +126,9 @@ class _Forwards(Dynamics):
     def step(
         self, state: _State, start: Scalar, end: Scalar, payment: Scalar, normals: Scalars
     ) -> tuple[_State, Array]:
-        model, variance, length = self.model, self.model._variance(self.origin, end), payment - end
+        model = self.model
+        variance = self.model._variance(self.origin, end)
+        length = payment - end
         kept = jnp.exp(-model.correlation_decay * (end - start))
         earlier = model._variance(self.origin, start)
         fresh = safe_sqrt(variance - kept**2 * earlier)

@@ -59,7 +59,8 @@ class WholeCurve(Dynamics):
 
     def _loadings(self, moving: Bool[Array, " periods"]) -> Float[Array, "normals periods"]:
         correlations = jnp.exp(-self.correlation_decay * jnp.abs(self.starts[:, None] - self.starts))
-        ranks, count = jnp.cumsum(moving), jnp.maximum(moving.sum(), 1)
+        ranks = jnp.cumsum(moving)
+        count = jnp.maximum(moving.sum(), 1)
         rows: list[Array] = []
         for power in range(_POWERS):
             weights = moving * ((2 * ranks - 1) / count - 1) ** power / count
@@ -72,10 +73,8 @@ class WholeCurve(Dynamics):
     def step(
         self, state: Float[Array, " periods"], start: Scalar, end: Scalar, payment: Scalar, normals: Scalars
     ) -> tuple[Float[Array, " periods"], Array]:
-        moving, (interest, shifted) = (
-            (self.starts > end - MINUTE) & (self.ends > self.starts),
-            self._interest(),
-        )
+        moving = (self.starts > end - MINUTE) & (self.ends > self.starts)
+        interest, shifted = self._interest()
         loadings = self._loadings(moving) * safe_sqrt(self.variance(start, end))
         covariances = matmul(loadings.T, loadings)
         earlier = covariances * np.tri(len(moving))

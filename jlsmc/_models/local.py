@@ -28,10 +28,12 @@ from .._time import MINUTE, Clock, Schedule, Times, refine
 from .model import Model, Scalars
 
 # The table's columns are evenly spaced in y / (width + |y|), which reaches 15 widths to either side.
-_CELLS, _REACH = 256, 15 / 16
+_CELLS = 256
+_REACH = 15 / 16
 # A skew steepens as its expiry nears, so no step is longer than this share of the next expiry either. On
 # steep smiles the steps then move an implied volatility by under 0.03 points, against 0.09 with a twelfth.
-_STEP, _SHARE = 1 / 24, 1 / 24
+_STEP = 1 / 24
+_SHARE = 1 / 24
 # Below this y a spot stays where it is, since float32 would soon round it to 0.
 _RUIN = -25.0
 _MOST_POINTS = 200
@@ -161,11 +163,13 @@ class LocalTable(Model):
         root = jnp.sqrt(dt)
         here = materialised(mean_volatility(self.volatilities, time, time + dt))
         # Differences across the step's own spread stand for the derivatives, which a spline leaves rough.
-        y, spread = self.width * columns(), 3**0.5 * root * here
+        y = self.width * columns()
+        spread = 3**0.5 * root * here
         down, up = self._read(here, jnp.stack([y - spread, y + spread]))
         b = jnp.clip(root * (up - down) / (4 * 3**0.5), -0.1, 0.1)
         a = root * (here + (up + down - 2 * here) / 12) * (1 - 1.5 * b)
-        y, z = self._moneyness(time, state[0]), normals[0]
+        y = self._moneyness(time, state[0])
+        z = normals[0]
         a, b = (jnp.where(y > _RUIN, self._read(materialised(column), y), 0) for column in (a, b))
         # log(1 - 2b) / 2 is -atanh(c). Its series is exact to 1e-12 here, and faster than a log.
         c = b / (1 - b)

@@ -185,7 +185,8 @@ def spots_only(
 
     A cross or an inverse becomes an asset of its own, so that its model is that pair's.
     """
-    inner, assets = refitted(world, factors, time, observables), {}
+    inner = refitted(world, factors, time, observables)
+    assets = {}
     for name in world.quoted(observables):
         if name in inner.assets:
             assets[name] = inner.assets[name].with_model(model_of(name))
@@ -321,7 +322,9 @@ class HullWhiteBlackScholes(_LogNormal):
     def _finish(self) -> None:
         if self.foreign is not None:
             checked_part("foreign", self.foreign, ForeignRate)
-            a, b, c = self.correlation, self.foreign.correlation, self.foreign.rate_correlation
+            a = self.correlation
+            b = self.foreign.correlation
+            c = self.foreign.rate_correlation
             if not is_traced((a, b, c)) and 1 + 2 * a * b * c - a * a - b * b - c * c < -1e-10:
                 raise JobError(
                     "foreign.correlation: the correlations between the spot, the domestic rate and the "

@@ -57,7 +57,8 @@ class ShiftedRates(Module):
 
         That is the trapezoid rule on the short rate less its forward, which is 0 at the step's start.
         """
-        model, moved = self.sealed.value, self.moved(factors, start, end - start, normals)
+        model = self.sealed.value
+        moved = self.moved(factors, start, end - start, normals)
         forward = -_slope(lambda maturity: model.log_bond(start, maturity, factors), _just_after(end))
         return moved, (self.short_rate(end, moved) - forward) * (end - start) / 2
 

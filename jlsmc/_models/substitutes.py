@@ -38,7 +38,8 @@ class SpotSubstitute(SpotPricing):
     models: tuple[Sealed[Model], ...]
 
     def _bound(self, clock: Clock, world: World, observables: Observables) -> PricingModel:
-        model, today = self.models[0].value, {name: (asset.spot,) for name, asset in world.assets.items()}
+        model = self.models[0].value
+        today = {name: (asset.spot,) for name, asset in world.assets.items()}
         return SpotSubstitute(
             tuple(
                 Sealed.of(model._on_market(clock, world.spot(name, today), world.growth(name)))
@@ -113,7 +114,8 @@ class RateSubstitute(PricingModel):
     def _start(
         self, world: World, factors: Factors, time: Scalar, observables: Observables
     ) -> tuple[Dynamics, PyTree[Scalar]]:
-        rates, currency = self.rates, observables.currency
+        rates = self.rates
+        currency = observables.currency
         assert rates is not None
         count = rates.size if isinstance(rates, GaussianRates) else 1 + len(rates.sealed.value.drivers)
         inner = replace(

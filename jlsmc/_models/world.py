@@ -91,7 +91,8 @@ def pieces_of(terms: list[Piecewise]) -> tuple[Float[Array, " pieces"], Float[Ar
 def mixing_of(
     correlations: Float[Array, "drivers drivers"], rate_drivers: tuple[int, ...]
 ) -> Float[Array, "normals normals"]:
-    of_rates, correlations = np.array(rate_drivers, int), jnp.asarray(correlations)
+    of_rates = np.array(rate_drivers, int)
+    correlations = jnp.asarray(correlations)
     floor = 100 * float(jnp.finfo(correlations.dtype).eps)
     blocks = correlations, correlations[of_rates[:, None], of_rates]
     return jax.scipy.linalg.block_diag(*(semidefinite_cholesky(block, floor) for block in blocks))
@@ -299,7 +300,8 @@ class World(Module):
 
     def variance_slope(self, name: str, factors: Factors, time: Scalar) -> Scalar:
         """The change in an asset's squared volatility with its log spot, unless it has a `_term`."""
-        model, own = self.assets[name].model, self.drivers_of(name)
+        model = self.assets[name].model
+        own = self.drivers_of(name)
         if model._term is not None:
             return None
         correlations = tuple(self.correlations[own[0], k] for k in own)

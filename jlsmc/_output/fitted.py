@@ -19,7 +19,7 @@ from .. import _input, _limits
 from .._arrays import Sealed
 from .._errors import JobError
 from .._estimators.exercise import LastChance
-from .._estimators.fit import VERSION, Fit, Quality, StepBias
+from .._estimators.fit import Fit, Quality, StepBias
 from .._input import files
 from .._input.documents import SavedJob
 from .._job import Job
@@ -29,13 +29,13 @@ from .._regression.projection import Projection, Rebuilt
 from .._regression.radial import Radial, RadialFrame
 from .._regression.surface import Frame, Surface
 from .._scenarios.spec import ExternalScenarios
-from .._spec import replace
-from .._trades.cap import Cap, Floor
 from .._version import __version__
 from .cube import DAMAGED
+from .earlier_fits import fit_fields, job_as_fitted
 from .record import check_version, mapping
 from .staging import publish, staging
 
+VERSION = 3
 _PARTS: dict[str, type] = {
     "fit": Fit,
     "last_chance": LastChance,
@@ -54,11 +54,6 @@ _PARTS: dict[str, type] = {
     "external": ExternalScenarios,
 }
 _NAMES = {kind: name for name, kind in _PARTS.items()}
-# The fields that a fit of an earlier version lacks. One of version 1 keeps that version's regressors.
-_EARLIER_FITS: dict[int, dict[str, int | None]] = {
-    1: {"audit": None, "bounds": None, "step_bias": None, "version": 1},
-    2: {"step_bias": None},
-}
 
 
 def save(job: Job, fits: dict[str, Fit], target: str | os.PathLike[str]) -> None:
@@ -73,8 +68,11 @@ def save(job: Job, fits: dict[str, Fit], target: str | os.PathLike[str]) -> None
         if isinstance(value, list | tuple):
             return [encode(part) for part in value]
         if isinstance(value, eqx.Module) and not isinstance(value, Rebuilt | Sealed):
-            fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
-            return {"part": _NAMES.get(type(value), type(value).__name__), "fields": fields}
+            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+            if isinstance(value, Fit):
+                fields["version"] = fields.pop("regressor_rules").version
+            encoded = {name: encode(part) for name, part in fields.items()}
+            return {"part": _NAMES.get(type(value), type(value).__name__), "fields": encoded}
         if value is None or isinstance(value, str | int | float):
             return value
         raise JobError(
@@ -106,20 +104,9 @@ def _is_fitted_valuation(path: Path) -> bool:
         return False
 
 
-def _as_it_was_fitted(job: Job) -> Job:
-    """Before version 3 an FX spot was today's rate, and a cap on a term index had its first period."""
-    pairs = {name: replace(pair, spot_lag=0) for name, pair in job.market.fx.items()}
-    trades = tuple(
-        replace(trade, start="0D")
-        if isinstance(trade, Cap | Floor) and trade.periods is None and trade.start is None
-        else trade
-        for trade in job.trades
-    )
-    return replace(job, market=replace(job.market, fx=pairs), trades=trades)
-
-
 def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> tuple[Job, dict[str, Fit]]:
-    path, known = Path(source), {kind.__name__: kind for kind in types} | _PARTS
+    path = Path(source)
+    known = {kind.__name__: kind for kind in types} | _PARTS
     size = files.check_size(path, _limits.SCENARIO_BYTES)
 
     def decode(value: Any) -> Any:
@@ -134,9 +121,11 @@ def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> tuple[Job, 
         if value["part"] not in known:
             raise JobError(f"types: the fit holds a {value['part']!r:.60}; pass that class in `types`")
         part: Any = object.__new__(known[value["part"]])
-        earlier = _EARLIER_FITS.get(header["version"], {}) if isinstance(part, Fit) else {}
+        fields = {name: decode(stored) for name, stored in value["fields"].items()}
+        if isinstance(part, Fit):
+            fields = fit_fields(fields, header["version"])
         for field in dataclasses.fields(part):
-            object.__setattr__(part, field.name, decode((earlier | value["fields"])[field.name]))
+            object.__setattr__(part, field.name, fields[field.name])
         return part
 
     try:
@@ -147,7 +136,7 @@ def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> tuple[Job, 
             check_version(header["version"], VERSION)
             saved = SavedJob(mapping(header["job"], "job").items())
             job = _input.decode(saved, types=types, external=decode(header["external"]))
-            job = job if header["version"] >= 3 else _as_it_was_fitted(job)
+            job = job_as_fitted(job, header["version"])
             fits = decode(header["fits"])
             return job, {trade.id: fits[trade.id] for trade in job.trades}
     except JobError as error:

@@ -103,13 +103,12 @@ def _origin(result: ResultData) -> tuple[dict[str, Any], ExternalScenarios | Non
     origin: dict[str, Any] = {"jlsmc_version": __version__}
     external = None
     if result._origin is not None:
-        origin, external = origin | orjson.loads(result._origin.record), result._origin.external
+        origin = origin | orjson.loads(result._origin.record)
+        external = result._origin.external
     if (job := result.job) is not None:
         stored = encode(job)
-        origin, external = (
-            origin | {"seed": stored["scenarios"]["seed"], "job": stored},
-            job.scenarios.external,
-        )
+        origin = origin | {"seed": stored["scenarios"]["seed"], "job": stored}
+        external = job.scenarios.external
     return origin, external
 
 
@@ -158,7 +157,8 @@ def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> ResultData:
             warnings.warn(f"{message}\n{error}", stacklevel=3)
     kept = {key: content[key] for key in ("jlsmc_version", "seed", "job") if key in content}
     if job is not None:
-        kept, external = {"jlsmc_version": kept.get("jlsmc_version", __version__)}, None
+        kept = {"jlsmc_version": kept.get("jlsmc_version", __version__)}
+        external = None
     origin = None if kept == {"jlsmc_version": __version__} else Origin(orjson.dumps(kept), external)
     return replace(result, cube=values, job=job, _origin=origin)
 

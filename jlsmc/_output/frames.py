@@ -62,8 +62,10 @@ def _calibration(result: ResultData) -> pd.DataFrame:
 
 
 def _sensitivities(result: ResultData) -> pd.DataFrame:
-    times, no_time = walk.floats(result.times), np.full(1, np.nan)
-    labels, numbers = [], []
+    times = walk.floats(result.times)
+    no_time = np.full(1, np.nan)
+    labels = []
+    numbers = []
     for name, level, measures in walk.parts(result):
         for path, entry, order, (measure, value, error), tenor in walk.derivatives(result, measures):
             labels.append((name, level, path, entry, tenor, order, measure))

@@ -17,7 +17,13 @@ from .text import number, visible
 from .walk import Part
 
 # The page must open quickly for any job; the files beside it hold everything.
-CARDS, ROWS, SHARES, PATHS, SLOPE_CHARTS, DATES, FITS = 12, 2000, 15, 100, 6, 130, 3
+CARDS = 12
+ROWS = 2000
+SHARES = 15
+PATHS = 100
+SLOPE_CHARTS = 6
+DATES = 130
+FITS = 3
 # The trades that show before the rest fold away.
 UNFOLDED = 30
 
@@ -51,7 +57,8 @@ def _templates() -> jinja2.Environment:
 
 
 def page(result: ResultData, version: str) -> str:
-    sets, trades = walk.netting_sets(result), walk.trades(result)
+    sets = walk.netting_sets(result)
+    trades = walk.trades(result)
     listed = walk.largest(trades, ROWS)
     first = {part.name for part in walk.largest(listed, UNFOLDED)}
     return (
@@ -112,7 +119,9 @@ def _facts(result: ResultData, version: str) -> list[tuple[str, Any]]:
 
 def _trade_table(result: ResultData, trades: list[Part]) -> tuple[Table, list[str]]:
     """With each trade's sparkline."""
-    table, times, job = tables.overview("", trades, ROWS, 200), walk.floats(result.times), result.job
+    table = tables.overview("", trades, ROWS, 200)
+    times = walk.floats(result.times)
+    job = result.job
     if job is not None:
         known = {trade.id: trade for trade in job.trades}
         body = [
@@ -142,7 +151,8 @@ def _methods(trades: list[Part]) -> Table:
 
 
 def _card(result: ResultData, part: Part) -> Card:
-    fits, by_name = walk.fits(part.measures), {e.name: e for e in walk.profiles(part.measures)}
+    fits = walk.fits(part.measures)
+    by_name = {e.name: e for e in walk.profiles(part.measures)}
     exposure = [e for e in walk.headline(part.measures) if e.name not in walk.MARGINED]
     charts = [_chart(result, "Exposure", exposure, 1100)]
     if "uncollateralised_ee" in by_name:

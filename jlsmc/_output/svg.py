@@ -11,7 +11,10 @@ from .walk import Estimate, Numbers, title
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
 COLOURS = {"ee": "#0072b2", "ene": "#009e73", "uncollateralised_ee": "#8a939e", "initial_margin": "#e69f00"}
 OTHER_COLOURS = ("#d55e00", "#cc79a7", "#56b4e9", "#b8a900")
-MARGIN_LEFT, MARGIN_RIGHT, MARGIN_TOP, MARGIN_BOTTOM = 58, 26, 10, 38
+MARGIN_LEFT = 58
+MARGIN_RIGHT = 26
+MARGIN_TOP = 10
+MARGIN_BOTTOM = 38
 
 
 class Mark(NamedTuple):
@@ -41,7 +44,8 @@ class _Axis:
     """From values to pixels, with round ticks."""
 
     def __init__(self, values: list[Numbers], start: float, end: float, widen: bool) -> None:
-        low, high = min(float(v.min()) for v in values), max(float(v.max()) for v in values)
+        low = min(float(v.min()) for v in values)
+        high = max(float(v.max()) for v in values)
         if high - low <= 1e-9 * max(abs(low), abs(high)) + 1e-200:
             low, high = (low - abs(low) / 10, high + abs(high) / 10) if abs(low) > 1e-200 else (0, 1)
         rough = (high - low) / (6 if abs(end - start) > 300 else 4.5)
@@ -51,13 +55,17 @@ class _Axis:
         if widen:
             low = min(low, math.floor(low / self.step + 0.3) * self.step)
             high = max(high, math.ceil(high / self.step - 0.3) * self.step)
-        self.low, self.high, self.start, self.end = low, high, start, end
+        self.low = low
+        self.high = high
+        self.start = start
+        self.end = end
 
     def __call__(self, values: Numbers) -> Numbers:
         return self.start + (values - self.low) * (self.end - self.start) / (self.high - self.low)
 
     def ticks(self) -> list[tuple[float, str]]:
-        first, last = math.ceil(self.low / self.step - 1e-6), math.floor(self.high / self.step + 1e-6)
+        first = math.ceil(self.low / self.step - 1e-6)
+        last = math.floor(self.high / self.step + 1e-6)
         values = np.arange(first, last + 1) * float(self.step)
         top = max(-self.low, self.high)
         units = ((1e9, 1e9, "bn"), (1e6, 1e6, "m"), (1e4, 1e3, "k"), (0, 1, ""))
@@ -116,7 +124,8 @@ def fit(
 
 def sparkline(times: Numbers, profile: Numbers) -> str:
     """A path in a box of 100 by 20."""
-    top, end = profile.max() or 1, times[-1] or 1
+    top = profile.max() or 1
+    end = times[-1] or 1
     shown = np.unique(np.r_[: len(times) : -(-len(times) // 100), profile.argmax(), len(times) - 1])
     return _path(100 * times[shown] / end, 19 - 18 * profile[shown] / top)
 

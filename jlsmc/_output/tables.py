@@ -41,13 +41,15 @@ def caption(part: Part, width: int | None = 2 * NAME_WIDTH) -> str:
 
 def profile(result: ResultData, part: Part, most: int) -> Table:
     """At most `most` dates, evenly spread, among them those where a measure peaks."""
-    times, estimates = walk.floats(result.times), walk.headline(part.measures)
+    times = walk.floats(result.times)
+    estimates = walk.headline(part.measures)
     shown = list(range(len(times)))
     if len(times) > most:
         peaks = {int(estimate.value.argmax()) for estimate in estimates[: most // 2]}
         step = -(-(len(times) - 1) // (most - len(peaks - {0, len(times) - 1}) - 1))
         shown = sorted({*range(0, len(times), step), len(times) - 1, *peaks})
-    header, columns = ["Years"], [[f"{times[k]:.3f}" for k in shown]]
+    header = ["Years"]
+    columns = [[f"{times[k]:.3f}" for k in shown]]
     if terms.day(result.job, 0):
         header.insert(0, "Date")
         columns.insert(0, [terms.day(result.job, times[k]) or "" for k in shown])
@@ -133,7 +135,8 @@ def calibration(result: ResultData) -> list[Table]:
 
 def summary(result: ResultData) -> list[Table]:
     """What a terminal and a notebook show. Its length is bounded whatever the size of the job."""
-    sets, trades = walk.netting_sets(result), walk.trades(result)
+    sets = walk.netting_sets(result)
+    trades = walk.trades(result)
     shown = walk.largest(sets or trades, 3)
     tables = [profile(result, part, 25 if len(shown) == 1 else 9) for part in shown]
     if len(sets) > 1:

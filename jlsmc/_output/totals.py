@@ -69,10 +69,12 @@ def increments(result: ResultData, changes: Mapping[str, Measures]) -> list[Tabl
     found = []
     for name, change in changes.items():
         own = result.netting_sets.get(name, Measures())
-        known, body = {e.name: e.value for e in walk.scalars(own) + walk.headline(own)}, []
+        known = {e.name: e.value for e in walk.scalars(own) + walk.headline(own)}
+        body = []
         for measure, added, error in walk.scalars(change) + walk.headline(change):
             before = known.get(measure, 0 * added)
-            after, at = before + added, (int((before + added).argmax()),) * added.ndim
+            after = before + added
+            at = (int((before + added).argmax()),) * added.ndim
             cells = [before.max(), after.max(), after.max() - before.max(), 0 if error is None else error[at]]
             scale = float(max(map(abs, cells)))
             label = walk.peak_title(measure) if added.ndim else walk.title(measure)

@@ -18,7 +18,8 @@ from .._measures.exposure import padded
 from .._planning.plan import PlannedJob
 
 # Per block, on a CPU and on an accelerator: the most scenarios, and the most numbers.
-_CPU, _ACCELERATOR = (8192, 2**25), (262144, 2**28)
+_CPU = (8192, 2**25)
+_ACCELERATOR = (262144, 2**28)
 _AXIS = "scenarios"
 
 
@@ -37,7 +38,8 @@ class Blocking(NamedTuple):
     def of(cls, plan: PlannedJob, shard: bool, count: int | None = None) -> "Blocking":
         """Of all the plan's scenarios, or of `count`."""
         count = count or plan.generator.count
-        generator, devices = plan.generator, jax.devices() if shard else [None]
+        generator = plan.generator
+        devices = jax.devices() if shard else [None]
         observed = max(group.items.lookup.step.shape[-1] for group in plan.groups)
         numbers = len(generator.grid) * (4 * len(generator.world.drivers) + 1) + 3 * observed
         most, budget = _CPU if on_cpu() else _ACCELERATOR
@@ -72,7 +74,8 @@ class Blocking(NamedTuple):
 
         if self.mesh is None:
             return on_device(numbers, blocks)
-        whole, devices = jax.jit(on_device), self.mesh.size
+        whole = jax.jit(on_device)
+        devices = self.mesh.size
         own = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((len(x) // devices, *x.shape[1:]), jnp.result_type(x)),
             blocks,

@@ -13,7 +13,7 @@ from .._errors import JobError, suggest
 from .._estimators.base import Estimate, Estimator, FitSources, OnDate
 from .._estimators.fit import Fit
 from .._estimators.history import replay, touches_of
-from .._estimators.position import Position, Timeline
+from .._estimators.priced_trade import PricedTrade, Timeline
 from .._estimators.values import Observed
 from .._execution.batches import Batch
 from .._execution.executor import Executor, Totals
@@ -22,8 +22,10 @@ from .._market.smoothing import Smoothing
 from .._models.world import Factors
 from .._planning.plan import Layout, PlannedJob
 from .._spec import checked_part, replace
+from .options import RunOptions
 from .risks import deltas
-from .stages import RunOptions, Simulated, Valuing, on_blocks
+from .simulate import Simulated
+from .value import GroupSettings, Valuing, on_blocks
 
 QUANTITIES = ("values", "deltas", "states", "flows")
 ByTrade: TypeAlias = Float[Array, "trades dates scenarios"]
@@ -32,10 +34,10 @@ ByTrade: TypeAlias = Float[Array, "trades dates scenarios"]
 class _Past(Estimator):
     """Leaves only the flows that are already fixed."""
 
-    def fit(self, position: Position, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
+    def fit(self, priced: PricedTrade, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
         return Fit("")
 
-    def value(self, position: Position, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
+    def value(self, priced: PricedTrade, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
         return Estimate(jnp.zeros(len(date.indices)))
 
     corrected_value = value
@@ -48,12 +50,13 @@ def _deltas(valuing: Valuing, observed: Observed) -> Factors:
 
 @compiled
 def _states(valuing: Valuing, observed: Observed) -> dict[str, ByTrade]:
-    position, times = valuing.position, valuing.rows.times
-    if position is None or valuing.fit is None:
+    priced = valuing.priced
+    times = valuing.rows.times
+    if priced is None or valuing.fit is None:
         return {}
-    touches = touches_of(position, valuing.seed, observed.indices)
+    touches = touches_of(priced, valuing.seed, observed.indices)
     past = replay(
-        position,
+        priced,
         take(observed.rows, 0),
         observed.events,
         touches,
@@ -61,7 +64,7 @@ def _states(valuing: Valuing, observed: Observed) -> dict[str, ByTrade]:
         valuing.smoothing,
         valuing.fit.rule,
     )
-    states, alive, *_ = jax.vmap(lambda time: past.at(position, time))(times)
+    states, alive, *_ = jax.vmap(lambda time: past.at(priced, time))(times)
     named = {
         jax.tree_util.keystr(path, simple=True, separator=".") or "state": x
         for path, x in jax.tree.leaves_with_path(states)
@@ -76,8 +79,9 @@ def _states(valuing: Valuing, observed: Observed) -> dict[str, ByTrade]:
 @compiled
 def _flows(valuing: Valuing, observed: Observed) -> ByTrade:
     """What is owed if flows count from the date before, less what is owed now."""
-    holding, times = valuing.holding, valuing.rows.times
-    events = 0 if valuing.position is None else len(valuing.position.real)
+    holding = valuing.holding
+    times = valuing.rows.times
+    events = 0 if valuing.priced is None else len(valuing.priced.real)
     legs = holding.legs and replace(holding.legs, most=(holding.legs.books[0].coupons.ends.shape[1],) * 2)
     valuing = valuing._replace(
         estimator=valuing.estimator and _Past(), holding=replace(holding, owed=events, legs=legs)
@@ -93,13 +97,14 @@ def _flows(valuing: Valuing, observed: Observed) -> ByTrade:
 _FUNCTIONS = {"deltas": _deltas, "states": _states, "flows": _flows}
 
 
-def _task(scenarios: Simulated, common: PyTree, work: PyTree) -> tuple[Totals, dict[str, PyTree]]:
-    (item, fit), options = work, common[-1]
+def _task(scenarios: Simulated, settings: GroupSettings, work: PyTree) -> tuple[Totals, dict[str, PyTree]]:
+    item, fit = work
+    options = settings.options
     item = item._replace(
         **{name: take(getattr(item, name), slice(1)) for name in ("rows", "fit_rows", "lookup")}
     )
     found = {
-        name: take(on_blocks(_FUNCTIONS[name], scenarios, common, item, fit), 0) for name in options.extras
+        name: take(on_blocks(_FUNCTIONS[name], scenarios, settings, item, fit), 0) for name in options.extras
     }
     return {}, options.blocking.gathered(found)
 
@@ -113,8 +118,7 @@ def extras(
 ) -> list[dict[str, PyTree]]:
     """For each group, with leading axes of items and of their trades."""
     batches = [
-        Batch((g.estimator, g.bridged, options), (g.items, own))
-        for g, own in zip(plan.groups, fits, strict=True)
+        Batch(GroupSettings.of(g, options), (g.items, own)) for g, own in zip(plan.groups, fits, strict=True)
     ]
     return executor.map("valuing", _task, scenarios, batches)[1]
 
@@ -125,7 +129,7 @@ def named_deltas(
     """From a trade's slots to the job's own factors."""
     named = {}
     for group, items in zip(plan.groups, layout.ids, strict=True):
-        rows = (group.items.market or group.items.position.market).rows  # type: ignore[union-attr]
+        rows = (group.items.market or group.items.priced.market).rows  # type: ignore[union-attr]
         for k, name in ((k, name) for k, ids in enumerate(items) for name in ids):
             own = found[name]
             named[name] = {

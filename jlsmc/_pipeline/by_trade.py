@@ -25,10 +25,12 @@ def by_trade(layout: Layout, groups: list[PyTree]) -> dict[str, PyTree]:
 
 def fits_by_trade(layout: Layout, fits: tuple[Fit | None, ...]) -> dict[str, Fit]:
     """Each trade's own fit, with no padding."""
-    found, unfitted = {}, Fit("closed_form")
+    found = {}
+    unfitted = Fit("closed_form")
     for items, stacked in zip(layout.ids, fits, strict=True):
         for k, name in ((k, name) for k, ids in enumerate(items) for name in ids):
-            own, resolved = take(stacked, k) or unfitted, layout.trades[name]
+            own = take(stacked, k) or unfitted
+            resolved = layout.trades[name]
             rule = take(own.rule, slice(-len(resolved.events.times), None))
             found[name] = replace(
                 take(replace(own, rule=None), slice(len(resolved.valuations.distinct))), rule=rule
@@ -45,8 +47,8 @@ def fits_by_group(planned: PlannedJob, layout: Layout, fits: Mapping[str, Fit]) 
         return replace(rest, rule=rule)
 
     return [
-        stack([padded(fits[name], group.times, group.items.position.real.shape[1]) for (name,) in items])
-        if group.items.position is not None and items[0][0] in fits
+        stack([padded(fits[name], group.times, group.items.priced.real.shape[1]) for (name,) in items])
+        if group.items.priced is not None and items[0][0] in fits
         else None
         for group, items in zip(planned.groups, layout.ids, strict=True)
     ]

@@ -51,7 +51,8 @@ def drivers_in(sets: Mapping[str, Mapping[str, Array]]) -> Drivers:
 
 def totals_of(sets: Mapping[str, Mapping[str, Array]], columns: int) -> Totals:
     """The inverse of `arrays_of`: the sets' rows, one after another, padded to `columns` scenarios."""
-    xp, drivers = namespace(sets), drivers_in(sets)
+    xp = namespace(sets)
+    drivers = drivers_in(sets)
     rows: dict[str, list[Array]] = {"defaults": [own["default"] for own in sets.values() if "default" in own]}
     for name, own in sets.items():
         kinds = [kind for kind in KINDS if kind in own]

@@ -9,8 +9,8 @@ from .._planning.plan import Layout
 from .._result import Measures
 from .._spec import replace
 from .by_trade import by_trade
-from .compute import Computed
-from .stages import Estimates
+from .evaluate import Computed
+from .measure import Estimates
 
 # Copying it skips the checks that Equinox makes of a new module, which add up in a large book.
 _NONE = Measures()
@@ -60,11 +60,9 @@ def allocations(
     and is spread by the trades' own exposures, so that the shares always sum to the total."""
     if computed.shares is None:
         return {}
-    shares, alone, found = (
-        by_trade(layout, computed.shares),
-        by_trade(layout, [group.measures for group in computed.trades]),
-        {},
-    )
+    shares = by_trade(layout, computed.shares)
+    alone = by_trade(layout, [group.measures for group in computed.trades])
+    found = {}
     for name, total in sets.items():
         ids = [trade.id for trade in job.trades if trade.netting_set == name]
         sizes = {key: (alone[key]["ee"] + alone[key]["ene"])[:, :1] + 1e-30 for key in ids}
@@ -73,7 +71,8 @@ def allocations(
         measures = [key for key in ("ee", "discounted_ee", "defaulted", *_MARGINS) if key in total]
         own = {key: {m: shares[key].get(m, 0 * total[m]) for m in measures} for key in ids}
         rest = {measure: total[measure] - sum(own[key][measure] for key in ids) for measure in measures}
-        theirs, times = layout.counterparties.get(name), layout.times
+        theirs = layout.counterparties.get(name)
+        times = layout.times
         for key in ids:
             share = {measure: own[key][measure] + sizes[key] / whole * part for measure, part in rest.items()}
             if theirs is not None:

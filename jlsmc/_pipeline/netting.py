@@ -22,8 +22,11 @@ from .._planning.plan import Layout, PlannedJob
 from .._planning.wrong_way import default_chances, levels_of
 from .._scenarios.generator import Block
 from .blocks import Blocking
+from .measure import Estimates, measured
+from .options import RunOptions
 from .risks import risks
-from .stages import Deflators, Estimates, RunOptions, Simulated, item_values, measured, on_blocks
+from .simulate import Deflators, Simulated
+from .value import GroupSettings, item_values, on_blocks
 
 _collateralise, _posted = compiled(collateralise), compiled(posted)
 _further_profiles, _shares = compiled(further_profiles), compiled(shares)
@@ -46,7 +49,8 @@ def set_terms(plan: PlannedJob, layout: Layout) -> dict[str, Terms]:
 
 def _own_slots(layout: Layout, group: int, width: int) -> Int[np.ndarray, "items kinds drivers width"]:
     """Where each item's risks are added. Padding, and a set with no initial margin, go beyond the last."""
-    slots, items = risk_slots(layout.drivers), layout.ids[group]
+    slots = risk_slots(layout.drivers)
+    items = layout.ids[group]
     shape = len(items), 2, len(layout.trade_drivers[items[0][0]]), width
     found = np.full(shape, sum(own.size for own in slots.values()))
     for k, ids in enumerate(items):
@@ -59,21 +63,21 @@ def _own_slots(layout: Layout, group: int, width: int) -> Int[np.ndarray, "items
 
 
 def _item_risks(
-    scenarios: Simulated, common: PyTree, item: Item, fit: Fit | None, scales: Array, errors: bool
+    scenarios: Simulated, settings: GroupSettings, item: Item, fit: Fit | None, scales: Array, errors: bool
 ) -> tuple[Risks, Array | None]:
     """[kinds, drivers, dates, trades, scenarios], on the exposure dates and the margin dates."""
     item = item._replace(
         **{name: take(getattr(item, name), slice(2)) for name in ("rows", "fit_rows", "lookup")}
     )
     return on_blocks(
-        lambda valuing, observed: risks(valuing, observed, scales, errors), scenarios, common, item, fit
+        lambda valuing, observed: risks(valuing, observed, scales, errors), scenarios, settings, item, fit
     )
 
 
 def _risks(
-    scenarios: Simulated, common: PyTree, work: tuple[Item, Fit | None, Array]
+    scenarios: Simulated, settings: GroupSettings, work: tuple[Item, Fit | None, Array]
 ) -> tuple[Totals, PyTree]:
-    own, errors = _item_risks(scenarios, common, *work, True)
+    own, errors = _item_risks(scenarios, settings, *work, True)
     found = dict(zip(RISK_TOTALS, own, strict=True))
     found["risk_errors"] = None if errors is None else errors.astype(np.float32)
     return {
@@ -110,14 +114,16 @@ def further_totals(
     executor: Executor,
 ) -> Totals:
     """For initial margin, `RISK_TOTALS` and `risk_errors`; and for wrong-way risk, `defaults`."""
-    count, batches, totals = sum(2 * len(own) for own in layout.drivers.values()), [], {}
+    count = sum(2 * len(own) for own in layout.drivers.values())
+    batches = []
+    totals = {}
     for g, (group, own) in enumerate(zip(plan.groups, fits, strict=True) if count else ()):
         width = group.items.holding.quantity.shape[1]
         slots = _own_slots(layout, g, width).reshape(len(layout.ids[g]), -1)
         if len(kept := np.flatnonzero((slots < count).any(1))):
-            common = group.estimator, group.bridged, options
+            settings = GroupSettings.of(group, options)
             work = group.items, own, _scales(plan, layout, g, width)
-            batches.append(Batch(common, take(work, kept), slots[kept]))
+            batches.append(Batch(settings, take(work, kept), slots[kept]))
     if batches:
         totals = executor.map("margining", _risks, scenarios, batches, count)[0]
     if plan.hazards is not None:
@@ -146,10 +152,8 @@ def _netted(
     if terms.rule is None:
         return _Netted(gross, _collateralise(gross, terms.agreement, deflators, smoothing), defaults)
     own = xp.moveaxis(terms.rule.slots, 0, -1)
-    whole, errors = (
-        Risks(*(rows(name, own) for name in RISK_TOTALS)),  # type: ignore[arg-type]
-        rows("risk_errors", own),
-    )
+    whole = Risks(*(rows(name, own) for name in RISK_TOTALS))  # type: ignore[arg-type]
+    errors = rows("risk_errors", own)
     margins, draws = _posted(whole, None if errors is None else Risks(errors), terms.rule.move)
     ours, theirs = map(Values, margins, draws or (None, None))
     margined = _collateralise(gross, terms.agreement, deflators, smoothing, take((ours, theirs), 1))
@@ -178,7 +182,8 @@ def net(
 
 
 def _net(shared: tuple[Totals, Deflators], options: RunOptions, item: PyTree) -> tuple[Totals, Estimates]:
-    (totals, deflators), count = shared, options.blocking.scenarios
+    totals, deflators = shared
+    count = options.blocking.scenarios
     gross, (after, calls, funded), defaults, _, margin = _netted(
         totals, item[0], item[1], deflators, options.smoothing
     )
@@ -201,7 +206,8 @@ def allocate(
     executor: Executor,
 ) -> list[Estimates]:
     """Each trade's share of its netting set's exposure, from a second valuation."""
-    batches, terms = [], set_terms(plan, layout)
+    batches = []
+    terms = set_terms(plan, layout)
     for g, (group, own) in enumerate(zip(plan.groups, fits, strict=True)):
         width = group.items.holding.quantity.shape[1]
         keys = [key for ids in layout.ids[g] for key in [*ids, *ids[:1] * (width - len(ids))]]
@@ -212,7 +218,7 @@ def allocate(
             # Each of a trade's drivers, among those of its set.
             places = slots[:, 0] - stacked.rule.slots[:, None, :, 0, 0]
         items = group.items, own, layout.slots_of(g, width), stacked, places
-        batches.append(Batch((group.estimator, group.bridged, options), items))
+        batches.append(Batch(GroupSettings.of(group, options), items))
     kept = {name: total for name, total in totals.items() if not name.endswith("errors")}
     return executor.map("allocating", _allocate, (scenarios, kept), batches)[1]
 
@@ -228,14 +234,20 @@ def _margin_shares(whole: Risks, own: Risks, places: Int[Array, "drivers trades"
     return found
 
 
-def _allocate(shared: tuple[Simulated, Totals], common: PyTree, work: PyTree) -> tuple[Totals, Estimates]:
-    (scenarios, totals), (item, fit, slots, terms, places), options = shared, work, common[-1]
-    values, margin = item_values(scenarios, common, item, fit)[0].values, None
+def _allocate(
+    shared: tuple[Simulated, Totals], settings: GroupSettings, work: PyTree
+) -> tuple[Totals, Estimates]:
+    scenarios, totals = shared
+    item, fit, slots, terms, places = work
+    options = settings.options
+    values = item_values(scenarios, settings, item, fit)[0].values
+    margin = None
     netted = _netted(totals, slots, terms, scenarios.deflators, options.smoothing)
     if netted.risks is not None and places is not None:
-        own_risks = _item_risks(scenarios, common, item, fit, terms.rule.move.scale, False)[0]
+        own_risks = _item_risks(scenarios, settings, item, fit, terms.rule.move.scale, False)[0]
         margin = _margin_shares(netted.risks, own_risks, places, terms.rule.move)
-    own, count = Values(values.reshape(-1, *values.shape[2:]), None), options.blocking.scenarios
+    own = Values(values.reshape(-1, *values.shape[2:]), None)
+    count = options.blocking.scenarios
     after, calls, _ = netted.margined
     found = _shares(own, after.values, calls, scenarios.deflators, count, margin, netted.defaults)
     return {}, options.blocking.gathered(found)

@@ -8,15 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import Scalar, flatten, recomputing_map, safe_divide, safe_sqrt, take, unless_skipped
-from .._estimators.nested import Nested
 from .._estimators.values import Observed
 from .._execution.programs import compiled
 from .._measures.initial_margin import Risks
 from .._models.merton import Merton
 from .._models.model import INSTANT
 from .._models.world import Factors, World
-from .._spec import replace
-from .stages import Valuing
+from .value import Valuing
 
 # A spot that a margin's move would take below 0 keeps this share of itself.
 _LOWEST = 0.01
@@ -31,8 +29,7 @@ def deltas(valuing: Valuing, observed: Observed, errors: bool = False) -> tuple[
 
     They are [trades, dates, scenarios]. The second, with `errors`, are those of the valuation error's draw.
     """
-    if isinstance(valuing.estimator, Nested):
-        valuing = valuing._replace(estimator=replace(valuing.estimator, ramped=True))
+    valuing = valuing._replace(estimator=valuing.estimator and valuing.estimator.with_slopes())
 
     def values(rows: Factors) -> tuple[Array, Array | None]:
         found = valuing(observed._replace(rows=rows))[0]
@@ -58,7 +55,8 @@ def deltas(valuing: Valuing, observed: Observed, errors: bool = False) -> tuple[
 
 def _loadings(world: World, factors: Factors, time: Scalar) -> _Loadings:
     """On one scenario."""
-    units, end = jnp.eye(len(world.drivers)), time + INSTANT
+    units = jnp.eye(len(world.drivers))
+    end = time + INSTANT
 
     def moved(normals: Array) -> Factors:
         shapes = (jnp.zeros(()),) * len(world.rate_drivers)
@@ -115,7 +113,8 @@ def _curvatures(
     What it gains beyond its tangent is shared among the drivers by its squared risks, and scaled so that a
     netting set that moves in the same direction gets just that gain back.
     """
-    world, count = valuing.market.world, len(scales)
+    world = valuing.market.world
+    count = len(scales)
 
     def revalued(work: tuple[Scalar, Scalar]) -> Array:
         trade, size = work
@@ -130,8 +129,10 @@ def _curvatures(
     sizes = jnp.outer(jnp.array([0, 1, -1]), scales)
     found = recomputing_map(revalued, (jnp.tile(jnp.arange(count), 3), sizes.ravel()))
     still, up, down = found.reshape(3, count, *found.shape[1:]).swapaxes(1, 2)
-    tangent, moves = scales[:, None] * direction.gain, direction.drivers.swapaxes(0, 1)
-    along, against = up - still - tangent, down - still + tangent
+    tangent = scales[:, None] * direction.gain
+    moves = direction.drivers.swapaxes(0, 1)
+    along = up - still - tangent
+    against = down - still + tangent
     squares = _rescaled(risks) ** 2
     shares = safe_divide(squares, jnp.sum(squares * moves**2, 0))
     return shares * jnp.where(moves > 0, along, against), shares * jnp.where(moves > 0, against, along)
@@ -145,7 +146,8 @@ def risks(
 
     The deltas are per root of a year. `scales` is the margin's move for each trade, in roots of a year.
     """
-    world, legs = valuing.market.world, valuing.holding.legs
+    world = valuing.market.world
+    legs = valuing.holding.legs
     slopes = jax.tree.map(lambda x: x.swapaxes(0, 1), deltas(valuing, observed, errors))
     # A bond's convexity is too slight to matter over a margin's horizon.
     curved = valuing.estimator is not None or (legs is not None and legs.books[0].options is not None)

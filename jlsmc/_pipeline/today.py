@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import namespace, safe_sqrt, take
+from .._estimators.base import Estimator
 from .._estimators.fit import Fit
-from .._estimators.today import Today
 from .._execution.batches import Batch, bucket, length, stack
 from .._execution.executor import Executor, Totals
 from .._execution.first_order import differentiable_once
@@ -19,10 +19,12 @@ from .._sampling.hashing import REPLICATES
 from .._scenarios.generator import Block
 from .._scenarios.submarket import table_rows
 from .._spec import replace
-from . import stages
 from .blocks import Blocking
 from .by_trade import by_trade
-from .stages import RunOptions, Simulated
+from .fit import fit_trades
+from .options import RunOptions
+from .simulate import Simulated
+from .value import GroupSettings, item_values
 
 # Formulas go through in chunks of at most this many trades.
 _CHUNK = 256
@@ -30,30 +32,33 @@ _CHUNK = 256
 _INSTANT = 1e-7
 
 
+def _by_paths(estimator: Estimator | None) -> bool:
+    return estimator is not None and estimator.runs_paths_to_value
+
+
 def _values(
     seed: Array, common: PyTree, item: Item, fit: Fit | None, time: Array
 ) -> Float[Array, "trades rows"]:
     """Each replicate's value, and last the error that their spread does not show."""
-    (estimator, smoothing, _), market = common, item.market or item.position.market  # type: ignore[union-attr]
-    count, rows, today = (
-        REPLICATES if isinstance(estimator, Today) else 1,
-        table_rows(market.world),
-        market.world.initial(),
-    )
+    estimator, smoothing, _ = common
+    market = item.market or item.priced.market  # type: ignore[union-attr]
+    count = REPLICATES if _by_paths(estimator) else 1
+    rows = table_rows(market.world)
+    today = market.world.initial()
     market = replace(market, rows={name: np.array(own) for name, own in rows.items()})
     table = jnp.array([x for name in rows for x in today[name]]).reshape(-1, 1, 1) * jnp.ones(count)
     block = Block(table, jnp.zeros((1, count)), jnp.arange(count), jnp.eye(1))
     first, later = np.s_[:1, :1], np.s_[:1, item.rows.times.shape[1] - 1 :]
     item = item._replace(
         market=item.market and market,
-        position=item.position and replace(item.position, market=market),
+        priced=item.priced and replace(item.priced, market=market),
         rows=take(item.rows, first)._replace(times=time.reshape(1, 1)),
         fit_rows=item.fit_rows[first],
         lookup=jax.tree.map(jnp.zeros_like, take(item.lookup, later)),
     )
     options = RunOptions(Blocking(count, count, 1, None), smoothing=smoothing)
     scenarios = Simulated(stack([block]), None, seed, jnp.ones((1, count)))
-    found = take(stages.item_values(scenarios, (estimator, False, options), item, fit)[0], (0, 0))
+    found = take(item_values(scenarios, GroupSettings(estimator, False, options), item, fit)[0], (0, 0))
     values = jnp.broadcast_to(found.values, (len(found.values), REPLICATES))
     errors = 0 * values if found.errors is None else found.errors
     return jnp.column_stack([values, safe_sqrt(jnp.mean(errors**2, 1))])
@@ -72,12 +77,13 @@ def replicates(
     planned: PlannedJob, layout: Layout, executor: Executor, theta: bool = False
 ) -> dict[str, Array]:
     """By trade, what `summary` takes. With `theta`, of its derivative in time at today's factors."""
-    fits = stages.fit(planned, executor, Smoothing.SHARP)
+    fits = fit_trades(planned, executor, Smoothing.SHARP)
 
     def on_group(arguments: PyTree, smoothing: Smoothing) -> Array:
         seed, group, own = arguments
-        size, runner = length(group.items), executor
-        if not isinstance(group.estimator, Today) and size > 1:
+        size = length(group.items)
+        runner = executor
+        if not _by_paths(group.estimator) and size > 1:
             runner = Executor(
                 executor.traced, min(size if executor.traced else bucket(size, 16, 4), _CHUNK), True
             )
@@ -88,18 +94,19 @@ def replicates(
     found = []
     for group, own in zip(planned.groups, fits, strict=True):
         arguments = planned.generator.seed, group, own
-        ramped = isinstance(group.estimator, Today) and not group.items.position.traits.linear_in_jumps  # type: ignore[union-attr]
+        ramped = _by_paths(group.estimator) and not group.items.priced.traits.linear_in_jumps  # type: ignore[union-attr]
         if ramped and executor.traced and not theta:
             found.append(with_ramp_derivative(on_group, arguments))
         else:
-            arguments = differentiable_once(arguments) if isinstance(group.estimator, Today) else arguments
+            arguments = differentiable_once(arguments) if _by_paths(group.estimator) else arguments
             found.append(on_group(arguments, Smoothing.RAMP if ramped and theta else Smoothing.SHARP))
     return by_trade(layout, found)
 
 
 def summary(rows: Float[Array, "... rows"]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """The value and its standard error."""
-    xp, first = namespace(rows), rows[..., :1]
+    xp = namespace(rows)
+    first = rows[..., :1]
     # Relative to the first, equal replicates give their value and an error of exactly 0.
     moves = rows[..., :-1] - first
     variance = moves.var(-1) / (REPLICATES - 1) + rows[..., -1] ** 2

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import namespace
 from .._errors import JobError, suggest
-from .._estimators.position import History
+from .._estimators.priced_trade import History
 from .._job import Job
 from .._models.pricing import PricingModel, ScenarioDynamics
 from .._models.substitutes import as_pricing
@@ -86,14 +86,13 @@ class PricingModels:
     """A job's pricing models, each bound once to each market that it serves."""
 
     def __init__(self, job: Job, world: World) -> None:
-        self.job, self.world = job, world
+        self.job = job
+        self.world = world
         self.found: dict[tuple[str, tuple[str, ...], str], PricingModel] = {}
 
     def of(self, name: str, observables: Observables, callable_: bool) -> PricingModel:
-        pricing, market = (
-            as_pricing(self.job.pricing_models[name]),
-            (name, observables.underlyings, observables.currency),
-        )
+        pricing = as_pricing(self.job.pricing_models[name])
+        market = (name, observables.underlyings, observables.currency)
         if reason := pricing._refusal(self.world, observables, callable_):
             raise JobError(f"model: {name!r} does not suit this trade: {reason}")
         if market not in self.found:
@@ -120,22 +119,28 @@ def bind(
     events, legs = events_of(trade, valuations.clock)
     if isinstance(trade, Barrier):
         events = trade._after_fixings(events, *fixings.past_spots(observables, world), job._clock)
-    anchors, coupons = valuations.distinct, events._coupons
+    anchors = valuations.distinct
+    coupons = events._coupons
     if len(events.times):
         times = _snapped(events.times, anchors)  # type: ignore[arg-type]
         anchors = merge(anchors, times)
         events = replace(events, times=times, payments=_snapped(events.payments, anchors))  # type: ignore[arg-type]
-    live, bound_legs, projection = last_payment(events) > MINUTE, None, None
+    live = last_payment(events) > MINUTE
+    bound_legs = None
+    projection = None
     if coupons is not None:
         _check_options(legs, world)
         foreign = (world.underlying(name).foreign or "" for name in observables.underlyings)
-        currencies, snap = (observables.currency, *foreign), functools.partial(_snapped, anchors=anchors)
+        currencies = (observables.currency, *foreign)
+        snap = functools.partial(_snapped, anchors=anchors)
         coupons, bound_legs = bind_legs(legs, coupons, currencies, world.curves, fixings, live, snap)
         events = replace(events, _coupons=coupons)
-    names, wanted = observables.underlyings or (observables.currency,), live
+    names = observables.underlyings or (observables.currency,)
+    wanted = live
     if isinstance(trade, RateTrade) and trade.index is not None:
         # A swaption's exercise reads no fixing.
-        names, wanted = (trade.index,), live and not legs
+        names = (trade.index,)
+        wanted = live and not legs
         if not legs and "basis" in (events.terms or ()):
             projection = projection_of(world.curves, trade.index, observables.currency)
     history = fixings.history(names, events.times, wanted)  # type: ignore[arg-type]
@@ -181,7 +186,8 @@ def _legs_observables(trade: Legs, world: World) -> Observables:
 def observables_of(trade: Trade, job: Job, world: World) -> Observables:
     if isinstance(trade, Legs):
         return _legs_observables(trade, world)
-    names, baskets = trade._underlyings, job.market.baskets
+    names = trade._underlyings
+    baskets = job.market.baskets
     basket = next((name for name in names if name in baskets), None)
     if basket is not None and len(names) > 1:
         raise JobError(f"underlying: the basket {basket} cannot be one of several; name its members")
@@ -250,7 +256,8 @@ def events_of(trade: Trade, clock: Clock) -> tuple[Events, tuple[Leg, ...]]:
         raise
     except ValueError as error:
         raise JobError(f"events: {error}") from error
-    times, legs = np.asarray(checked_part("events", events, Events).times), trade._legs(clock)
+    times = np.asarray(checked_part("events", events, Events).times)
+    legs = trade._legs(clock)
     if times.ndim != 1 or (np.diff(times) < MINUTE).any() or not (len(times) or legs):
         raise JobError("events: a trade needs at least one, at times that increase")
     if (events.payments < times - MINUTE).any():

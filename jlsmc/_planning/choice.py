@@ -9,13 +9,13 @@ from jaxtyping import Array
 from .. import _methods
 from .._arrays import Scalar, namespace
 from .._estimators.backward import Backward
-from .._estimators.base import Estimator
+from .._estimators.base import POINTS, Estimator, Finding
 from .._estimators.closed_form import ClosedForm
-from .._estimators.fit import LIMIT, Fit
-from .._estimators.forward import POINTS, ForwardPaths
+from .._estimators.fit import Fit
+from .._estimators.forward import ForwardPaths
 from .._estimators.nested import Nested
 from .._estimators.plain import Plain
-from .._estimators.position import Position
+from .._estimators.priced_trade import PricedTrade
 from .._estimators.today import Today
 from .._market.curves import FlatCurve
 from .._market.volatility import Piecewise
@@ -23,20 +23,15 @@ from .._models.gbm import GBM
 from .._models.heston import Heston
 from .._models.pricing import BlackScholes, ScenarioDynamics
 from .._models.world import World
-from .._spec import replace
 from .._time import MINUTE
 from .._trades.barrier import Barrier
 from .._trades.swap import Swaption
 from .._trades.vanilla import European
 from .binding import ResolvedTrade
 
-# With one driver the backward pass is otherwise ten times as accurate, and more knots cost little.
-_REFINE = 0.002
-# A spot on curves that move steps backwards while a zero rate or two stand for each curve: up to this life,
-# with a week to spare for calendars, and this error.
-_HYBRID_YEARS, _HYBRID = 2.02, 0.005
-# Splines that miss by more than this give way to the radial basis.
-_RADIAL = 0.01
+# A spot on curves that move steps backwards while a zero rate or two stand for each curve. Under Hull-White a
+# three-year trial was 7% off, so the limit is two years, with a week to spare for calendars.
+_HYBRID_YEARS = 2.02
 # A jump bends the value over one step's deviation. With this many events, that is half the gap between knots.
 _MANY_EVENTS = 64
 _NESTED_PATHS = 1024
@@ -79,7 +74,8 @@ def _has_formula(resolved: ResolvedTrade, world: World) -> bool:
         )
     if len(names) > 1 or names[0] not in observables.underlyings:
         return False
-    asset, moves = world.assets[names[0]], any(map(world.dimension, currencies))
+    asset = world.assets[names[0]]
+    moves = any(map(world.dimension, currencies))
     if isinstance(trade, European):
         model = asset.model if own and not moves else getattr(pricing, "_model", None)
         return type(model) is Heston
@@ -130,14 +126,14 @@ def forward_of(
     return ForwardPaths(valuation.basis, level, valuation.inner_paths, points, radial)
 
 
-def takes_adjoint_paths(estimator: Estimator | None, position: Position | None) -> bool:
+def takes_adjoint_paths(estimator: Estimator | None, priced: PricedTrade | None) -> bool:
     """Whether reverse mode takes the value's derivative from inner paths, and not through its estimator.
 
     A backward pass with one driver is a quadrature: its derivative costs as little as the paths do, and has
     none of their noise. An estimator or a basis that the user chose keeps its own derivative, bias and all.
     """
-    if isinstance(estimator, Backward) and position is not None:
-        return not position.pricing._one_driver(position.world, position.observables)
+    if isinstance(estimator, Backward) and priced is not None:
+        return not priced.pricing._one_driver(priced.world, priced.observables)
     return isinstance(estimator, ForwardPaths) and estimator.basis is None
 
 
@@ -146,7 +142,8 @@ def share_of_peak(errors: Array | None, fit: Fit, resolved: ResolvedTrade) -> Sc
     assert fit.quality is not None
     if errors is None:
         return 0.0
-    xp, live = namespace((errors, fit.quality)), resolved.valuations.distinct < resolved.last_event
+    xp = namespace((errors, fit.quality))
+    live = resolved.valuations.distinct < resolved.last_event
     peak = xp.max(fit.quality.size[live], initial=0)
     share = xp.max(errors[live], initial=0) / xp.where(peak > 0, peak, np.inf)
     return xp.where(xp.isnan(share), np.inf, share)
@@ -172,7 +169,7 @@ def with_enough_knots(estimator: Estimator, resolved: ResolvedTrade, hinted: boo
     if hinted or len(resolved.events.times) <= _MANY_EVENTS or not isinstance(estimator, Backward):
         return estimator
     one_driver = resolved.pricing._one_driver(world, resolved.observables)
-    return Backward(estimator.level + 2, estimator.inner_paths) if one_driver else estimator
+    return estimator.refined() if one_driver else estimator
 
 
 def fallbacks(
@@ -189,30 +186,29 @@ def fallbacks(
     found: dict[str, Estimator] = {}
     failed = []
     for name, fit in fits.items():
-        resolved, estimator = trades[name], estimators[name]
-        if fit.quality is None or fit.bias is None or isinstance(estimator, Nested):
+        resolved = trades[name]
+        estimator = estimators[name]
+        if fit.quality is None or fit.bias is None:
             continue
-        error = share_of_peak(fit.bias, fit, resolved)
-        if isinstance(estimator, Backward) and resolved.pricing._hybrid(world, resolved.observables):
-            if error > _HYBRID:
-                found[name] = forward_of(valuation, level, resolved, world)
-            continue
-        if isinstance(estimator, Backward) and estimator.level == level:
-            if error > (_REFINE if resolved.pricing._one_driver(world, resolved.observables) else LIMIT):
-                found[name] = Backward(level + 2, estimator.inner_paths)
-            continue
-        error = value_error(fit, resolved)
-        if isinstance(estimator, ForwardPaths) and not estimator.radial and error > _RADIAL:
-            found[name] = replace(estimator, radial=True)
-        elif isinstance(estimator, ForwardPaths) and estimator.level == level and error > fit.limit:
-            found[name] = replace(estimator, level=level + 1)
-        elif error > fit.limit:
-            failed.append((error, name))
-    nested = [name for name in fits if isinstance(estimators[name], Nested)]
+        finding = Finding(
+            error=value_error(fit, resolved),
+            limit=fit.limit,
+            bias=share_of_peak(fit.bias, fit, resolved),
+            level=level,
+            one_driver=resolved.pricing._one_driver(world, resolved.observables),
+            hybrid=resolved.pricing._hybrid(world, resolved.observables),
+            general=forward_of(valuation, level, resolved, world),
+        )
+        if (following := estimator.fallback(finding)) is not None:
+            found[name] = following
+        elif finding.error > finding.limit and not estimator.runs_paths_to_value:
+            failed.append((finding.error, name))
+    nested = [name for name in fits if estimators[name].runs_paths_to_value]
     left = _NESTED_STEPS - sum(scenarios * _steps(trades[name], world) for name in nested)
     for _, name in sorted(failed, reverse=True):
         if (cost := scenarios * _steps(trades[name], world)) <= left:
-            found[name], left = Nested(_NESTED_PATHS), left - cost
+            found[name] = Nested(_NESTED_PATHS)
+            left = left - cost
     return found
 
 

@@ -29,7 +29,8 @@ def with_dates(job: Job) -> Job:
         # The plan reports a trade's mistakes, with the others.
         with contextlib.suppress(JobError, ValueError):
             trades.append(_paying(job, trade))
-    dates, clock = chosen_dates(trades), job._clock
+    dates = chosen_dates(trades)
+    clock = job._clock
     if clock.valuation_date is not None:
         jumps = np.concatenate([[], *(own.jumps(own.times) for own in trades)])
         gaps = np.diff(dates)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import Scalar, namespace
 from .._errors import JobError
-from .._estimators.position import History
+from .._estimators.priced_trade import History
 from .._job import Job
 from .._market.fx import Chain
 from .._models.world import Observables, World
@@ -22,14 +22,17 @@ def _lacking(name: str, missing: Sequence[str]) -> JobError:
 
 class Fixings:
     def __init__(self, job: Job) -> None:
-        self.clock, self.market, self.tables = job._clock, job.market, {}
+        self.clock = job._clock
+        self.market = job.market
+        self.tables = {}
         self._by_day: dict[str, dict[str, Scalar]] = {}
         for name, history in job.market.fixings.items():
             try:
                 times = np.array([self.clock.time(written_time(time)) for time in history])
             except ValueError as error:
                 raise JobError(f"market.fixings.{name}: {error}") from None
-            order, values = np.argsort(times), list(history.values())
+            order = np.argsort(times)
+            values = list(history.values())
             self.tables[name] = times[order], [values[k] for k in order]
         members = {name for basket in job.market.baskets.values() for name in basket.weights}
         self._derived: set[str] = set()
@@ -38,7 +41,8 @@ class Fixings:
 
     def pair(self, *parts: str) -> str:
         """The name of a spot, whose fixings then include those that other FX pairs give."""
-        name, market = "".join(parts), self.market
+        name = "".join(parts)
+        market = self.market
         given = name in market.fx or name in market.equities or name in self._derived
         if not given and (legs := market._chain(name)):
             self._derived.add(name)
@@ -60,7 +64,8 @@ class Fixings:
     def _derive(self, name: str, legs: Chain) -> None:
         """Adds to a cross's or an inverse's own fixings those that its legs' give."""
         tables = [self.tables.get(each, (np.zeros(0), [])) for each in (name, *dict(legs))]
-        times, fixed = merge(*(times for times, _ in tables)), {}
+        times = merge(*(times for times, _ in tables))
+        fixed = {}
         places = np.stack([locate(times, known) for known, _ in tables], 1)
         for time, (own, *others) in zip(times, places, strict=True):
             if own >= 0:
@@ -87,7 +92,8 @@ class Fixings:
         self, names: tuple[str, ...], times: Times, wanted: Bool[np.ndarray, " times"] | bool
     ) -> History:
         """The fixings at those of `times` that are `wanted`. Past ones must be there; today's may be."""
-        known, values = np.zeros(len(times), bool), np.ones((len(times), len(names)))
+        known = np.zeros(len(times), bool)
+        values = np.ones((len(times), len(names)))
         if not (due := np.flatnonzero(wanted & (times < MINUTE))).size:
             return History(known, values)  # type: ignore[arg-type]
         rows = values.tolist()

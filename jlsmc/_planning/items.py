@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._arrays import namespace, take
-from .._estimators.position import History, Position, Timeline, Traits
+from .._estimators.priced_trade import History, PricedTrade, Timeline, Traits
 from .._estimators.values import Holding, RowTimes
 from .._execution.batches import bucket, stack
 from .._models.world import World
@@ -32,7 +32,7 @@ class Item(NamedTuple):
     events' and then the legs'; `fit_rows` are the rows' places among the fit's times."""
 
     market: Submarket | None
-    position: Position | None
+    priced: PricedTrade | None
     timeline: Timeline | None
     holding: Holding
     rows: RowTimes
@@ -66,7 +66,8 @@ class Nodes(NamedTuple):
 
     @classmethod
     def of(cls, resolved: ResolvedTrade, world: World, designed_to_maturity: bool) -> "Nodes":
-        events, times = resolved.events.times[resolved.events.times > MINUTE], resolved.valuations.distinct
+        events = resolved.events.times[resolved.events.times > MINUTE]
+        times = resolved.valuations.distinct
         step = resolved.pricing._max_step(world, resolved.observables)
         own_steps = resolved.pricing._has_own_steps(world, resolved.observables)
         if resolved.pricing._has_step_bias(world, resolved.observables) and not own_steps:
@@ -97,7 +98,8 @@ def _bundles(trades: list[ResolvedTrade]) -> list[Bundle]:
 def leg_sizes(trades: list[ResolvedTrade], grid: Times) -> Sizes:
     if not (bundles := _bundles(trades)):
         return Sizes()
-    compounds, valued = any(own.compounds.any() for own, _ in bundles), trades[0].valuations.distinct
+    compounds = any(own.compounds.any() for own, _ in bundles)
+    valued = trades[0].valuations.distinct
     started = max(_overlap(own.fixes, own.ends, trades[0]) for own, _ in bundles)  # type: ignore[arg-type]
     return Sizes(
         coupons=bucket(max(len(own.ends) for own, _ in bundles), 64, 4),
@@ -111,7 +113,8 @@ def leg_sizes(trades: list[ResolvedTrade], grid: Times) -> Sizes:
 def trade_sizes(
     resolved: ResolvedTrade, payoff: Payoff, nodes: Nodes | None, deferred: bool, grid: Times
 ) -> Sizes:
-    events, count = resolved.events, len(resolved.events.times)
+    events = resolved.events
+    count = len(resolved.events.times)
     sizes = leg_sizes([resolved], grid)._replace(
         events=bucket(count, 16) if payoff.paddable and count > 1 else count,
         owed_flows=bucket(_overlap(events.times, events.payments, resolved), 4) if deferred else 0,  # type: ignore[arg-type]
@@ -130,7 +133,8 @@ def _in_front(tree: PyTree, size: int, fill: float | None = None) -> PyTree:
     """Padding is `fill`, or repeats the first entry, which keeps a trade's formulas finite."""
 
     def pad(array: Array) -> Array:
-        xp, missing = namespace(array), size - len(array)
+        xp = namespace(array)
+        missing = size - len(array)
         first = (
             array[:1]
             if fill is None and len(array)
@@ -148,10 +152,13 @@ def _item(
     signs: Float[np.ndarray, " replicates"],
     events: Times,
 ) -> Item:
-    (times, cutoffs, distinct, _), grid = trades[0].valuations, np.asarray(generator.grid)
-    legs, lookups = None, [Lookup.of(events, grid, events <= times.max() + MINUTE)]
+    times, cutoffs, distinct, _ = trades[0].valuations
+    grid = np.asarray(generator.grid)
+    legs = None
+    lookups = [Lookup.of(events, grid, events <= times.max() + MINUTE)]
     if sizes.coupons:
-        lengths, most = (sizes.coupons, sizes.bonds, sizes.nodes), (sizes.owed_coupons, sizes.apart)
+        lengths = (sizes.coupons, sizes.bonds, sizes.nodes)
+        most = (sizes.owed_coupons, sizes.apart)
         legs, fixings = legs_of(_bundles(trades), lengths, most, grid, distinct)
         lookups += fixings
     lookup = Lookup(
@@ -160,7 +167,8 @@ def _item(
             for own, *shared in zip(Lookup.of(times, grid), *lookups, strict=True)
         )
     )
-    quantity, delivers = stack([b.trade.quantity for b in trades]), float(trades[0].trade._delivers)
+    quantity = stack([b.trade.quantity for b in trades])
+    delivers = float(trades[0].trade._delivers)
     holding = Holding(quantity, signs, legs, delivers, sizes.owed_flows)  # type: ignore[arg-type]
     return Item(None, None, None, holding, RowTimes(times, cutoffs), locate(times, distinct), lookup)  # type: ignore[arg-type]
 
@@ -179,7 +187,8 @@ def trade_item(
     generator: Generator,
     signs: Float[np.ndarray, " replicates"],
 ) -> Item:
-    own, size = resolved.events, sizes.events
+    own = resolved.events
+    size = sizes.events
     times, terms = _in_front(own.times, size, LONG_AGO), _in_front(own.terms, size)
     item = _item([resolved], sizes, generator, signs, times)
     if resolved.projection is not None:
@@ -197,7 +206,7 @@ def trade_item(
         _in_front(resolved.history.known, size, False), _in_front(resolved.history.values, size)
     )
     minutes = np.round(np.maximum(events.times, 0) / MINUTE).astype(np.uint32)
-    position = Position(
+    priced = PricedTrade(
         payoff.sealed,
         payoff.choices,
         events,
@@ -209,13 +218,14 @@ def trade_item(
         traits,
     )
     timeline = None if nodes is None else _timeline(resolved, events.times, nodes, sizes, generator)  # type: ignore[arg-type]
-    return item._replace(position=position, timeline=timeline)
+    return item._replace(priced=priced, timeline=timeline)
 
 
 def _timeline(
     resolved: ResolvedTrade, events: Times, nodes: Nodes, sizes: Sizes, generator: Generator
 ) -> Timeline:
-    distinct, grid = resolved.valuations.distinct, np.asarray(generator.grid)
+    distinct = resolved.valuations.distinct
+    grid = np.asarray(generator.grid)
     times = np.pad(distinct, (0, sizes.times - len(distinct)), "edge")
     to_maturity, backward, design = (
         Steps.through(own, events, size) for own, size in zip(nodes, sizes[1:4], strict=True)

@@ -78,10 +78,12 @@ def bind_legs(
 ) -> tuple[Coupons, BoundLegs]:
     """`snap` moves times on to the valuation times that they are within a minute of."""
     given, opens, firsts = zip(*(_past(leg, fixings, live) for leg in legs), strict=True)
-    coupons, resets = replace(coupons, firsts=np.concatenate(firsts)), None
+    coupons = replace(coupons, firsts=np.concatenate(firsts))
+    resets = None
     if any(leg.reset for leg in legs):
         rates, waiting, times = map(joined, zip(*(_resets(leg, fixings) for leg in legs), strict=True))
-        coupons, resets = replace(coupons, sides=coupons.sides * rates), Resets(waiting, snap(times), None)  # type: ignore[arg-type]
+        coupons = replace(coupons, sides=coupons.sides * rates)
+        resets = Resets(waiting, snap(times), None)  # type: ignore[arg-type]
     snapped = snap(np.stack([getattr(coupons, name) for name in TIMES]))
     return replace(coupons, **dict(zip(TIMES, snapped, strict=True))), BoundLegs(
         legs,
@@ -104,7 +106,8 @@ def _projection(leg: Leg, curves: Mapping[str, DiscountCurve]) -> Projection | N
 def _past(leg: Leg, fixings: Fixings, live: bool) -> tuple[Array, Bool[np.ndarray, " periods"], Times]:
     """The log growth that the fixings give, whether there is more to come, and from when."""
     starts, ends, accruals, _, days = leg.periods
-    given, due = np.zeros(len(ends)), np.flatnonzero(leg.fixing_times < MINUTE)
+    given = np.zeros(len(ends))
+    due = np.flatnonzero(leg.fixing_times < MINUTE)
     opens = np.full(len(ends), leg.rate_index is not None)
     if leg.rate_index is None or not live or not due.size:
         return given, opens, starts  # type: ignore[return-value]
@@ -112,7 +115,8 @@ def _past(leg: Leg, fixings: Fixings, live: bool) -> tuple[Array, Bool[np.ndarra
         known, rates = fixings.history((index,), starts, True)
         return namespace(rates).log1p(known * rates[:, 0] * accruals), ~known, starts  # type: ignore[return-value]
     assert days is not None
-    firsts, parts = starts.copy(), []
+    firsts = starts.copy()
+    parts = []
     for k in due:
         logs, reached = (_compounded if index.overnight else _fixed)(index, days[k], days[k + 1], fixings)
         parts.append(logs)
@@ -159,7 +163,8 @@ def _resets(leg: Leg, fixings: Fixings) -> tuple[Array, Bool[np.ndarray, " perio
 
 def _options(legs: tuple[Leg, ...]) -> CapsAndFloors:
     def columns(leg: Leg) -> Iterator[Array]:
-        ones, bounds = np.ones(len(leg.periods.ends)), (leg.cap, leg.floor)
+        ones = np.ones(len(leg.periods.ends))
+        bounds = (leg.cap, leg.floor)
         yield from (ones * (0.0 if bound is None else bound) for bound in bounds)  # type: ignore[misc]
         yield from (ones * flag > 0 for flag in (*(bound is not None for bound in bounds), leg.only_option))  # type: ignore[misc]
 
@@ -269,14 +274,17 @@ def legs_of(
 ) -> tuple[Legs, list[Lookup]]:
     """`lengths` are those of the coupons, of the tables of times and of the accounts' nodes. The lookups say
     where the scenarios have the times at which rates fix, and the nodes."""
-    (size, bonds, count), times = lengths, fixing_times(bundles)
+    size, bonds, count = lengths
+    times = fixing_times(bundles)
     books = tuple(_book(bundles, k, size, bonds, times) for k in range(len(bundles[0][1].currencies)))
-    times, needed = np.pad(times, (0, bonds - len(times)), "edge"), np.zeros(bonds, bool)
+    times = np.pad(times, (0, bonds - len(times)), "edge")
+    needed = np.zeros(bonds, bool)
     for coupons, fixed, _, resets, *_ in books:
         needed[fixed.places[coupons.floats & ~coupons.compounds]] = True
         if resets is not None:
             needed[resets.places[resets.waiting]] = True
-    lookups, nodes = [Lookup.of(times, grid, needed & (times <= valued[-1] + MINUTE))], None
+    lookups = [Lookup.of(times, grid, needed & (times <= valued[-1] + MINUTE))]
+    nodes = None
     if count:
         nodes = np.pad(nodes := account_nodes(grid, valued), (0, count - len(nodes)), "edge")
         lookups.append(Lookup.of(nodes, grid))

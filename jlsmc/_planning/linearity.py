@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._estimators.bends import inside_jump, mark_of
+from .._estimators.kinks import inside_jump, mark_of
 from .._market.observation import JUMP
 
 _PAST = frozenset({-1})
@@ -59,7 +59,8 @@ def _propagated(program: Jaxpr, known: dict[Var, frozenset[int]]) -> tuple[list[
 
     crossed = False
     for number, equation in enumerate(program.eqns):
-        name, operands = equation.primitive.name, jumps_of(equation.invars)
+        name = equation.primitive.name
+        operands = jumps_of(equation.invars)
         if mark_of(equation) == JUMP:
             known[equation.outvars[0]] = frozenset({number})
         elif any(operands):
@@ -80,7 +81,9 @@ def _jumps_are_on_spots(program: Jaxpr, spots: Sequence[Var]) -> bool:
 
     entered = False
     for equation in program.eqns:
-        name, moves, scales = equation.primitive.name, count(equation, moving), count(equation, proportional)
+        name = equation.primitive.name
+        moves = count(equation, moving)
+        scales = count(equation, proportional)
         # A jump begins with its value less its level.
         if inside_jump(equation) and not entered and (name != "sub" or (moves, scales) != (1, 1)):
             if name == "convert_element_type":

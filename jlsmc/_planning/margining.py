@@ -98,7 +98,8 @@ def margining_of(job: Job, name: str, world: World, dates: Times, maturity: floa
     agreement = Agreement.of(terms, margin_dates)
     if terms.initial_margin is None:
         return Margining(agreement, np.float64(0), np.float64(0))
-    where, quantile = f"netting_sets.{name}.collateral.initial_margin", terms.initial_margin.quantile
+    where = f"netting_sets.{name}.collateral.initial_margin"
+    quantile = terms.initial_margin.quantile
     try:
         horizon = job._clock._length(terms.initial_margin.horizon)
     except ValueError as error:
@@ -139,11 +140,14 @@ def terms_of(
     margining: Mapping[str, Margining | None], drivers: Drivers, correlations: Array, wrong_way: Sequence[str]
 ) -> dict[str, Terms]:
     """Each netting set's. All rules have one size, so that they can be stacked."""
-    slots, size, found = risk_slots(drivers), max(map(len, drivers.values()), default=0), {}
+    slots = risk_slots(drivers)
+    size = max(map(len, drivers.values()), default=0)
+    found = {}
     for name, own in margining.items():
         rule = None
         if own is not None and name in drivers:
-            kept, missing = np.array(drivers[name]), size - len(drivers[name])
+            kept = np.array(drivers[name])
+            missing = size - len(drivers[name])
             matrix = namespace(correlations).pad(correlations[kept[:, None], kept], (0, missing))
             move = Move(matrix, own.scale, own.deviate)
             rule = Rule(np.pad(slots[name], ((0, 0), (0, missing))), move)  # type: ignore[arg-type]

@@ -14,12 +14,10 @@ from jaxtyping import Float, Int
 from .._arrays import Module, flatten, is_traced
 from .._calibration.job import calibrated
 from .._errors import JobError
-from .._estimators.backward import Backward
 from .._estimators.base import Estimator
-from .._estimators.closed_form import ClosedForm
-from .._estimators.fit import VERSION, Fit
-from .._estimators.nested import Nested
-from .._estimators.position import Traits
+from .._estimators.fit import Fit
+from .._estimators.priced_trade import Traits
+from .._estimators.regressor_rules import RegressorRules
 from .._execution.batches import stack, structure_of
 from .._job import Job
 from .._market.quotes import Calibration
@@ -44,11 +42,12 @@ from .wrong_way import Hazards, hazards_of
 
 # Swaps are valued in blocks of at most this many trades, and of at most this many values: glibc maps
 # fresh pages for an array of 32 MiB, which takes longer than filling it.
-_SWAPS, _SWAP_VALUES = 16, 7 * 2**19
+_SWAPS = 16
+_SWAP_VALUES = 7 * 2**19
 _WHOLE_PATHS = ("trades.", "pricing_models.")
 
 
-class Group(Module):
+class TradeGroup(Module):
     """Items that share their programs, stacked. Without an estimator they are blocks of swaps."""
 
     estimator: Estimator | None
@@ -63,7 +62,7 @@ class PlannedJob(Module):
     """The job's numbers, as compiled code takes them."""
 
     generator: Generator
-    groups: tuple[Group, ...]
+    groups: tuple[TradeGroup, ...]
     margining: dict[str, Margining | None]
     hazards: Hazards | None
 
@@ -136,9 +135,13 @@ def plan(
     `estimators` overrule the choice for some trades, and those in `fits` are grouped by their fits' shapes.
     `beside` are the trades that the job's will be netted with, and `generator` replaces the job's own.
     """
-    (job, calibration), clock, fits = calibrated(job), job._clock, fits or {}
-    generator, fixings = generator or Generator.of(job.market, job.scenarios, clock), Fixings(job)
-    world, grid = generator.world, np.asarray(generator.grid)
+    fits = fits or {}
+    clock = job._clock
+    job, calibration = calibrated(job)
+    generator = generator or Generator.of(job.market, job.scenarios, clock)
+    fixings = Fixings(job)
+    world = generator.world
+    grid = np.asarray(generator.grid)
     dates = grid[generator.exposed]
     sets = sorted({trade.netting_set for trade in job.trades})
     margins = {name: margin_of(job, name) for name in sets}
@@ -149,7 +152,9 @@ def plan(
         functools.partial(lambda rows, *given: submarket(world, rows, *given)[0], table_rows(world))
     )
     models = PricingModels(job, world)
-    trades, chosen, kinds = {}, {}, collections.defaultdict(list)
+    trades = {}
+    chosen = {}
+    kinds = collections.defaultdict(list)
     for trade in job.trades:
         try:
             margin = margins[trade.netting_set]
@@ -158,7 +163,7 @@ def plan(
                 continue
             given = (estimators or {}).get(trade.id)
             estimator = given or estimator_of(resolved, world, job.valuation, level)
-            draft, estimator = _draft(job, resolved, estimator, market_of, fits.get(trade.id), grid)
+            draft, estimator = _draft(job, resolved, estimator, market_of, fits.get(trade.id), grid, level)
             chosen[trade.id] = given or with_enough_knots(estimator, resolved, draft.payoff.hinted, world)
         except JobError as error:
             problems += [
@@ -168,7 +173,9 @@ def plan(
         kinds[_kind(draft, chosen[trade.id], fits.get(trade.id))].append(draft)
     if problems:
         raise JobError(*dict.fromkeys(problems))
-    signs, ids, groups = _signs([*beside, *job.trades]), [], []
+    signs = _signs([*beside, *job.trades])
+    ids = []
+    groups = []
     for sizes, drafts in (part for listed in kinds.values() for part in _by_size(listed)):
         items = [trade_item(*draft[:5], sizes, generator, signs[draft.resolved.trade.id]) for draft in drafts]
         ids.append([[draft.resolved.trade.id] for draft in drafts])
@@ -187,10 +194,8 @@ def plan(
         for name, part in job.netting_sets.items()
     }
     counterparties = {name: default for name, default in credits.items() if default is not None}
-    hazards, markets = (
-        hazards_of(job, world, counterparties, sets),
-        [market_of(b.observables, True) for b in trades.values()],
-    )
+    hazards = hazards_of(job, world, counterparties, sets)
+    markets = [market_of(b.observables, True) for b in trades.values()]
     drivers = {key: own.normals[: len(own.world.drivers)] for key, own in zip(trades, markets, strict=True)}
     layout = Layout(
         dates,
@@ -218,34 +223,35 @@ def _draft(
     market_of: Callable[[Observables, bool], Submarket],
     fit: Fit | None,
     grid: Times,
+    level: int,
 ) -> tuple[_Draft, Estimator]:
-    trade, events, version = resolved.trade, resolved.events, VERSION if fit is None else fit.version
-    closed, market = isinstance(estimator, ClosedForm), market_of(resolved.observables, True)
-    hinted = trade._keeps("regressors") if version > 1 else type(trade).regressors is not Trade.regressors
+    trade, events = resolved.trade, resolved.events
+    rules = RegressorRules() if fit is None else fit.regressor_rules
+    closed = estimator.is_formula
+    market = market_of(resolved.observables, True)
     wanted = {
         "closed_form": closed,
         "exercise": resolved.exercisable,
-        "regressors": hinted and (estimator.method in ("backward", "forward") or resolved.exercisable),
+        "regressors": rules.takes_hint(trade) and (estimator.reads_hint or resolved.exercisable),
     }
-    # A user's basis, and a fit of the first version, see a knock-out with no state.
-    own_state = version == 1 or not (is_automatic(job.valuation) or isinstance(estimator, Nested))
+    # A user's basis sees a knock-out with no state.
+    users_basis = not (is_automatic(job.valuation) or estimator.runs_paths_to_value)
+    own_state = users_basis or not rules.shares_barrier_state
     payoff = payoff_of(
         trade, events, resolved.observables, market, tuple(filter(wanted.get, wanted)), own_state
     )
     # Splines follow one direction. With several drivers, only a hint can say which.
     directed = payoff.hinted or resolved.pricing._one_driver(market.world, market.observables)
-    if isinstance(estimator, Backward) and not (payoff.simple and directed) and fit is None:
+    if estimator.steps_backwards and not (payoff.simple and directed) and fit is None:
         estimator = forward_of(
-            job.valuation, estimator.level, resolved._replace(observables=market.observables), market.world
+            job.valuation, level, resolved._replace(observables=market.observables), market.world
         )
     deferred = bool((events.payments > events.times + MINUTE).any())
     step_bias = not closed and resolved.pricing._has_step_bias(market.world, market.observables)
     own_steps = resolved.pricing._has_own_steps(market.world, market.observables)
-    traits = Traits(
-        payoff.hinted, *payoff.jumps, resolved.exercisable, deferred, step_bias, own_steps, version
-    )
+    traits = Traits(payoff.hinted, *payoff.jumps, resolved.exercisable, deferred, step_bias, own_steps, rules)
     market = market if payoff.renamed else market_of(resolved.observables, False)
-    backwards = isinstance(estimator, Backward) or resolved.exercisable
+    backwards = estimator.steps_backwards or resolved.exercisable
     nodes = (
         None
         if closed
@@ -313,10 +319,10 @@ def _idle(resolved: ResolvedTrade) -> ResolvedTrade:
     return resolved._replace(trade=replace(resolved.trade, quantity=np.float64(0)))
 
 
-def _group(estimator: Estimator | None, items: list[Item], trades: list[ResolvedTrade]) -> Group:
+def _group(estimator: Estimator | None, items: list[Item], trades: list[ResolvedTrade]) -> TradeGroup:
     stacked = stack(items)
     times = max(len(resolved.valuations.distinct) for resolved in trades)
-    return Group(estimator, stacked, bool((stacked.lookup.elapsed > 0).any()), times)
+    return TradeGroup(estimator, stacked, bool((stacked.lookup.elapsed > 0).any()), times)
 
 
 def _signs(trades: list[Trade]) -> dict[str, Float[np.ndarray, " replicates"]]:

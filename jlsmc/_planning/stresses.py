@@ -18,10 +18,12 @@ _FIGURES = re.compile(r"[\d.]+%")
 def stressed_jobs(job: Job) -> dict[str, Job]:
     """By name. They differ from `job`, which has been through `as_arrays`, only in their numbers."""
     plain = replace(job, report=replace(job.report, stresses={}))
-    found, problems = {}, list[str]()
+    found = {}
+    problems = list[str]()
     for name, shifts in job.report.stresses.items():
         try:
-            places, (leaves, structure) = find_leaves(plain, tuple(shifts)), flatten(plain)
+            places = find_leaves(plain, tuple(shifts))
+            leaves, structure = flatten(plain)
             for path, k in places.items():
                 for size in (shifts[path].times, shifts[path].plus):
                     if size.shape not in ((), leaves[k].shape):

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from .._arrays import Scalar, Sealed, Structure, flatten, take
 from .._errors import JobError
-from .._estimators.bends import flat_program
+from .._estimators.kinks import flat_program
 from .._market.baskets import Level
 from .._market.curves import FlatCurve
 from .._market.observation import Observation, Previous, Quote
@@ -120,11 +120,15 @@ def _trace(
     methods: tuple[str, ...],
     with_events: bool,
 ) -> _Trace:
-    facts, jumps = {"hinted": False}, []
+    facts = {"hinted": False}
+    jumps = []
 
     def run(sealed: Sealed[Trade], events: Events, numbers: list[Scalar]) -> PyTree:
-        trade, (time, rate, *spots), outputs = sealed.value, numbers, []
-        curve, before = FlatCurve(rate), Previous(time, rate, rate)
+        trade = sealed.value
+        time, rate, *spots = numbers
+        outputs = []
+        curve = FlatCurve(rate)
+        before = Previous(time, rate, rate)
         quotes = tuple(Quote(spot, rate, curve, FlatCurve(spot)) for spot in spots)
         market = Observation(
             time, curve, names, quotes, rate, _Law(rate), _smoothing=Smoothing.RAMP, _previous=before
@@ -177,7 +181,8 @@ def _built_in(trade: Trade, fixed: tuple[str, ...]) -> tuple[Trade, dict[str, fl
     """Its choices become numbers, but for those that are `fixed`."""
     choices = {}
     for field in dataclasses.fields(trade):
-        rule, value = field.metadata["key"], getattr(trade, field.name)
+        rule = field.metadata["key"]
+        value = getattr(trade, field.name)
         if rule.codes and field.name not in fixed:
             choices[field.name] = float(rule.codes[rule.words.index(value) if rule.words else value])
     return _with_own(trade, dict.fromkeys([*choices, "underlying", "currency", "model"])), choices
@@ -192,7 +197,8 @@ def payoff_of(
     own_state: bool,
 ) -> Payoff:
     """`methods` will be called besides `step`. With `own_state`, a knock-out has no state."""
-    trade, slots = _without_schedules(trade), market.observables
+    trade = _without_schedules(trade)
+    slots = market.observables
     basket = None if slots.basket is None else market.world.baskets[slots.basket].kind
 
     def traced(trade: Trade, names: tuple[str, ...], with_events: bool) -> _Trace:

@@ -42,7 +42,8 @@ class Hazards(Module):
 
 def hazards_of(job: Job, world: World, curves: Mapping[str, Default], used: list[str]) -> Hazards | None:
     """Of the netting sets that are `used`."""
-    models, problems = job.scenarios._hazards, []
+    models = job.scenarios._hazards
+    problems = []
     named = {name: getattr(own.counterparty, "model", None) for name, own in job.netting_sets.items()}
     for name, model in named.items():
         if model is not None and model not in models:

@@ -56,10 +56,8 @@ class Scaling(eqx.Module):
     @classmethod
     def of(cls, sample: Sample) -> "Scaling":
         counted = (sample.weights > 0)[:, None] | (sample.weights.sum() == 0)
-        low, high = (
-            jnp.min(sample.regressors, 0, initial=jnp.inf, where=counted),
-            jnp.max(sample.regressors, 0, initial=-jnp.inf, where=counted),
-        )
+        low = jnp.min(sample.regressors, 0, initial=jnp.inf, where=counted)
+        high = jnp.max(sample.regressors, 0, initial=-jnp.inf, where=counted)
         varies = high - low > 100 * jnp.finfo(low.dtype).eps * jnp.abs(high)
         return cls((low + high) / 2, safe_divide(2, jnp.where(varies, high - low, 0)))
 
@@ -94,7 +92,8 @@ class ForsytheFeatures(eqx.Module):
         return cls(scaling, *jax.lax.scan(next_degree, start, length=degree)[1])
 
     def __call__(self, regressors: Float[Array, " regressors"]) -> Float[Array, " columns"]:
-        x, degree = self.scaling(regressors), len(self.shifts)
+        x = self.scaling(regressors)
+        degree = len(self.shifts)
         rows = [jnp.zeros_like(x), jnp.ones_like(x)]
         for k in range(degree):
             rows.append(

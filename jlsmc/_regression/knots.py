@@ -29,7 +29,9 @@ def place_knots(
     They are placed in asinh(value / unit). For values that move `proportional`ly, as spots do, the unit is
     small, and distances are ratios; otherwise it is large, and they are differences.
     """
-    low, high, (centres, widths) = values.min(), values.max(), levels.T
+    low = values.min()
+    high = values.max()
+    centres, widths = levels.T
     tiny = jnp.finfo(values.dtype).tiny ** 0.25
     # Values of either sign bend from two widths below a level, in ratio, upwards.
     below = jnp.where(centres > 0, centres * jnp.exp(-2 * safe_divide(widths, centres)), jnp.inf)
@@ -41,7 +43,8 @@ def place_knots(
         [sample[(np.array(_RANKS) * len(sample)).astype(int)], jnp.stack([low, high]), centres]
     )
     quantiles, ends, centres = jnp.split(jnp.arcsinh(marks / unit), [len(_RANKS), len(_RANKS) + 2])
-    quantiles, widths = increasing(quantiles), widths / jnp.hypot(levels[:, 0], unit)
+    quantiles = increasing(quantiles)
+    widths = widths / jnp.hypot(levels[:, 0], unit)
     middle = quantiles[6] - quantiles[2]
     centres = jnp.append(centres, quantiles[4])
     widths = jnp.clip(jnp.append(1.5 * widths, middle / 2), middle * 1e-3 + tiny, 1e6)
@@ -81,7 +84,8 @@ def whitening(sample: Sample) -> tuple[Float[Array, " regressors"], Float[Array,
 
     Gram and Schmidt's steps work on the data, since a covariance matrix would halve float32's digits.
     """
-    mean, eps = sample.mean(sample.regressors), jnp.finfo(sample.regressors.dtype).eps
+    mean = sample.mean(sample.regressors)
+    eps = jnp.finfo(sample.regressors.dtype).eps
     centred = sample.regressors - mean
     deviation = safe_sqrt(sample.mean(centred**2))
     inverse = safe_divide(1, jnp.where(deviation > 1000 * eps * jnp.abs(mean), deviation, 0))
@@ -115,8 +119,8 @@ def choose_direction(sample: Sample) -> Float[Array, " regressors"]:
         index = matmul(sample.regressors - mean, direction)
         index = safe_divide(index, safe_sqrt(sample.mean(index**2)))[:, None]
         fine, coarse = (jnp.maximum(index - np.linspace(-2, 2, count), 0) for count in (13, 3))
-        links = jnp.concatenate([jnp.ones_like(index), index, coarse], 1)[:, :, None] * white[:, None]
-        design = jnp.concatenate([jnp.ones_like(index), fine, links.reshape(len(index), -1)], 1)
+        multipliers = jnp.concatenate([jnp.ones_like(index), index, coarse], 1)[:, :, None] * white[:, None]
+        design = jnp.concatenate([jnp.ones_like(index), fine, multipliers.reshape(len(index), -1)], 1)
         moments = matmul(targets * sample.weights, design)[None]
         return jnp.sum(moments * substitute(factorise(gram(design, sample.weights)), moments))
 

@@ -14,11 +14,14 @@ _SIGNIFICANCE = 3.0
 
 def excess(residuals: Float[Array, "... rows points"]) -> Float[Array, "..."]:
     """The root of the sum of squares of row 0, beyond what the other rows' noise explains."""
-    xp, draws = namespace(residuals), residuals.shape[-2] - 1
+    xp = namespace(residuals)
+    draws = residuals.shape[-2] - 1
     # Squares of squares would overflow float32.
     unit = xp.abs(residuals).max((-2, -1), keepdims=True)
-    residuals, free = residuals * quotient(xp.ones_like(unit), unit), draws - 1
-    squares, noises = residuals[..., 0, :] ** 2, residuals[..., 1:, :]
+    residuals = residuals * quotient(xp.ones_like(unit), unit)
+    free = draws - 1
+    squares = residuals[..., 0, :] ** 2
+    noises = residuals[..., 1:, :]
     variances = xp.mean(noises**2, -2)
     # Quasi-random noise is correlated between points, and then scatters more than their variances suggest.
     # This is the unbiased estimate of the trace of its squared covariance.

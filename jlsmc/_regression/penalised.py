@@ -42,7 +42,8 @@ class Solution(NamedTuple):
 
 def _size(knots: Array, main: Float[Array, " points"], targets: Array) -> Callable[[Array], Array]:
     """m: it grows in a straight line from the middle knot to where the targets are largest."""
-    middle, unit = knots[len(knots) // 2], knots[3 * len(knots) // 4] - knots[len(knots) // 4]
+    middle = knots[len(knots) // 2]
+    unit = knots[3 * len(knots) // 4] - knots[len(knots) // 4]
     reach = (main[jnp.argmax(jnp.abs(targets))] - middle) / unit
     return lambda x: 1 + jnp.clip(jnp.sign(reach) * (x - middle) / unit, 0, jnp.minimum(jnp.abs(reach), 1e12))
 
@@ -52,7 +53,8 @@ def _reliability(draws: Float[Array, "draws points"]) -> Float[Array, " points"]
 
     A point's noise is judged from its neighbours alone: its own would tie its weight to its luck.
     """
-    noise, window = jnp.mean(draws**2, 0), jnp.ones(2 * _NEIGHBOURS + 1).at[_NEIGHBOURS].set(0)
+    noise = jnp.mean(draws**2, 0)
+    window = jnp.ones(2 * _NEIGHBOURS + 1).at[_NEIGHBOURS].set(0)
     local = jnp.convolve(jnp.pad(noise, _NEIGHBOURS, mode="reflect"), window, "valid", precision="highest")
     # The mean keeps the usual size meaningful where most points have no noise at all.
     ranked = jnp.sort(local[:: len(local) // 64][:64])
@@ -72,19 +74,21 @@ def fit_surface(
     The estimate is Mallows's, with the noise taken from the rows of error draws. Quasi-random noise
     cancels between neighbours far faster than its size suggests, which cross-validation would miss.
     """
-    knots, others = frame.knots, len(frame.whitening)
-    wide, fine_pieces = knots[:: 2 if others <= 3 else 4], bspline_pieces(knots)
+    knots = frame.knots
+    others = len(frame.whitening)
+    wide = knots[:: 2 if others <= 3 else 4]
+    fine_pieces = bspline_pieces(knots)
     coarse_pieces = _on_finer(bspline_pieces(wide), wide, knots) if others else fine_pieces[..., :0]
 
     def row(regressors: tuple[Scalar, ...]) -> tuple[Array, Array]:
-        main, *links = frame(regressors)
+        main, *multipliers = frame(regressors)
         splines = spline_row(knots, fine_pieces, main), spline_row(knots, coarse_pieces, main), jnp.ones(1)
-        parts = zip(links, splines, strict=True)
+        parts = zip(multipliers, splines, strict=True)
         return main, jnp.concatenate(
             [
-                jnp.outer(materialised(jnp.array(link)), materialised(spline)).ravel()
-                for link, spline in parts
-                if link
+                jnp.outer(materialised(jnp.array(multiplier)), materialised(spline)).ravel()
+                for multiplier, spline in parts
+                if multiplier
             ]
         )
 
@@ -92,14 +96,18 @@ def fit_surface(
     size = _size(knots, frozen(main), frozen(targets[0]))
     sizes = size(frozen(main))
     weights = _reliability(frozen(targets[1:]) / sizes) if weights is None else weights
-    unit, weights = (weights.sum() + 1) / len(knots), weights / sizes**2
-    fines, coarses, products = frame.link_counts
-    splines, columns = fine_pieces.shape[-1], design.shape[1]
-    split, end = fines * splines, columns - products
+    unit = (weights.sum() + 1) / len(knots)
+    weights = weights / sizes**2
+    fines, coarses, products = frame.multiplier_counts
+    splines = fine_pieces.shape[-1]
+    columns = design.shape[1]
+    split = fines * splines
+    end = columns - products
     roughness, ridge = _roughness(knots, size)
-    # A slight ridge settles the links that the design leaves open; the main spline has none.
+    # A slight ridge settles the multipliers that the design leaves open; the main spline has none.
     blocks = [roughness, *[roughness + 1e-6 * ridge] * (fines - 1)]
-    on_fine, on_coarse = jnp.pad(jax.scipy.linalg.block_diag(*blocks), (0, columns - split)), jnp.zeros(())
+    on_fine = jnp.pad(jax.scipy.linalg.block_diag(*blocks), (0, columns - split))
+    on_coarse = jnp.zeros(())
     if coarses:
         roughness, ridge = _roughness(wide, size)
         # Squares and products must earn their place against more resistance than the regressors.
@@ -107,7 +115,8 @@ def fit_surface(
         on_coarse = jax.scipy.linalg.block_diag(
             jnp.zeros((split, split)), jnp.kron(stiffness, roughness + 1e-3 * ridge), 1e-2 * jnp.eye(products)
         )
-    matrix, moments = gram(design, weights), frozen(matmul(targets * weights, design))
+    matrix = gram(design, weights)
+    moments = frozen(matmul(targets * weights, design))
     grid = np.array(list(itertools.product(penalties.fine, penalties.coarse if coarses else [0.0])))
 
     def penalty(strengths: Array) -> Array:
@@ -118,8 +127,8 @@ def fit_surface(
     guess = substitute(factor, moments)
     coefficients = guess + correction(factor, design, targets, weights, guess, chosen)
 
-    def cubics(part: Array, links: int, pieces: Array) -> Array:
-        shaped = part.reshape(len(part), links, pieces.shape[-1])
+    def cubics(part: Array, multipliers: int, pieces: Array) -> Array:
+        shaped = part.reshape(len(part), multipliers, pieces.shape[-1])
         return jnp.einsum("rlk,pck->rplc", shaped, pieces, precision=jax.lax.Precision.HIGHEST)
 
     def local_mean(values: Array) -> Array:
@@ -137,7 +146,8 @@ def _best(
 ) -> Float[Array, " 2"]:
     guesses = jax.lax.map(lambda strengths: substitute(factorise(matrix + penalty(strengths)), moments), grid)
     # Squared misses relative to the first guess's, since their full sums would round the gaps away.
-    moves, pull = guesses[:, 0] - guesses[0, 0], moments[0] - matmul(matrix, guesses[0, 0])
+    moves = guesses[:, 0] - guesses[0, 0]
+    pull = moments[0] - matmul(matrix, guesses[0, 0])
     misses = jnp.sum(moves * (matmul(moves, matrix) - 2 * pull), 1)
     optimism = 2 * jnp.sum(guesses[:, 1:] * moments[1:], (1, 2)) / (len(moments) - 1)
     return grid[jnp.argmin(jnp.nan_to_num(misses + optimism, nan=jnp.inf))]
@@ -145,8 +155,10 @@ def _best(
 
 def _roughness(knots: Float[Array, " knots"], size: Callable[[Array], Array]) -> tuple[Array, Array]:
     """The coefficients' squared second differences, which are 0 on a line, and their squares."""
-    places, eye = greville(knots), np.eye(len(knots) + 2)
-    gaps, inverse = jnp.diff(places), 1 / size(places)
+    places = greville(knots)
+    eye = np.eye(len(knots) + 2)
+    gaps = jnp.diff(places)
+    inverse = 1 / size(places)
     slopes = (eye[1:] - eye[:-1]) / gaps[:, None]
     bends = (slopes[1:] - slopes[:-1]) * (2 * inverse[1:-1] / (1 / gaps[1:] + 1 / gaps[:-1]))[:, None]
     return matmul(bends.T, bends), eye * inverse**2  # type: ignore[arg-type, return-value]
@@ -158,12 +170,12 @@ def _on_finer(
     """The cubics of splines on `wide` knots, written on the pieces of the finer `knots`."""
     ratio = (len(knots) - 1) // (len(wide) - 1)
     parent = (np.arange(len(knots) + 1) + ratio - 1) // ratio
-    lefts, widths = (
-        [jnp.concatenate([k[:1], k]) for k in (knots, wide)],
-        [jnp.pad(jnp.diff(k), 1, mode="edge") for k in (knots, wide)],
-    )
-    offset, stretch = (lefts[0] - lefts[1][parent]) / widths[1][parent], widths[0] / widths[1][parent]
-    new, old = np.arange(4)[:, None], np.arange(4)
+    lefts = [jnp.concatenate([k[:1], k]) for k in (knots, wide)]
+    widths = [jnp.pad(jnp.diff(k), 1, mode="edge") for k in (knots, wide)]
+    offset = (lefts[0] - lefts[1][parent]) / widths[1][parent]
+    stretch = widths[0] / widths[1][parent]
+    new = np.arange(4)[:, None]
+    old = np.arange(4)
     binomials = jnp.array([[math.comb(n, k) for n in range(4)] for k in range(4)])
     offsets, stretches = (jnp.stack([jnp.ones_like(x), x, x * x, x * x * x], 1) for x in (offset, stretch))
     return matmul(binomials * offsets[:, np.maximum(old - new, 0)] * stretches[:, :, None], pieces[parent])

@@ -77,7 +77,8 @@ def project(
     `slopes`, shaped like `regressors`, are the targets' derivatives, which `Differential` needs. The
     result is differentiable in regressors, targets and weights, and finite whatever the design's rank.
     """
-    x, y = _as_matrix(regressors), jnp.asarray(targets, float)
+    x = _as_matrix(regressors)
+    y = jnp.asarray(targets, float)
     w = jnp.ones_like(y) if weights is None else jnp.asarray(weights, float)
     if x.ndim != 2 or y.shape != x.shape[:1] or w.shape != y.shape:
         raise JobError(
@@ -113,7 +114,8 @@ def fit_basis(
         features = Rebuilt(basis, sample)
     if (sealed := Sealed.of(features)).others.count(None) < len(sealed.others):
         features = _SealedFeatures(sealed)
-    matrix, moments = gram(design, weights), frozen(matmul(targets * weights, design))
+    matrix = gram(design, weights)
+    moments = frozen(matmul(targets * weights, design))
     factor = factorise(matrix)
     if slopes is None:
         guess = substitute(factor, moments)

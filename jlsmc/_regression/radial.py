@@ -55,7 +55,8 @@ class RadialFrame(Module):
         return jax.lax.rsqrt(1 + _squared_distances(places, self.centres))
 
     def design(self, points: Points) -> Float[Array, "points columns"]:
-        u, one = self.standardised(points), jnp.ones((len(points.guess), 1))
+        u = self.standardised(points)
+        one = jnp.ones((len(points.guess), 1))
         # Less their usual height, the columns are far enough apart for float32.
         varying = jnp.concatenate([one, u, self.radial(matmul(u, self.metric)) - 0.75], 1)
         guess = points.guess[:, None] * safe_divide(1, self.usual_spread)
@@ -106,17 +107,20 @@ def _norm(frame: RadialFrame) -> Float[Array, "columns columns"]:
 def _frame(points: Points, gaps: Float[Array, " points"], count: int) -> tuple[RadialFrame, Array]:
     """The basis, and the points' weights."""
     usual = _usual(jnp.abs(jnp.column_stack([points.regressors, points.spread])))
-    scaled, eye = jnp.arcsinh(points.regressors * safe_divide(1, usual[:-1])), jnp.eye(len(usual) - 1)
+    scaled = jnp.arcsinh(points.regressors * safe_divide(1, usual[:-1]))
+    eye = jnp.eye(len(usual) - 1)
     deviation = scaled.std(0)
     factor = safe_divide(1, jnp.where(deviation > 1000 * jnp.finfo(scaled.dtype).eps, deviation, 0))
     # A spread that is only rounding says nothing of where the gaps are large.
     spread = jnp.maximum(usual[-1], 1e-3 * _usual(jnp.abs(jnp.column_stack([points.guess, gaps]))).max())
     frame = RadialFrame(usual[:-1], scaled.mean(0), factor, spread, eye, eye)
-    u, sizes = frame.standardised(points), frame.sizes(points)
+    u = frame.standardised(points)
+    sizes = frame.sizes(points)
     weights = 1 / (sizes * jnp.maximum(sizes / 4, 1))
     weights /= jnp.mean(weights * sizes**2)
     pilot = _placed(frame, u, eye, _PILOT)
-    design, places = pilot.design(points), matmul(u, pilot.metric)
+    design = pilot.design(points)
+    places = matmul(u, pilot.metric)
     factors = factorise(gram(design, weights) + 0.01 * _norm(pilot))
     found = substitute(factors, matmul(gaps * weights, design)[None])[0] * safe_divide(1, spread)
     pulls = pilot.radial(places) ** 3 * found[-_PILOT:]
@@ -132,13 +136,16 @@ def fit_radial(
     """The fit whose penalty minimises Mallows's estimate of its error, and its values on the points."""
     gaps = targets.at[0].add(-points.guess)
     frame, weights = _frame(frozen(points), frozen(gaps[0]), min(centres, len(points.guess) // 4))
-    design, norm = frame.design(points), _norm(frame)
-    matrix, moments = gram(design, weights), frozen(matmul(gaps * weights, design))
+    design = frame.design(points)
+    norm = _norm(frame)
+    matrix = gram(design, weights)
+    moments = frozen(matmul(gaps * weights, design))
     guesses = jax.lax.map(
         lambda size: substitute(factorise(matrix + size * norm), moments), jnp.array(_PENALTIES)
     )
     misses = frozen(jnp.sum(weights * (gaps[0] - matmul(guesses[:, 0], design.T)) ** 2, 1))
-    draws, share = len(gaps) - 1, len(matrix) / (2 * len(weights) - len(matrix))
+    draws = len(gaps) - 1
+    share = len(matrix) / (2 * len(weights) - len(matrix))
     # What the basis cannot follow acts as further noise, on about half of the columns' degrees of freedom.
     unexplained = jnp.maximum(misses - jnp.sum(weights * frozen(gaps[1:]) ** 2) / draws, 0)
     errors = misses + 2 * (jnp.sum(guesses[:, 1:] * moments[1:], (1, 2)) / draws + share * unexplained)

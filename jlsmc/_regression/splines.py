@@ -12,7 +12,8 @@ _ZERO, _ONE = np.float32(0), np.float32(1)
 
 def increasing(knots: Float[Array, " knots"]) -> Float[Array, " knots"]:
     """Sorted knots, moved apart where ties in the data made them meet."""
-    count, eps = len(knots), jnp.finfo(knots.dtype).eps
+    count = len(knots)
+    eps = jnp.finfo(knots.dtype).eps
     middle = knots[3 * count // 4] - knots[count // 4]
     gap = jnp.maximum(middle / (100 * count), eps**0.5 / 8 * jnp.abs(knots[count // 2]))
     steps = jnp.where(gap > 0, gap, eps**0.5) * jnp.arange(count)
@@ -31,13 +32,16 @@ def greville(knots: Float[Array, " knots"]) -> Float[Array, " splines"]:
 
 def bspline_pieces(knots: Float[Array, " knots"]) -> Float[Array, "pieces 4 splines"]:
     """Each B-spline's coefficients of 1, t, t^2 and t^3 on each piece, with `locate`'s t."""
-    padded, intervals = _padded(knots), len(knots) - 1
-    left, width = knots[:-1, None], jnp.diff(knots)[:, None]
+    padded = _padded(knots)
+    intervals = len(knots) - 1
+    left = knots[:-1, None]
+    width = jnp.diff(knots)[:, None]
     # De Boor's recursion, on the polynomials of the splines that are not zero on an interval.
     local = jnp.broadcast_to(jnp.array([1.0, 0, 0, 0])[:, None], (intervals, 4, 1))
     for degree in (1, 2, 3):
         first = np.arange(intervals)[:, None] + np.arange(4 - degree, 4)
-        start, span = padded[first], padded[first + degree] - padded[first]
+        start = padded[first]
+        span = padded[first + degree] - padded[first]
         times_t = jnp.pad(local[:, :-1], ((0, 0), (1, 0), (0, 0)))
         rising = ((left - start) / span)[:, None] * local + (width / span)[:, None] * times_t
         local = jnp.pad(rising, ((0, 0), (0, 0), (1, 0))) + jnp.pad(local - rising, ((0, 0), (0, 0), (0, 1)))
@@ -67,7 +71,8 @@ def locate(knots: Float[Array, " knots"], x: Scalar) -> tuple[Int[Array, ""], Ar
     piece = materialised(sum(jnp.where(mark >= knot, _ONE, _ZERO) for knot in materialised(marks))).astype(
         jnp.int32
     )
-    lefts, widths = jnp.concatenate([knots[:1], knots]), jnp.pad(jnp.diff(knots), 1, mode="edge")
+    lefts = jnp.concatenate([knots[:1], knots])
+    widths = jnp.pad(jnp.diff(knots), 1, mode="edge")
     # A date with no fit has no widths, and must still have a finite derivative.
     return piece, (x - lookup(lefts, piece)) * lookup(1 / jnp.where(widths > 0, widths, 1), piece)
 

@@ -23,7 +23,7 @@ _REACH = 4.0
 
 
 class Frame(Module):
-    """Turns regressors into the spline's argument and the links that multiply it."""
+    """Turns regressors into the spline's argument and the multipliers that multiply it."""
 
     knots: Float[Array, " knots"]
     # With no hint, the spline's argument is this combination of all the regressors.
@@ -46,14 +46,14 @@ class Frame(Module):
         return cls(knots, None, scaling, mean, matrix[1:])
 
     @property
-    def link_counts(self) -> tuple[int, int, int]:
+    def multiplier_counts(self) -> tuple[int, int, int]:
         linear, others = len(self.linear.centre), len(self.whitening)
         return 1 + linear, (2 + linear) * others, math.comb(others, 2)
 
     def __call__(
         self, regressors: tuple[Scalar, ...]
     ) -> tuple[Scalar, list[Scalar], list[Scalar], list[Scalar]]:
-        """The argument, and the links of the fine splines, of the coarse ones and of the constants."""
+        """The argument, and the multipliers of the fine splines, of the coarse ones and of the constants."""
         count = len(self.linear.centre)
         linear = [
             (x - self.linear.centre[k]) * self.linear.factor[k]
@@ -78,13 +78,13 @@ class Surface(Module):
     """A fit on the automatic basis. Row 0 is the estimate, and each further row a draw of its error."""
 
     frame: Frame
-    # Each link's cubic on each piece.
-    cubics: Float[Array, "rows pieces links 4"]
+    # Each multiplier's cubic on each piece.
+    cubics: Float[Array, "rows pieces multipliers 4"]
     constants: Float[Array, "rows products"]
 
     @classmethod
     def zero(cls, frame: Frame, rows: int) -> "Surface":
-        fine, coarse, products = frame.link_counts
+        fine, coarse, products = frame.multiplier_counts
         return cls(
             frame, jnp.zeros((rows, len(frame.knots) + 1, fine + coarse, 4)), jnp.zeros((rows, products))
         )
@@ -103,9 +103,9 @@ class Surface(Module):
         main, fine, coarse, products = self.frame(regressors)
         piece, t = locate(self.frame.knots, main)
         place = jnp.asarray(row, jnp.int32) * self.cubics.shape[1] + piece
-        value: Any = sum(link * self.constants[row, k] for k, link in enumerate(products))
-        for k, link in enumerate([*fine, *coarse]):
-            # XLA fuses a lookup of one cubic into the sum. It would write out one of all the links' cubics.
+        value: Any = sum(multiplier * self.constants[row, k] for k, multiplier in enumerate(products))
+        for k, multiplier in enumerate([*fine, *coarse]):
+            # XLA fuses a lookup of one cubic into the sum. It would write out a lookup of all of them.
             a, b, c, d = lookup(self.cubics[:, :, k].reshape(-1, 4), place)
-            value += link * (a + t * (b + t * (c + t * d)))
+            value += multiplier * (a + t * (b + t * (c + t * d)))
         return value

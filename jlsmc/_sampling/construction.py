@@ -20,7 +20,9 @@ def principal_modes(count: int, steps: int, first: Scalar, last: Scalar) -> Floa
 
     Each row holds a component's increments. The rows are orthonormal, or zero if the steps are too few.
     """
-    size, mode, step = last - first, jnp.arange(count)[:, None], jnp.arange(steps) - first
+    size = last - first
+    mode = jnp.arange(count)[:, None]
+    step = jnp.arange(steps) - first
     waves = jnp.cos((2 * mode + 1) * jnp.pi * (step + 0.5) / (2 * size + 1)) * 2 / jnp.sqrt(2.0 * size + 1)
     return jnp.where((step >= 0) & (step < size) & (mode < size), waves, 0)
 
@@ -43,7 +45,8 @@ class Draws(NamedTuple):
         dtype: DTypeLike = float,
     ) -> "Draws":
         """The paths with these `numbers`, out of `size`. `shape` counts the modes, steps and drivers."""
-        (modes, steps, drivers), across = shape, [1] * numbers.ndim
+        modes, steps, drivers = shape
+        across = [1] * numbers.ndim
         bits = sobol(key, numbers, modes * drivers + 1, size)
         labels = np.arange(steps).reshape(-1, 1, *across), np.arange(drivers).reshape(-1, *across)
         rest = normal(fold(key, Stream.RESIDUAL, *labels, numbers), dtype) if modes < steps else None

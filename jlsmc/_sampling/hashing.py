@@ -45,10 +45,8 @@ def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
 
 @jax.jit
 def _fold(key: Any, label: Any) -> UInt32[Array, "..."]:
-    key, salt = (
-        jnp.asarray(key).astype(jnp.uint32),
-        _mix(jnp.asarray(label).astype(jnp.uint32) + np.uint32(0x9E3779B9)),
-    )
+    key = jnp.asarray(key).astype(jnp.uint32)
+    salt = _mix(jnp.asarray(label).astype(jnp.uint32) + np.uint32(0x9E3779B9))
     size = math.prod(jnp.broadcast_shapes(key.shape, salt.shape))
     key, salt = (materialised(part) if part.size < size else part for part in (key, salt))
     return _mix(key + salt)

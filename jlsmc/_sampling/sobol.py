@@ -22,7 +22,8 @@ def _directions(dimensions: int, bits: int) -> UInt32[np.ndarray, "dimensions bi
         (importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz").open("rb") as file,
         np.load(file) as table,
     ):
-        polynomials, starts = table["poly"][:dimensions].tolist(), table["vinit"][:dimensions].tolist()
+        polynomials = table["poly"][:dimensions].tolist()
+        starts = table["vinit"][:dimensions].tolist()
     rows = [[1] * bits]
     for polynomial, start in zip(polynomials[1:], starts[1:], strict=True):
         degree = polynomial.bit_length() - 1
@@ -50,7 +51,8 @@ def sobol(
     The scrambling is a hash in which each bit depends only on those before it (Burley, "Practical
     hash-based Owen scrambling", 2020), with Nathan Vegdahl's constants.
     """
-    points, bits = materialised(points.astype(jnp.uint32)), max((size - 1).bit_length(), 1)
+    points = materialised(points.astype(jnp.uint32))
+    bits = max((size - 1).bit_length(), 1)
     directions = _directions(dimensions, bits).T.reshape(bits, dimensions, *[1] * points.ndim)
     x = functools.reduce(jnp.bitwise_xor, (((points >> k) & 1) * directions[k] for k in range(bits)))
     seed = fold(key, np.arange(dimensions, dtype=np.uint32).reshape(directions.shape[1:]))

@@ -49,7 +49,9 @@ def design(
 
     The even paths are distributed much as the scenarios are, and path 0 starts exactly on today's market.
     """
-    key, mixing, columns = fold(0, seed, Stream.DESIGN), world.mixing(), np.arange(count + HELD_OUT)
+    key = fold(0, seed, Stream.DESIGN)
+    mixing = world.mixing()
+    columns = np.arange(count + HELD_OUT)
     # A stochastic volatility compounds the inflation, and has heavy tails without it.
     powers = [
         0.25 if name in world.assets and world.assets[name].model.drivers else 1 for name, _ in world.drivers
@@ -57,7 +59,8 @@ def design(
     powers += [1] * (len(mixing) - len(powers))
     on_ray = rays & (columns % 4 == 3) & (columns < count)
     multiples = np.where(on_ray | (columns >= count), 1, np.take(_INFLATION, columns % 4))
-    inflation, scores = multiples ** np.array(powers)[:, None], on_ray * ray_scores(seed, len(columns))
+    inflation = multiples ** np.array(powers)[:, None]
+    scores = on_ray * ray_scores(seed, len(columns))
     leading = np.array([k < len(world.drivers) and world.drivers[k][1] == 0 for k in range(len(mixing))])
     today = jax.tree.map(lambda x: jnp.full(len(columns), x), world.initial())
     today = today if given is None else take(given.factors, 0)

@@ -67,12 +67,14 @@ class Generator(Module):
 
     @classmethod
     def of(cls, market: Market, scenarios: Scenarios, clock: Clock) -> "Generator":
-        world, external = build_world(market, scenarios, clock), scenarios.external
+        world = build_world(market, scenarios, clock)
+        external = scenarios.external
         if external is None:
             dates = exposure_dates(scenarios, clock)
             changes = world.changes
             stops = merge(dates, changes[(changes < dates[-1]) & (locate(changes, dates) < 0)])
-            longest, count = _longest_step(world), scenarios.count
+            longest = _longest_step(world)
+            count = scenarios.count
             grid = refine(stops, longest)
             if len(changes) and clock.valuation_date is not None:
                 # A change falls on an exposure date on some days only, and the length must not follow that.
@@ -151,7 +153,8 @@ def _halved(grid: Times, size: int) -> Times:
 
 def _submarkets(world: World) -> tuple[tuple[Submarket, ...], tuple[tuple[int, int, str], ...]]:
     """Enough submarkets to hold every name's factors."""
-    rows, parts = table_rows(world), {}
+    rows = table_rows(world)
+    parts = {}
     owners: dict[str, tuple[str, str]] = {}
     # A pair's submarket holds its currencies, and an equity's may hold a pair.
     for name in [
@@ -178,11 +181,9 @@ def _normals(
     points: int | None,
 ) -> tuple[Float[Array, "steps normals scenarios"], Float[Array, "drivers drivers"]]:
     """Correlated normals, whose leading components are the first `points` of Sobol's if that is given."""
-    key, drivers, mixing = (
-        fold(0, seed, Stream.SCENARIOS),
-        len(correlations),
-        mixing_of(correlations, rate_drivers),
-    )
+    key = fold(0, seed, Stream.SCENARIOS)
+    drivers = len(correlations)
+    mixing = mixing_of(correlations, rate_drivers)
     keys = fold(key, Stream.RESIDUAL, np.arange(steps)[:, None], np.arange(len(mixing)))
     normals = normal(fold(keys[..., None], indices))
     if points is not None and drivers:
@@ -205,7 +206,8 @@ def independent_normals(
     generator: Generator, indices: Int[Array, " scenarios"], drivers: int
 ) -> Float[Array, "steps drivers scenarios"]:
     """The normals that the market's drivers are made of, and then others, up to `drivers` in all."""
-    known, steps = len(generator.world.drivers), len(generator.grid) - 1
+    known = len(generator.world.drivers)
+    steps = len(generator.grid) - 1
     return _independent(generator.seed, indices, known, drivers, steps, generator.points)
 
 
@@ -213,7 +215,9 @@ def independent_normals(
 def _independent(
     seed: UInt32[Array, ""], indices: Array, known: int, drivers: int, steps: int, points: int | None
 ) -> Float[Array, "steps drivers scenarios"]:
-    key, more, modes = fold(0, seed, Stream.SCENARIOS), drivers - known, _modes(steps, drivers)
+    key = fold(0, seed, Stream.SCENARIOS)
+    more = drivers - known
+    modes = _modes(steps, drivers)
     # The market takes at most two normals for each driver.
     keys = fold(key, Stream.RESIDUAL, np.arange(steps)[:, None], 2 * known + np.arange(more))
     others = normal(fold(keys[..., None], indices))
@@ -238,7 +242,8 @@ def _walk(
     def advance(
         carry: tuple[Factors, Array], step: tuple[Scalar, Scalar, Array]
     ) -> tuple[tuple[Factors, Array], ...]:
-        (factors, log_numeraire), (start, end, draws) = carry, step
+        factors, log_numeraire = carry
+        start, end, draws = step
         move = jax.vmap(world.step, (0, None, None, 0), axis_size=count)
         factors, growth = unless_skipped(end > start, move, factors, start, end, tuple(draws))
         return ((factors, log_numeraire + growth),) * 2
@@ -254,7 +259,8 @@ def _given(
     world: World, grid: Float[Array, " grid"], external: ExternalScenarios, indices: Int[Array, " scenarios"]
 ) -> Block:
     """External scenarios. Spots follow today's in proportion, so that they have a delta."""
-    columns, shape = indices % external.count, (len(grid), len(indices))
+    columns = indices % external.count
+    shape = (len(grid), len(indices))
     factors: Factors = {
         name: tuple(jnp.moveaxis(table[:, columns], -1, 0)) for name, table in external.zero_rates.items()
     }

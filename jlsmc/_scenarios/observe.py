@@ -41,7 +41,8 @@ class Lookup(NamedTuple):
     def of(cls, times: Times, grid: Times, needed: Bool[np.ndarray, " times"] | bool = True) -> "Lookup":
         """Before the grid and beyond it, the nearest time stands in."""
         index = np.maximum(np.searchsorted(grid, times + MINUTE, "right") - 1, 0) * needed
-        start, span = grid[index], np.diff(grid, append=grid[-1])[index]
+        start = grid[index]
+        span = np.diff(grid, append=grid[-1])[index]
         elapsed = np.where(needed & (times - start > MINUTE), np.minimum(times - start, span), 0)
         return cls(index, start, span, elapsed)  # type: ignore[arg-type]
 
@@ -58,12 +59,14 @@ def observe(
     factors = factors_of(xp.asarray(block.table), market)
     if not bridged or not factors:
         return take(factors, lookup.step)
-    own, total = market.normals[: len(market.world.drivers)], len(block.mixing)
+    own = market.normals[: len(market.world.drivers)]
+    total = len(block.mixing)
     mixing = xp.pad(xp.asarray(block.mixing)[own], ((0, 0), (0, bucket(total, 16, 4) - total)))
     if xp is jnp or under_trace((market, seed)):
         return _bridged(market.world, factors, lookup, mixing, seed, block.indices)
     # On the host, a few times at once: one program then serves schedules of any length.
-    found, off_grid = take(factors, lookup.step), np.flatnonzero(lookup.elapsed > 0)
+    found = take(factors, lookup.step)
+    off_grid = np.flatnonzero(lookup.elapsed > 0)
     for places in (off_grid[k : k + _TIMES] for k in range(0, len(off_grid), _TIMES)):
         padded = Lookup(*(np.pad(x[places], (0, _TIMES - len(places))) for x in lookup))  # type: ignore[arg-type]
         bridges = _bridged(market.world, factors, padded, mixing, seed, block.indices)
@@ -119,12 +122,14 @@ def _between(
 ) -> Factors:
     """Spots, rates and Heston's variance follow their bridges, and a user's other factors a straight line."""
     _, start, span, elapsed = at
-    share, last_instant = safe_divide(elapsed, span), start + span - jnp.minimum(span / 2, 1e-4)
+    share = safe_divide(elapsed, span)
+    last_instant = start + span - jnp.minimum(span / 2, 1e-4)
     factors = jax.tree.map(lambda a, b: a + share * (b - a), before, after)
     for name, asset in world.assets.items():
         volatility = jax.vmap(functools.partial(world.volatility, name), (0, None))
         variance = (volatility(before, start) ** 2 + volatility(after, last_instant) ** 2) / 2
-        deviation, whole = safe_sqrt(variance), jnp.log(after[name][0] / before[name][0])
+        deviation = safe_sqrt(variance)
+        whole = jnp.log(after[name][0] / before[name][0])
         move = share * whole + deviation * noise[name, 0]
         slope = jax.vmap(functools.partial(world.variance_slope, name), (0, None))(before, start)
         if slope is not None:
@@ -151,7 +156,8 @@ def _between(
             )
     for name, term in world.gaussian.items():
         if name not in world.tenors:
-            bridges, model = [], term.during(start, start + span)
+            bridges = []
+            model = term.during(start, start + span)
             for k, (speed, volatility) in enumerate(zip(model.speeds, model.volatilities, strict=True)):
                 # The mean and the variance of a mean-reverting bridge.
                 part, whole, rest = decay(2 * speed, jnp.stack([elapsed, span, span - elapsed]))

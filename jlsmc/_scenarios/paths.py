@@ -29,7 +29,8 @@ class Paths(eqx.Module):
     @standard_settings()
     def factors(self) -> dict[str, Float[Array, "dates scenarios"]]:
         """Each spot and each currency's short rate, and the models' other factors, as in `ACME.variance`."""
-        world, table = self._generator.world, self._block.table[:, self._generator.exposed]
+        world = self._generator.world
+        table = self._block.table[:, self._generator.exposed]
         rows = table_rows(world)
         found = {name: table[rows[name][0]] for name in world.assets}
         for name in world.curves:

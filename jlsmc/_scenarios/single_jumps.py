@@ -112,7 +112,8 @@ def jumps_so_far(
 
 def _quantile_moves(law: JumpLaw, total: ByScenario) -> ByScenario:
     """0, with the derivative to the law of its quantile at `total`."""
-    counts, total = np.array(_COUNTS, float)[:, None], frozen(total)
+    counts = np.array(_COUNTS, float)[:, None]
+    total = frozen(total)
     any_jump = -jnp.expm1(-law.expected_count)
     deviations = jnp.sqrt(jnp.maximum(counts * law.volatility**2, frozen(law.mean / 10) ** 2 + 1e-12))
     beyond = normal_cdf(jnp.sign(total) * (counts * law.mean - total) / deviations)

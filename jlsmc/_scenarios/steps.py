@@ -22,6 +22,7 @@ class Steps(NamedTuple):
     @classmethod
     def through(cls, nodes: Times, events: Times, size: int) -> "Steps":
         """From each of `nodes`, which begin with 0, to the next."""
-        count, nodes = len(nodes) - 1, nodes if len(nodes) > 1 else np.array([0.0, 1.0])
+        count = len(nodes) - 1
+        nodes = nodes if len(nodes) > 1 else np.array([0.0, 1.0])
         k = np.minimum(np.arange(size), len(nodes) - 2)
         return cls(nodes[k], nodes[k + 1], locate(nodes[k + 1], events), np.arange(size) < count)  # type: ignore[arg-type]

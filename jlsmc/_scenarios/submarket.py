@@ -33,7 +33,8 @@ def submarket(
     assets, currencies = world.involved(observables)
     for currency in list(currencies):
         for pair, _ in world.chain(currency, world.currency) or []:
-            assets, currencies = [*assets, pair], [*currencies, *world.pairs[pair]]
+            assets = [*assets, pair]
+            currencies = [*currencies, *world.pairs[pair]]
     assets, currencies = list(dict.fromkeys(assets)), list(dict.fromkeys([*currencies, world.currency]))
     slots = {name: f"S{k:03}" for k, name in enumerate(assets)}
     slots |= {name: f"C{k:03}" for k, name in enumerate(currencies)}

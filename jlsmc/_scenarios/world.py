@@ -43,14 +43,16 @@ def _zero_rates(clock: Clock, curve: Curve) -> tuple[Any, Any]:
     if times[0] == 0:
         if not is_traced(factors) and abs(factors[0] - 1) > 1e-9:
             raise JobError(f"discount_factors: today's must be 1, not {factors[0]:.10g}")
-        times, factors = times[1:], factors[1:]
+        times = times[1:]
+        factors = factors[1:]
     return times, -namespace(factors).log(factors) / times
 
 
 def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
     """A spot with no model follows its forward; on external scenarios it has their realised volatility."""
     _check_models(market, scenarios)
-    external, assets = scenarios.external, {}
+    external = scenarios.external
+    assets = {}
     returns = {} if external is None else _returns(external)
     for name, item in sorted((market.equities | market.fx).items()):
         model: Any = scenarios.models.get(name, _STILL)
@@ -100,7 +102,9 @@ def with_hazards(world: World, scenarios: Scenarios) -> Any:
 
 def _with_models(world: World, models: dict[str, Any], clock: Clock) -> World:
     """Puts the models in, in the form that is stepped, for which some need today's forwards."""
-    assets, rates, problems = {}, {}, list[str]()
+    assets = {}
+    rates = {}
+    problems = list[str]()
     for name, model in models.items():
         try:
             if (asset := world.assets.get(name)) is None:
@@ -129,7 +133,8 @@ def _returns(external: ExternalScenarios) -> dict[str, Any]:
 
 
 def _check_models(market: Market, scenarios: Scenarios) -> None:
-    spots, problems = [*market.equities, *market.fx], []
+    spots = [*market.equities, *market.fx]
+    problems = []
     model: Any
     for name, model in scenarios.models.items():
         if name in scenarios._hazards:
@@ -195,7 +200,8 @@ def _correlations(
             entries[frozenset((name, f"{name}.{model.drivers[0]}"))] = rho
     problems = []
     for k, given in enumerate(scenarios.correlations):
-        pair, where = frozenset((given.first, given.second)), f"scenarios.correlations.{k}"
+        pair = frozenset((given.first, given.second))
+        where = f"scenarios.correlations.{k}"
         if unknown := sorted(name for name in pair if name not in labels):
             problems.append(f"{where}: {unknown[0]!r} is no model's driver; {suggest(unknown[0], labels)}")
         elif len(pair) == 1:
@@ -215,7 +221,8 @@ def _correlations(
             entries[frozenset((first, second))] = (a * b).mean() / _root(
                 (a * a).mean() * (b * b).mean() + 1e-30
             )
-    xp, size = namespace(list(entries.values())), len(labels)
+    xp = namespace(list(entries.values()))
+    size = len(labels)
     slots = np.eye(size, dtype=int)
     for k, (i, j) in enumerate(map(labels.index, pair) for pair in entries):
         slots[i, j] = slots[j, i] = k + 2

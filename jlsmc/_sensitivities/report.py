@@ -21,9 +21,9 @@ from .._methods import TodayOnly
 from .._models.model import Model
 from .._pipeline import today
 from .._pipeline.by_trade import by_trade, fits_by_trade
-from .._pipeline.compute import Outcome, ramped
 from .._pipeline.estimates import as_measures, scalar_names, set_estimates
-from .._pipeline.stages import RunOptions
+from .._pipeline.evaluate import Outcome, ramped
+from .._pipeline.options import RunOptions
 from .._planning.numbers import as_function, find_leaves
 from .._planning.plan import Layout, plan
 from .._spec import replace
@@ -38,7 +38,8 @@ def second_derivative(job: Job, name: str) -> list[tuple[str, int]]:
     """The two paths of an entry of `gamma`, with their leaves. The second, which is bumped, is one number."""
     paths = [part.strip() for part in name.split(" * ")]
     try:
-        places, leaves = find_leaves(job, tuple(paths)), jax.tree.leaves(job)
+        places = find_leaves(job, tuple(paths))
+        leaves = jax.tree.leaves(job)
     except JobError as error:
         raise JobError(*(x.replace("report.sensitivities", "report.gamma") for x in error.problems)) from None
     pair = sorted(
@@ -105,7 +106,8 @@ class _Run:
     executor: Executor
 
     def estimates(self, job: Job, executor: Executor) -> dict[str, PyTree]:
-        (planned, layout), scalars = plan(job, estimators=self.layout.estimators), job.report.sensitivities_of
+        planned, layout = plan(job, estimators=self.layout.estimators)
+        scalars = job.report.sensitivities_of
         options = RunOptions(self.options.blocking, () if scalars else job.report.pfe, by_trade=not scalars)
         computed = ramped(planned, layout, options, executor)
         sets = set_estimates(job, layout, computed.sets)
@@ -162,7 +164,8 @@ def _thetas(job: Job, executor: Executor, found: Derivatives) -> None:
 
 
 def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Executor) -> Derivatives:
-    report, found = job.report, Derivatives({}, {}, [])
+    report = job.report
+    found = Derivatives({}, {}, [])
     if report.theta:
         _thetas(job, executor, found)
     if not (report.sensitivities or report.gamma):
@@ -189,7 +192,8 @@ def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Execu
         places = tuple(sorted(set(wanted.values())))
         ends = dict(zip(places, np.cumsum([np.size(leaves[k]) for k in places]).tolist(), strict=True))
         build, point = as_function(job, places)
-        scalars, errors = len(report.sensitivities_of), report.sensitivity_errors
+        scalars = len(report.sensitivities_of)
+        errors = report.sensitivity_errors
         # The way back is a loop on the host, and takes the plain run's fits, which a bump would outdate.
         if scalars and unmoved and cheaper_in_reverse(len(point), scalars, errors) and not executor.traced:
             stacked = {

@@ -16,19 +16,21 @@ from jaxtyping import Array, Float, PyTree
 
 from .._arrays import is_traced
 from .._estimators.base import Estimator
-from .._estimators.fit import Fit
+from .._estimators.fit import Fit, StepBias
 from .._estimators.step_bias import relative_bias
 from .._execution.batches import on_host
 from .._execution.derivatives import Differentiating
 from .._execution.executor import Executor, Progress
 from .._job import Job
-from .._pipeline import stages
 from .._pipeline.blocks import Blocking
 from .._pipeline.by_trade import fits_by_group
-from .._pipeline.compute import ramped
 from .._pipeline.estimates import scalar_names, set_estimates
-from .._pipeline.stages import Estimates, RunOptions
-from .._planning.plan import Layout, PlannedJob, plan
+from .._pipeline.evaluate import ramped
+from .._pipeline.fit import measure_step_biases, step_biases_of, with_step_biases
+from .._pipeline.measure import Estimates
+from .._pipeline.options import RunOptions
+from .._pipeline.simulate import simulate
+from .._planning.plan import PlannedJob, plan
 from .._regression.solve import frozen
 from .._spec import replace
 
@@ -42,6 +44,13 @@ class PlainRun(NamedTuple):
     fits: Mapping[str, Fit]
     sets: Mapping[str, Estimates]
     blocking: Blocking
+
+
+class _Cotangents(NamedTuple):
+    """One scalar's, on one group of scenarios."""
+
+    numbers: PyTree
+    step_biases: list[StepBias | None]
 
 
 def gradients(
@@ -68,13 +77,16 @@ def gradients(
     moving, pull_to_inputs, fixed = jax.vjp(numbers, point, has_aux=True)
     moving = on_host(moving)
 
-    def scalars(moving: PyTree, group: int) -> dict[str, Array]:
+    def measured_biases(moving: PyTree) -> list[StepBias | None]:
+        return measure_step_biases(eqx.combine(moving, fixed)[0], fits, backwards)
+
+    def scalars(moving: PyTree, biases: list[StepBias | None], group: int) -> dict[str, Array]:
         planned, terms = eqx.combine(moving, fixed)
         own = dataclasses.replace(layout, **terms)
-        scenarios = stages.simulate(planned, blocking, backwards, blocking.indices * groups + group)
+        scenarios = simulate(planned, blocking, backwards, blocking.indices * groups + group)
         if groups > 1:
             planned = _with_one_replicate(planned, group)
-        sets = ramped(planned, own, options, backwards, False, scenarios, fits, step_bias="npv" in keys).sets
+        sets = ramped(planned, own, options, backwards, False, scenarios, with_step_biases(fits, biases)).sets
         found = set_estimates(job, own, sets)[name]
         if "eepe" in keys and name in known.sets:
             # The running maximum follows the whole sample's profile, and not one group's.
@@ -82,24 +94,31 @@ def gradients(
             found["eepe"] = set_estimates(job, own, {name: sets[name] | {"ee": ee}})[name]["eepe"]
         return {key: found[key][0] for key in keys}
 
-    def cotangents(group: int) -> dict[str, PyTree]:
-        values, pull = jax.vjp(functools.partial(scalars, group=group), moving)
-        units = {
-            key: {other: np.asarray(other == key, x.dtype) for other, x in values.items()} for key in keys
-        }
-        return {key: on_host(pull(unit)[0]) for key, unit in units.items()}
+    biases = step_biases_of(fits)
+
+    def cotangents(group: int) -> dict[str, _Cotangents]:
+        values, pull = jax.vjp(functools.partial(scalars, group=group), moving, biases)
+        return {key: _Cotangents(*on_host(pull(_unit(values, key)))) for key in keys}
 
     by_group = executor.each("differentiating", cotangents, range(groups))
     # Every group has the same time steps, so their spread cannot show the steps' bias. The values' stands in.
-    biases = [relative_bias(own.step_bias) for own in fits if own is not None and own.step_bias is not None]
-    step_share = max((np.abs(x).max() for x in biases), default=0)
+    step_share = max((np.abs(relative_bias(bias)).max() for bias in biases if bias is not None), default=0)
     found = {}
     for key in keys:
-        each = np.column_stack([pull_to_inputs(own[key])[0] for own in by_group])
+        each = np.column_stack([pull_to_inputs(own[key].numbers)[0] for own in by_group])
+        if key == "npv" and any(biases):
+            # Only today's values are corrected for the steps, and alike in every group: one pass serves all.
+            (of_numbers,) = jax.vjp(measured_biases, moving)[1](by_group[0][key].step_biases)
+            each = each + np.asarray(pull_to_inputs(of_numbers)[0])[:, None]
         mean = each.mean(1, keepdims=True)
         deviations = (each - mean) / max(groups * (groups - 1), 1) ** 0.5
         found[key] = np.hstack([mean, deviations, step_share * mean])
     return found
+
+
+def _unit(values: dict[str, Array], key: str) -> dict[str, np.ndarray]:
+    """The cotangent that asks for the gradient of one of `values`."""
+    return {name: np.asarray(name == key, value.dtype) for name, value in values.items()}
 
 
 def _with_one_replicate(planned: PlannedJob, number: int) -> PlannedJob:

@@ -53,7 +53,9 @@ class Autocallable(Trade):
         return 0.0
 
     def step(self, state: Scalar, terms: dict[str, Array], market: Observation) -> Step:
-        spot, call_level, due = market.spot, terms["call_level"], state + terms["coupon"]
+        spot = market.spot
+        call_level = terms["call_level"]
+        due = state + terms["coupon"]
         called, paid = market.above(spot, call_level), market.above(spot, terms["coupon_level"])
         # No two jumps multiply each other: of two levels, the order says which can both be reached.
         lost = jnp.where(self.knock_in < call_level, market.below(spot, self.knock_in), 1 - called)

@@ -54,7 +54,8 @@ class Barrier(Trade):
             start = max(start, 0)
             watched = refine(merge(start, valued, end), _BRIDGE) if end >= 0 else np.zeros(0)
         else:
-            start, watched = 0, self._times(clock, "observations")
+            start = 0
+            watched = self._times(clock, "observations")
             if watched[-1] > expiry + MINUTE:
                 raise JobError(f"observations: the last one comes after the expiry, {self.expiry}")
         # A window that has closed acts on today's event, through its fixings.
@@ -70,7 +71,8 @@ class Barrier(Trade):
         payoff = terms["expires"] * jnp.maximum(sign(self.option) * (market.spot - self.strike), 0)
         rebate = self.rebate
         if self.observations == "continuous":
-            hit, since = terms["watched"] * market._touched(self.barrier, self._side), market._elapsed / 2
+            hit = terms["watched"] * market._touched(self.barrier, self._side)
+            since = market._elapsed / 2
             if "opens" in terms:
                 # What the spot did before the window opened does not count.
                 beyond = market.above(self._side * market.spot, self._side * self.barrier)

@@ -30,11 +30,13 @@ class _RateOption(RateTrade):
     periods: Schedule | None = schedule_key(default=None)
 
     def events(self, clock: Clock) -> Events:
-        index, periods = self._index(clock), self._accrual(clock, "periods")
+        index = self._index(clock)
+        periods = self._accrual(clock, "periods")
         if index is not None and index.overnight:
             return Events([])
         starts, ends, accruals, payments, days = periods
-        unpaid, terms = (payments > MINUTE) | (ends == ends[-1]), {"end": ends, "accrual": accruals}
+        unpaid = (payments > MINUTE) | (ends == ends[-1])
+        terms = {"end": ends, "accrual": accruals}
         if index is not None and days is not None:
             terms |= {"start": starts, "quoted": index.accruals(days), "basis": np.zeros(len(ends))}
         times = fixing_times(clock, periods, index)[unpaid]
@@ -42,7 +44,8 @@ class _RateOption(RateTrade):
 
     def _accrual(self, clock: Clock, name: str) -> Accrual:
         """A standard cap leaves out its first period, whose term rate is known when it is traded."""
-        periods, index = super()._accrual(clock, name), self._index(clock)
+        periods = super()._accrual(clock, name)
+        index = self._index(clock)
         if index is None or index.overnight or self.periods is not None or self.start is not None:
             return periods
         if len(periods.ends) == 1:
@@ -57,7 +60,8 @@ class _RateOption(RateTrade):
                 f"model: an option on {index.name} is valued under the scenario model; leave it out"
             )
         bound = {"cap" if self._sign > 0 else "floor": self.strike}
-        periods, rate = self._accrual(clock, "periods"), np.float64(0)
+        periods = self._accrual(clock, "periods")
+        rate = np.float64(0)
         leg = Leg(index.currency, periods, -self._sign, self.notional, rate, index, only_option=True, **bound)
         return (leg.unpaid(),)
 
@@ -76,16 +80,19 @@ class _RateOption(RateTrade):
 
     def closed_form(self, state: Any, events: Events, market: Observation) -> Scalar:
         # One plus the period's interest is a shifted log-normal under the measure of its end.
-        terms, law = events.terms, market._law.period_law
+        terms = events.terms
+        law = market._law.period_law
         fixes, starts, ends, payments = (
             jnp.maximum(times, market.time)
             for times in (events.times, terms.get("start", events.times), terms["end"], events.payments)
         )
         shift, variance = law(market.time, starts, ends)
-        basis, quoted = jnp.exp(terms.get("basis", 0.0)), terms.get("quoted", terms["accrual"])
+        basis = jnp.exp(terms.get("basis", 0.0))
+        quoted = terms.get("quoted", terms["accrual"])
         if "start" in terms:
             variance -= law(fixes, starts, ends)[1]
-        growth, strike = market.discount(starts) / market.discount(ends), 1 + self.strike * quoted
+        growth = market.discount(starts) / market.discount(ends)
+        strike = 1 + self.strike * quoted
         options = black(self._sign, basis * (growth - shift), strike - basis * shift, variance)
         sizes = terms["accrual"] / quoted if "start" in terms else 1
         return self.notional * jnp.sum(

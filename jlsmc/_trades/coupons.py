@@ -145,13 +145,15 @@ class Coupons(Module):
 
     def amounts(self) -> tuple[Float[Array, " coupons"], Float[Array, " coupons"]]:
         """Each coupon is worth the first amount at its end, plus the second at its start."""
-        xp, sizes = namespace(self), self.sizes()
+        xp = namespace(self)
+        sizes = self.sizes()
         fixed = self.accruals * xp.asarray(self.rates)[self.legs]
         return sizes * (fixed - self.gearings), sizes * self.gearings * xp.exp(self.basis)
 
     def unfixed_value(self, market: Observation) -> Array:
         """Of the coupons that have yet to fix. Each bond is priced once, and only if one of them needs it."""
-        times, counts = jnp.append(self.ends, self.starts), jnp.tile(self.fixes >= market.time - MINUTE, 2)
+        times = jnp.append(self.ends, self.starts)
+        counts = jnp.tile(self.fixes >= market.time - MINUTE, 2)
         same = (times[:, None] == times) & counts
         amounts = jnp.sum(same * jnp.append(*self.amounts()), 1)
         first = counts & ~jnp.tril(same, -1).any(1)

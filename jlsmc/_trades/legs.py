@@ -71,7 +71,8 @@ class Leg(Spec):
         return index.completed(self.periods) if isinstance(index, Conventions) else self.periods
 
     def _coupons(self, clock: Clock) -> coupons.Leg:
-        index, periods = self._index(clock), accrual_of(clock, "periods", self._schedule(clock))
+        index = self._index(clock)
+        periods = accrual_of(clock, "periods", self._schedule(clock))
         listed = bool(np.ndim(self.notional))
         if listed and len(self.notional) != len(periods.ends):
             raise JobError(f"notional: there are {len(self.notional)} values for {len(periods.ends)} periods")
@@ -115,7 +116,8 @@ def _exchanges(leg: coupons.Leg) -> list[coupons.Leg]:
             leg.currency, periods, leg.side, leg.notional, np.float64(1), shares=shares, reset=leg.reset
         )
 
-    shares, (starts, ends, *_) = _shares(leg), leg.periods
+    shares = _shares(leg)
+    starts, ends, *_ = leg.periods
     if leg.reset is not None:
         return [flows(starts, -shares), flows(ends, shares)]
     xp = namespace(shares)
@@ -154,7 +156,8 @@ class Legs(Trade):
         return Step()
 
     def _legs(self, clock: Clock) -> tuple[coupons.Leg, ...]:
-        plain, found = [], []
+        plain = []
+        found = []
         for k, leg in enumerate(self.legs):
             try:
                 plain.append(leg._coupons(clock))

@@ -15,7 +15,8 @@ from .base import Trade, time_key
 
 def required(field: Any) -> Any:
     """A key that must be given, although it follows one that has a default."""
-    field.default, field.metadata = None, {**field.metadata, "required": True}
+    field.default = None
+    field.metadata = {**field.metadata, "required": True}
     return field
 
 
@@ -78,7 +79,9 @@ class RateTrade(Trade):
 
     def _accrual(self, clock: Clock, name: str) -> Accrual:
         """The periods under the key `name`, or else the index's standard swap's."""
-        schedule, index, fixed = getattr(self, name), self._index(clock), name == "fixed"
+        schedule = getattr(self, name)
+        index = self._index(clock)
+        fixed = name == "fixed"
         if schedule is not None:
             return accrual_of(clock, name, schedule if index is None else index.completed(schedule, fixed))
         assert index is not None

@@ -35,7 +35,9 @@ class SwapTerms(RateTrade):
         return Step()
 
     def _legs(self, clock: Clock) -> tuple[Leg, ...]:
-        side, currency, index = sign(self.side), self._currency(clock), self._index(clock)
+        side = sign(self.side)
+        currency = self._currency(clock)
+        index = self._index(clock)
         fixed, floating = (self._accrual(clock, name) for name in self._schedules)
         fixes = fixing_times(clock, floating, index)
         return (
@@ -105,7 +107,8 @@ class Swaption(SwapTerms):
         That is earlier where a leg's nearest start is up to a week before, and has no exercise of its own.
         """
         written = self._times(clock, "exercises")
-        entered, previous = written, np.append(-np.inf, written[:-1])
+        entered = written
+        previous = np.append(-np.inf, written[:-1])
         for leg in self._schedules:
             starts = self._accrual(clock, leg).starts
             nearest = starts[np.searchsorted((starts[1:] + starts[:-1]) / 2, written)]
@@ -140,7 +143,8 @@ class Swaption(SwapTerms):
         # The forward zero rate over the swap stands in for the swap rate, at a fraction of the cost.
         coupons = events._coupons
         assert coupons is not None
-        start, end = next_event(events, market), coupons.ends.max()
+        start = next_event(events, market)
+        end = coupons.ends.max()
         basis = safe_divide(coupons.basis.sum(), jnp.sum(coupons.floats * (coupons.ends - coupons.starts)))
         near, far = market._curve.log_discount(start), market._curve.log_discount(end)
         width = market.volatility * safe_sqrt(start - market.time)

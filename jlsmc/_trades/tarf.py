@@ -35,7 +35,8 @@ class TARF(Trade):
         return 0.0
 
     def step(self, state: Scalar, terms: None, market: Observation) -> Step:
-        side, left = sign(self.option), self.target - state
+        side = sign(self.option)
+        left = self.target - state
         move = side * (market.spot - self.strike)
         gain = jnp.maximum(move, 0)
         # Past fixings that sum to the target have reached it, however they round.

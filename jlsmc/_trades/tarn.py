@@ -46,7 +46,8 @@ class TARN(Trade):
     def regressors(self, state: tuple[Scalar, Scalar], events: Events, market: Observation) -> Regressors:
         # The main regressor is the value itself, with each partial sum of rates taken as normal.
         total, triggered = state
-        coming, accruals = events.after(market.time), events.terms["accrual"]
+        coming = events.after(market.time)
+        accruals = events.terms["accrual"]
         starts, ends = (
             market.discount(jnp.maximum(times, market.time)) for times in (events.times, events.terms["end"])
         )

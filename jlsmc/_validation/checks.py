@@ -107,10 +107,8 @@ def _low_forwards(planned: PlannedJob, layout: Layout) -> list[str]:
     problems = []
     for name, (trade, observables, model, events, *_) in layout.trades.items():
         if isinstance(model, LMM):
-            curve, lengths = (
-                planned.generator.world.curves[observables.currency],
-                events.payments - events.times,
-            )
+            curve = planned.generator.world.curves[observables.currency]
+            lengths = events.payments - events.times
             with jax.ensure_compile_time_eval():
                 starts, ends = np.asarray(curve.log_discount(np.maximum([events.times, events.payments], 0)))
             forwards = (np.expm1(starts - ends) / np.maximum(lengths, MINUTE))[

@@ -52,20 +52,24 @@ def _log_prices(world: World, currency: str) -> Float[np.ndarray, " tenors"]:
 
 def _coupon_means(resolved: ResolvedTrade, times: Amounts, curves: _Curves) -> Amounts:
     """Today's value of what a swap pays at each of `times`. A rate that has fixed is taken from the curve."""
-    coupons, log_prices = resolved.coupons, curves[resolved.observables.currency]
+    coupons = resolved.coupons
+    log_prices = curves[resolved.observables.currency]
     index = resolved.legs and resolved.legs.projections[-1]
     projecting = np.asarray(_log_discounts(index.projecting), float) if index else log_prices
     starts, ends = (np.interp(edges, _TENORS, projecting) for edges in (coupons.starts, coupons.ends))
     growth = (
         (starts - ends) * (coupons.ends - coupons.starts) / (coupons.ends - np.maximum(coupons.starts, 0))
     )
-    bonds, (at_end, at_start) = np.exp(np.interp(coupons.ends, _TENORS, log_prices)), coupons.amounts()
+    bonds = np.exp(np.interp(coupons.ends, _TENORS, log_prices))
+    at_end, at_start = coupons.amounts()
     values = resolved.trade.quantity * bonds * (at_end + at_start * np.exp(growth))
     return np.bincount(np.maximum(locate(coupons.ends, times), 0), values, len(times))
 
 
 def _payments(trade: Trade, result: ResultData, layout: Layout, curves: _Curves) -> Payments | None:
-    events, measures, dates = layout.trades[trade.id].events, result.trades[trade.id], layout.times
+    events = layout.trades[trade.id].events
+    measures = result.trades[trade.id]
+    dates = layout.times
     times = payment_times(trade, events)
     if not len(times):
         return None
@@ -89,7 +93,8 @@ def _payments(trade: Trade, result: ResultData, layout: Layout, curves: _Curves)
 
 
 def _margining(job: Job, planned: PlannedJob, name: str) -> Margining:
-    own, margin = planned.margining[name], margin_of(job, name)
+    own = planned.margining[name]
+    margin = margin_of(job, name)
     if own is None or margin is None:
         return Margining()
     agreement = own.agreement
@@ -106,7 +111,9 @@ def _margining(job: Job, planned: PlannedJob, name: str) -> Margining:
 
 
 def _weights(result: ResultData, layout: Layout, name: str) -> dict[str, _Weights]:
-    theirs, ours, funding = layout.counterparties.get(name), layout.own_credit, layout.funding
+    theirs = layout.counterparties.get(name)
+    ours = layout.own_credit
+    funding = layout.funding
     found: dict[str, _Weights] = {}
     if theirs is not None:
         found["cva"] = lambda times: (np.asarray(theirs.losses(times)), 0.0)  # type: ignore[arg-type]
@@ -133,7 +140,8 @@ class _Finding(NamedTuple):
 def _finding(
     result: ResultData, layout: Layout, name: str, terms: Margining, trades: list[Payments]
 ) -> _Finding | None:
-    dates, measures = layout.times, result.netting_sets[name]
+    dates = layout.times
+    measures = result.netting_sets[name]
     paid = merge(*(trade.times for trade in trades))
     end = paid[-1] + terms.period
     # Cells within which nothing jumps, and which are short near today, where exposure grows fastest.
@@ -200,7 +208,8 @@ def _advice(job: Job, findings: list[_Finding]) -> str:
 
 def date_warnings(result: ResultData, planned: PlannedJob, layout: Layout) -> list[str]:
     """A line for each way in which the dates fail some netting sets. The numbers must be concrete."""
-    job, first = result.job, layout.times[1]
+    job = result.job
+    first = layout.times[1]
     assert job is not None
     members = collections.defaultdict(list)
     for trade in job.trades:
@@ -211,7 +220,8 @@ def date_warnings(result: ResultData, planned: PlannedJob, layout: Layout) -> li
         if isinstance(resolved.trade, Swap)
     }
     curves = {currency: _log_prices(planned.generator.world, currency) for currency in currencies}
-    missed, by_cause = [], collections.defaultdict(list)
+    missed = []
+    by_cause = collections.defaultdict(list)
     for name in (name for name in result.netting_sets if layout.maturities[name]):
         terms = _margining(job, planned, name)
         if layout.maturities[name] + terms.period < first + MINUTE:

@@ -6,7 +6,7 @@ import numpy as np
 from .._arrays import is_traced
 from .._errors import JobError
 from .._job import Job
-from .._pipeline.compute import Outcome
+from .._pipeline.evaluate import Outcome
 from .._planning.choice import is_automatic
 from .._result import Diagnostics
 from .._time import Times
@@ -25,7 +25,8 @@ def audit_warnings(job: Job, name: str, found: Diagnostics, limit: float, times:
     figures = [np.asarray(x) for x in (found.misfit, found.audit) if x is not None]
     if not figures or not (error := np.max(figures, 0)).max() > limit:
         return []
-    when, size = _dates(times, error > limit, error), f"{error.max():.1%} of its peak"
+    when = _dates(times, error > limit, error)
+    size = f"{error.max():.1%} of its peak"
     if found.misfit is None:
         return [f"trade {name}: its exercise rule may lose {size} {when}; give the trade `regressors`"]
     remedy = "use a richer basis" if not is_automatic(job.valuation) else "value it by `nested`"

@@ -14,7 +14,9 @@ from .._estimators.nested import Nested
 from .._job import Job
 from .._measures.netting import Values
 from .._pipeline.blocks import Blocking
-from .._pipeline.stages import RunOptions, Simulated, item_values
+from .._pipeline.options import RunOptions
+from .._pipeline.simulate import Simulated
+from .._pipeline.value import GroupSettings, item_values
 from .._planning.binding import ResolvedTrade
 from .._planning.dates import on_dates
 from .._planning.plan import Layout, plan
@@ -48,11 +50,13 @@ def _verdict(job: Job, resolved: ResolvedTrade, times: Times) -> Verdict:
         live = max(int(np.sum(times < resolved.last_event - MINUTE)), 2)
         times = times[np.unique(np.linspace(0, live - 1, _DATES).round().astype(int))]
         alone = on_dates(alone, times[1:])
-    formula, paths = _values(alone, ClosedForm()).values, _values(alone, Nested(_PATHS))
+    formula = _values(alone, ClosedForm()).values
+    paths = _values(alone, Nested(_PATHS))
     assert paths.errors is not None
     # Pooled over the dates, since on some of them a rare payment may be on no path.
     noise = REPLICATES**0.5 * _root_mean_square(paths.errors).max()
-    peak, gaps = np.abs(paths.values).mean(1).max(), formula - paths.values
+    peak = np.abs(paths.values).mean(1).max()
+    gaps = formula - paths.values
     excess = np.maximum(
         _root_mean_square(gaps) - _SIGNIFICANCE * noise,
         np.abs(gaps.mean(1)) - _SIGNIFICANCE * noise / REPLICATES**0.5,
@@ -72,10 +76,11 @@ def _verdict(job: Job, resolved: ResolvedTrade, times: Times) -> Verdict:
 def _values(job: Job, estimator: Estimator) -> Values:
     """Of the job's only trade, as [dates, scenarios], on one scenario of each replicate."""
     planned, _ = plan(job, estimators={job.trades[0].id: estimator})
-    generator, indices = planned.generator, np.arange(REPLICATES)[None]
+    generator = planned.generator
+    indices = np.arange(REPLICATES)[None]
     scenarios = Simulated(indices, generator, generator.seed, np.ones(indices.shape))  # type: ignore[arg-type]
-    common = estimator, True, RunOptions(Blocking(REPLICATES, REPLICATES, 1, None))
-    found = item_values(scenarios, common, take(planned.groups[0].items, 0), Fit(estimator.method))[0]
+    settings = GroupSettings(estimator, True, RunOptions(Blocking(REPLICATES, REPLICATES, 1, None)))
+    found = item_values(scenarios, settings, take(planned.groups[0].items, 0), Fit(estimator.method))[0]
     return take(found, np.s_[0, :, 0])
 
 

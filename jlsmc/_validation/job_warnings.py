@@ -21,7 +21,8 @@ from .sample_warnings import count_warnings
 
 def job_warnings(job: Job, planned: PlannedJob, layout: Layout) -> list[str]:
     """One line for each cause, however many trades or netting sets it concerns."""
-    world, simulated = planned.generator.world, job.scenarios.models or job.scenarios.external is not None
+    world = planned.generator.world
+    simulated = job.scenarios.models or job.scenarios.external is not None
     return [
         *_trades(world, layout),
         *_unused_parts(job, layout),
@@ -35,7 +36,8 @@ def job_warnings(job: Job, planned: PlannedJob, layout: Layout) -> list[str]:
 
 def _trades(world: World, layout: Layout) -> Iterator[str]:
     today = {name: (asset.spot,) for name, asset in world.assets.items()}
-    matured, surprises = [], {}
+    matured = []
+    surprises = {}
     for name, resolved in layout.trades.items():
         observables = resolved.observables
         if last_payment(resolved.events) <= MINUTE:

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import Scalar, flatten, is_traced
-from .._estimators.bends import ShiftedCurve
-from .._estimators.position import Position, State, previous
+from .._estimators.kinks import ShiftedCurve
+from .._estimators.priced_trade import PricedTrade, State, previous
 from .._execution.programs import compiled
 from .._execution.settings import standard_settings
 from .._market.observation import Observation, Previous
@@ -26,7 +26,8 @@ from .._spec import is_built_in, replace
 from .verdicts import Verdict, on_numbers, refuse, scaled
 
 # The searches, each between two paths with a volatility of its own, from 5% to 80%.
-_SEARCHES, _VOLATILITIES = 32, (0.05, 0.8)
+_SEARCHES = 32
+_VOLATILITIES = (0.05, 0.8)
 # A rate's normal volatility, for a spot's log-normal one of 1; and the one that sets the ramps' widths.
 _RATE_SHARE, _USUAL = 0.05, 0.2
 # Each round keeps one of so many stretches. Three rounds are within float32's resolution.
@@ -48,14 +49,14 @@ def refusing_derivatives_of_jumps(planned: PlannedJob, layout: Layout) -> Planne
     return planned
 
 
-def _users_positions(planned: PlannedJob, layout: Layout) -> Iterator[tuple[list[str], Position]]:
+def _users_positions(planned: PlannedJob, layout: Layout) -> Iterator[tuple[list[str], PricedTrade]]:
     for group, items in zip(planned.groups, layout.ids, strict=True):
         kind = type(layout.trades[items[0][0]].trade)
-        if group.items.position is not None and not (is_built_in(kind.step) and is_built_in(kind.exercise)):
-            yield [name for (name,) in items], group.items.position
+        if group.items.priced is not None and not (is_built_in(kind.step) and is_built_in(kind.exercise)):
+            yield [name for (name,) in items], group.items.priced
 
 
-def _verdict(names: list[str], positions: Position) -> Verdict:
+def _verdict(names: list[str], positions: PricedTrade) -> Verdict:
     found = on_numbers(_each_jumps, positions)
     return Verdict(
         found.any(),
@@ -66,7 +67,7 @@ def _verdict(names: list[str], positions: Position) -> Verdict:
     )
 
 
-def _guard(names: list[str], positions: Position) -> Array:
+def _guard(names: list[str], positions: PricedTrade) -> Array:
     leaves, structure = flatten(positions)
 
     @jax.custom_jvp
@@ -86,21 +87,21 @@ def _guard(names: list[str], positions: Position) -> Array:
 
 
 @compiled
-def _each_jumps(positions: Position) -> Bool[Array, " trades"]:
+def _each_jumps(positions: PricedTrade) -> Bool[Array, " trades"]:
     return jax.lax.map(_jumps, positions)
 
 
-def _jumps(position: Position) -> Bool[Array, ""]:
-    times = jnp.maximum(position.events.times, 0)
+def _jumps(priced: PricedTrade) -> Bool[Array, ""]:
+    times = jnp.maximum(priced.events.times, 0)
     # The last column moves the rates.
-    shape = _SEARCHES, 2, len(times), len(position.observables.underlyings) + 1
+    shape = _SEARCHES, 2, len(times), len(priced.observables.underlyings) + 1
     labels = np.ix_(*map(np.arange, shape))
     steps = normal(fold(0, Stream.AUDIT, *labels)) * jnp.sqrt(jnp.diff(times, prepend=0))[:, None]
     ends = jnp.cumsum(steps, 2) * jnp.geomspace(*_VOLATILITIES, _SEARCHES)[:, None, None, None]
 
     def search(ends: Float[Array, "2 events columns"]) -> Array:
         def total(share: Scalar) -> Array:
-            return _total(position, ends[0] + share * (ends[1] - ends[0]))
+            return _total(priced, ends[0] + share * (ends[1] - ends[0]))
 
         def narrow(start: Scalar, length: Scalar) -> tuple[Array, tuple[Array, Array]]:
             shares = start + length * jnp.arange(_STRETCHES + 1)
@@ -118,12 +119,12 @@ def _jumps(position: Position) -> Bool[Array, ""]:
     return jnp.any(changes > _SMALLEST * jnp.maximum(sizes, jnp.nanmean(sizes)))
 
 
-def _total(position: Position, moves: Float[Array, "events columns"]) -> Array:
+def _total(priced: PricedTrade, moves: Float[Array, "events columns"]) -> Array:
     """The sum of the flows and exercise values, if the log spots and the rates have made these moves."""
-    factors = position.world.initial()
+    factors = priced.world.initial()
 
     def market_at(time: Scalar, move: Array) -> Observation:
-        market = position.view(factors, time)
+        market = priced.view(factors, time)
         quotes = tuple(
             replace(quote, spot=quote.spot * jnp.exp(x), volatility=_USUAL, term=None)
             for quote, x in zip(market._quotes, move[:-1], strict=True)
@@ -132,16 +133,17 @@ def _total(position: Position, moves: Float[Array, "events columns"]) -> Array:
         return replace(market, _quotes=quotes, _curve=curve, _rate_volatility=_RATE_SHARE * _USUAL)
 
     def on_event(path: tuple[State, Array, Previous], work: tuple[Scalar, Array]) -> tuple[PyTree, Array]:
-        (state, alive, before), (event, move) = path, work
-        time = jnp.maximum(position.events.times[event], 0)
+        state, alive, before = path
+        event, move = work
+        time = jnp.maximum(priced.events.times[event], 0)
         # As if a year had passed, so that no ramp is narrow.
         before = replace(before, time=time - 1)
         market = replace(market_at(time, move), _smoothing=Smoothing.RAMP, _previous=before)
-        state, flow, survival = position.step(state, jnp.where(position.real[event], event, -1), market)
-        if position.traits.exercisable:
-            exercised = jnp.maximum(position.exercise(state, market), 0)
-            flow += survival * jnp.where(position.can_exercise(event), exercised, 0)
+        state, flow, survival = priced.step(state, jnp.where(priced.real[event], event, -1), market)
+        if priced.traits.exercisable:
+            exercised = jnp.maximum(priced.exercise(state, market), 0)
+            flow += survival * jnp.where(priced.can_exercise(event), exercised, 0)
         return (state, alive * survival, previous(market)), alive * flow
 
-    first = position.initial_state(), jnp.ones(()), previous(market_at(jnp.zeros(()), 0 * moves[0]))
+    first = priced.initial_state(), jnp.ones(()), previous(market_at(jnp.zeros(()), 0 * moves[0]))
     return jax.lax.scan(on_event, first, (jnp.arange(len(moves)), moves))[1].sum()

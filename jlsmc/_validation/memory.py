@@ -11,12 +11,11 @@ import jax
 
 from .. import _limits, _methods
 from .._errors import JobError
-from .._estimators.forward import POINTS
 from .._estimators.nested import Nested
 from .._estimators.plain import Plain
 from .._job import Job
 from .._planning.numbers import find_leaves
-from .._planning.plan import Group, Layout, PlannedJob
+from .._planning.plan import Layout, PlannedJob, TradeGroup
 
 
 class _Use(NamedTuple):
@@ -69,11 +68,13 @@ def _text(path: Path) -> str:
         return ""
 
 
-def _inner_work(group: Group) -> _Use:
+def _inner_work(group: TradeGroup) -> _Use:
     """One trade's. Every estimator takes its paths in batches, so `lsmc`'s grows only with its design."""
-    estimator, position, timeline = group.estimator, group.items.position, group.items.timeline
-    assert position is not None and timeline is not None
-    drivers = max(len(position.world.drivers), 1)
+    estimator = group.estimator
+    priced = group.items.priced
+    timeline = group.items.timeline
+    assert estimator is not None and priced is not None and timeline is not None
+    drivers = max(len(priced.world.drivers), 1)
     normals = drivers * timeline.to_maturity.ends.shape[-1]
     if isinstance(estimator, Nested):
         # A batch has the normals of up to 1,024 paths for each of 16 replicates.
@@ -84,19 +85,20 @@ def _inner_work(group: Group) -> _Use:
     # The design has two paths for each point. A point has its estimates on each date, and a batch's normals.
     each = (
         4 * drivers * timeline.design.ends.shape[-1]
-        + 6 * position.real.shape[-1]
+        + 6 * priced.real.shape[-1]
         + 24 * group.times
         + 4 * normals
     )
     return _Use(
         "valuation.fit_scenarios",
-        each * getattr(estimator, "points", POINTS),
+        each * estimator.design_points,
         "a smaller design, or fewer dates",
     )
 
 
 def _uses(job: Job, planned: PlannedJob, layout: Layout, cube: bool) -> list[_Use]:
-    generator, dates = planned.generator, len(layout.times)
+    generator = planned.generator
+    dates = len(layout.times)
     simulated = len(generator.grid) * (4 * len(generator.world.drivers) + 1)
     risks = [len(own) for own in layout.drivers.values()]
     kept = (
@@ -122,7 +124,8 @@ def _uses(job: Job, planned: PlannedJob, layout: Layout, cube: bool) -> list[_Us
 
 def memory_problems(job: Job, planned: PlannedJob, layout: Layout, cube: bool) -> list[str]:
     """A line for each key that asks for more memory than there is."""
-    available, problems = host_memory(), []
+    available = host_memory()
+    problems = []
     for use in _uses(job, planned, layout, cube):
         limit = min(_limits.MEMORY_BYTES, available * (jax.process_count() if use.sharded else 1))
         if 8 * use.numbers > limit:

@@ -80,7 +80,8 @@ def _models_in_use(
     found: dict[str, tuple[object, Scalar, Array]] = {}
     for name, model in models.items():
         if not is_built_in(type(model)) or isinstance(model, ShiftedRates):
-            own, spot = np.array(world.drivers_of(name)), today.get(name, (None,))[0]
+            own = np.array(world.drivers_of(name))
+            spot = today.get(name, (None,))[0]
             found[f"scenarios.models.{name}"] = model, spot, world.correlations[own[:, None], own]
     for trade, observables, pricing, *_ in layout.trades.values():
         if (path := f"pricing_models.{trade.model}") in found:
@@ -95,7 +96,8 @@ def _models_in_use(
 
 def _own_correlations(model: Model) -> Float[Array, "drivers drivers"]:
     """A pricing model's drivers are independent, unless one of its keys ties the first two."""
-    count, rho = 1 + len(model.drivers), model._inner_correlation()
+    count = 1 + len(model.drivers)
+    rho = model._inner_correlation()
     first_two = np.add.outer(np.arange(count), np.arange(count)) == 1
     return namespace(rho).eye(count) + first_two * (0 if rho is None else rho)
 

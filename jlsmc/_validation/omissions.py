@@ -31,7 +31,8 @@ def omissions(job: Job, world: World, trades: Collection[ResolvedTrade]) -> list
 def _netting_sets(job: Job) -> Iterator[str]:
     spellings: dict[str, str] = {}
     for name, trade in {trade.netting_set: trade for trade in reversed(job.trades)}.items():
-        where, other = f"trades.{trade.id}.netting_set", spellings.setdefault(folded(name), name)
+        where = f"trades.{trade.id}.netting_set"
+        other = spellings.setdefault(folded(name), name)
         if job.netting_sets and name not in (*job.netting_sets, "default"):
             yield f"{where}: {name!r} is not under netting_sets; {suggest(name, job.netting_sets)}"
         elif other != name and not job.netting_sets:
@@ -42,7 +43,8 @@ def _netting_sets(job: Job) -> Iterator[str]:
 
 
 def _index_curves(job: Job, trades: Collection[ResolvedTrade]) -> Iterator[str]:
-    market, indices = job.market, known_indices(job.market._declared)
+    market = job.market
+    indices = known_indices(job.market._declared)
     used = calibrated_indices(job).union(*map(indices_of, trades))
     for name in sorted(indices.keys() & used - market.curves.keys()):
         spelt = [other for other in market.curves if folded(other).replace(" ", "") == folded(name)]
@@ -98,7 +100,8 @@ def _triangles(market: Market) -> Iterator[str]:
 
 
 def _past_events(job: Job, world: World, trades: Collection[ResolvedTrade]) -> Iterator[str]:
-    fixings, clock = Fixings(job), job._clock
+    fixings = Fixings(job)
+    clock = job._clock
     for resolved in trades:
         for problem in resolved.trade._omissions(clock, *fixings.past_spots(resolved.observables, world)):
             yield f"trades.{resolved.trade.id}.{problem}"

@@ -34,7 +34,8 @@ def _unsupported(measures: Measures, times: Times, first_payment: float) -> str 
     """Which of a trade's or a netting set's means rests on a handful of scenarios, or on none."""
     outer = measures.outer_error
     assert outer is not None
-    size, error = np.add(measures.ee, measures.ene), np.hypot(outer.ee, outer.ene)  # type: ignore[arg-type]
+    size = np.add(measures.ee, measures.ene)  # type: ignore[arg-type]
+    error = np.hypot(outer.ee, outer.ene)  # type: ignore[arg-type]
     # Until something is paid, a mean that falls far below its peak has only gone where no scenario is.
     unpaid = times < first_payment - MINUTE
     thin = (error > _HANDFUL * size) & (unpaid | (size > _SMALL * size.max()))
@@ -49,7 +50,8 @@ def _unsupported(measures: Measures, times: Times, first_payment: float) -> str 
 
 def tail_warnings(result: ResultData, first_payments: Mapping[str, float]) -> list[str]:
     """`first_payments` has the first time at which each trade may pay or end."""
-    times, largest = np.asarray(result.times), max(map(_peak, result.trades.values()))
+    times = np.asarray(result.times)
+    largest = max(map(_peak, result.trades.values()))
     holders = [
         *((f"netting set {name}", measures, 0.0) for name, measures in result.netting_sets.items()),
         *(

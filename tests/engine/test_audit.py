@@ -106,7 +106,7 @@ def test_a_fit_that_is_wrong_away_from_its_own_residuals_is_found(monkeypatch, b
     kind = backward.Surface if basis is None else jlsmc.Projection
     row = kind._row
     monkeypatch.setattr(kind, "_row", lambda *arguments: factor * row(*arguments))
-    monkeypatch.setattr(choice, "_REFINE", 1.0)
+    monkeypatch.setattr(backward, "_ONE_DRIVER_LIMIT", 1.0)
     monkeypatch.setattr(choice, "_NESTED_STEPS", 0)
     # These sizes are this test's alone, so that no other gets the broken programs.
     job = equity_job(

@@ -61,5 +61,5 @@ def test_a_payoff_is_integrated_only_if_it_is_linear_in_jumps_of_its_spots(name)
         jlsmc.Scenarios(64, [1], models=dict.fromkeys("AB", jlsmc.GBM(0.2))),
         [Written(("A", "B"), rule, id="x")],
     )
-    traits = prepare(as_arrays(job))[0].groups[0].items.position.traits
+    traits = prepare(as_arrays(job))[0].groups[0].items.priced.traits
     assert [traits.linear_in_jumps, traits.crossed_jumps] == expected

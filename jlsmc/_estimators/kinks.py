@@ -1,4 +1,4 @@
-"""Where a payoff bends, read from the program that it traces to.
+"""A payoff's kinks and jumps, read from the program that it traces to.
 
 A kink is a `maximum`, a `minimum`, a `clip`, an `abs` or a comparison of something that moves. A jump is a
 call of `above` or `below`, which marks its score and its weight by name.
@@ -25,10 +25,10 @@ _COMPARISONS = ("ge", "gt", "le", "lt")
 _NEAREST = 4
 
 
-class Bends(NamedTuple):
-    """A kink lies where its entry is 0. A jump's score is its distance, in deviations of one move."""
+class Kinks(NamedTuple):
+    """A kink lies where its distance is 0. A jump's score is its distance, in deviations of one move."""
 
-    kinks: list[Scalar]
+    distances: list[Scalar]
     # For each maximum, and each minimum, of several moving quantities: that one, and the next ones in order.
     best: list[list[Scalar]]
     worst: list[list[Scalar]]
@@ -74,10 +74,10 @@ def _moving(program: ClosedJaxpr) -> Iterator[tuple[JaxprEqn, list[bool]]]:
             yield equation, flags
 
 
-def market_bends(
+def market_kinks(
     function: Callable[[PyTree, Observation], PyTree], state: PyTree, market: Observation
-) -> tuple[PyTree, Bends]:
-    """`function(state, market)`, with its bends in the state, and in the spots or else in the curve."""
+) -> tuple[PyTree, Kinks]:
+    """`function(state, market)`, with its kinks in the state, and in the spots or else in the curve."""
 
     def moved(state: PyTree, numbers: list[Scalar]) -> PyTree:
         if not market._quotes:
@@ -85,24 +85,26 @@ def market_bends(
         quotes = tuple(replace(quote, spot=x) for quote, x in zip(market._quotes, numbers, strict=True))
         return function(state, replace(market, _quotes=quotes))
 
-    return _with_bends(moved, state, [quote.spot for quote in market._quotes] or [jnp.zeros(())])
+    return _with_kinks(moved, state, [quote.spot for quote in market._quotes] or [jnp.zeros(())])
 
 
-def _with_bends(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, Bends]:
-    """`function(*arguments)`, and its bends in those arguments. What it closes over counts as constant."""
+def _with_kinks(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, Kinks]:
+    """`function(*arguments)`, and its kinks in those arguments. What it closes over counts as constant."""
     program, shapes = flat_program(function, *arguments)
     kinks: list[list[Var | Literal]] = []
     scores: list[list[Var | Literal]] = []
     extremes: dict[Var, tuple[int, list[Var | Literal]]] = {}
     for equation, flags in _moving(program):
-        name, operands = equation.primitive.name, list(equation.invars)
+        name = equation.primitive.name
+        operands = list(equation.invars)
         if mark_of(equation) == SCORE:
             scores.append(operands)
         elif inside_jump(equation) or not jnp.issubdtype(_type(operands[0]).dtype, jnp.floating):
             continue
         elif name in _EXTREMES and all(flags) and not _type(equation.outvars[0]).shape:
             # A chain of maxima is one maximum of all its operands.
-            side, members = _EXTREMES[name], []
+            side = _EXTREMES[name]
+            members = []
             for x in operands:
                 members += extremes.pop(x)[1] if x in extremes and extremes[x][0] == side else [x]
             extremes[equation.outvars[0]] = side, members
@@ -112,7 +114,8 @@ def _with_bends(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Py
             kinks += map(list, itertools.pairwise(operands)) if len(operands) > 1 else [operands]
         elif name == "custom_jvp_call" and "max" in str(equation.params["call_jaxpr"]):
             kinks.append(operands[:1])
-    groups, count = [*kinks, *(members for _, members in extremes.values()), *scores], len(program.out_avals)
+    groups = [*kinks, *(members for _, members in extremes.values()), *scores]
+    count = len(program.out_avals)
     outputs = [*program.jaxpr.outvars, *itertools.chain(*groups)]
     extended = program.jaxpr.replace(
         outvars=outputs, debug_info=program.jaxpr.debug_info._replace(result_paths=("",) * len(outputs))
@@ -122,7 +125,7 @@ def _with_bends(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Py
     gaps = [functools.reduce(jnp.subtract, itertools.islice(rest, len(pair))) for pair in kinks]
     ranked = [(side, _ranked(side, [*itertools.islice(rest, len(own))])) for side, own in extremes.values()]
     best, worst = ([own for side, own in ranked if side == wanted] for wanted in (1, -1))
-    found = Bends(gaps, best, worst, [x for x in rest if not x.shape])
+    found = Kinks(gaps, best, worst, [x for x in rest if not x.shape])
     return flatten(shapes)[1].unflatten(values[:count]), found
 
 
@@ -131,6 +134,7 @@ def _ranked(side: int, members: list[Array]) -> list[Scalar]:
     best: list[Scalar] = []
     for x in (side * x for member in members for x in (member.ravel() if member.ndim else [member])):
         for k, other in enumerate(best):
-            best[k], x = jnp.maximum(other, x), jnp.minimum(other, x)
+            best[k] = jnp.maximum(other, x)
+            x = jnp.minimum(other, x)
         best = [*best, x][:_NEAREST]
     return [side * x for x in best]

@@ -22,7 +22,8 @@ from .._scenarios.steps import UNSEEN, Steps
 from .._scenarios.submarket import Submarket
 from .._spec import replace
 from .._trades.base import Events, Step, Trade
-from .bends import market_bends
+from .kinks import market_kinks
+from .regressor_rules import RegressorRules
 
 # What a trade remembers, and where an inner path starts: a scenario's factors with that memory.
 State: TypeAlias = PyTree[Scalar]
@@ -37,7 +38,7 @@ class History(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """What a payoff's code does. `version` is that of the stored format whose regressors it is given."""
+    """What a payoff's code does, and the rules that give its regressors."""
 
     hinted: bool
     linear_in_jumps: bool
@@ -50,10 +51,10 @@ class Traits(NamedTuple):
     step_bias: bool
     # A user's model sets those steps.
     own_steps: bool
-    version: int
+    regressor_rules: RegressorRules
 
 
-class Position(Module):
+class PricedTrade(Module):
     """One trade on its submarket. Events are padded at the front, where `real` is false."""
 
     payoff: Sealed[Trade]
@@ -122,7 +123,8 @@ class Position(Module):
 
     def exercisable_at(self, steps: Steps) -> Bool[Array, " steps"]:
         """At each step's start."""
-        xp, before = namespace((self.events, steps)), steps.events[:-1]
+        xp = namespace((self.events, steps))
+        before = steps.events[:-1]
         opens = (before >= 0) & xp.asarray(self.events.exercisable)[xp.maximum(before, 0)]
         return steps.real & xp.append(False, opens)
 
@@ -134,7 +136,8 @@ class Position(Module):
         if isinstance(self.pricing, LMM) and self.traits.exercisable:
             coupons, starts, ends = self.events._coupons, self.events.times, self.events.payments
             if coupons is not None:
-                starts, ends = coupons.starts, jnp.where(coupons.floats > 0, coupons.ends, coupons.starts)
+                starts = coupons.starts
+                ends = jnp.where(coupons.floats > 0, coupons.ends, coupons.starts)
             curve = self.world.curve(self.observables.currency, factors, time)
             return self.pricing._start_whole(curve, time, starts, ends)
         return self.pricing._start(self.world, factors, time, self.observables)
@@ -183,7 +186,7 @@ def _kernels_apart(
     act: Callable[[State, Observation], Step], state: State, market: Observation
 ) -> Observation:
     """Narrows the kernels until they do not overlap, or to an eighth, which still gives a derivative."""
-    scores = market_bends(act, state, market)[1].scores
+    scores = market_kinks(act, state, market)[1].scores
     gaps = (jnp.abs(a - b) / (2 * Smoothing.INTEGRATED.value) for a, b in itertools.combinations(scores, 2))
     room = functools.reduce(jnp.minimum, gaps, market._stretch)
     return replace(market, _stretch=jnp.maximum(jax.lax.stop_gradient(room), market._stretch / 8))

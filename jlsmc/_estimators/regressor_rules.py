@@ -1,0 +1,50 @@
+"""The rules by which a trade gets its regressors.
+
+A stored fit is a table of coefficients on them, so it carries the rules under which it was made. To change
+one, add a version of the stored format, and keep the old rule in that version's reader.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._arrays import Scalar
+from .._market.observation import Observation
+from .._trades.base import Trade
+from .kinks import market_kinks
+
+
+@dataclasses.dataclass(frozen=True)
+class RegressorRules:
+    # Of the stored format.
+    version: ClassVar[int] = 3
+    # Whether a knock-out has a knock-in's state too, so that the two share their compiled code.
+    shares_barrier_state: ClassVar[bool] = True
+
+    def takes_hint(self, trade: Trade) -> bool:
+        """A subclass that changes the payoff loses its parent's hint."""
+        return trade._keeps("regressors")
+
+    def of_volatilities(self, market: Observation, spots_shown: bool) -> PyTree[Scalar]:
+        """Volatilities that move, and the state of the models that neither they nor the spots show."""
+        if not market._unknown:
+            return built_in_volatilities(market)
+        # A smile has the same volatility at two spots, so a user's model enters by its whole state instead.
+        return [[*factors, *([] if spots_shown else [jnp.log(spot)])] for spot, *factors in market._unknown]
+
+    def of_exercise(
+        self,
+        exercise: Callable[[PyTree[Scalar], Observation], Array],
+        state: PyTree[Scalar],
+        market: Observation,
+    ) -> PyTree[Scalar]:
+        """For several spots and no hint. The rule bends where exercise does: in the best share, say."""
+        value, kinks = market_kinks(exercise, state, market)
+        return kinks.best + kinks.worst or kinks.distances[:1] or value
+
+
+def built_in_volatilities(market: Observation) -> list[Scalar]:
+    return [*(quote.volatility for quote in market._quotes), *market._hidden]

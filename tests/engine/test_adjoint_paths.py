@@ -1,0 +1,89 @@
+"""Reverse derivatives of sampled fits, which come from inner paths. A lattice is their reference."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from support import DIVIDEND, MONTHS, RATE, Lattice, agrees, barrier, equity_job, exact_barrier, gbm_paths
+
+import jlsmc
+
+VOLATILITY, STRIKE, RATE_PATH = "pricing_models.bs.volatility", "trades.t.strike", "market.curves.USD"
+# Enough for a report to choose reverse mode.
+PATHS = [VOLATILITY, STRIKE, RATE_PATH, "market.equities.A.spot", "scenarios.models.A.volatility"]
+
+
+def on_still_rates(job):
+    """The curve has a model, so the trade is a hybrid. It hardly moves, so a lattice still holds."""
+    models = job.scenarios.models | {"USD": jlsmc.HullWhite(0.05, 1e-5)}
+    pricing = {"bs": jlsmc.HullWhiteBlackScholes(0.25, 0.05, 1e-5, 0.0)}
+    return replace(job, scenarios=replace(job.scenarios, models=models), pricing_models=pricing)
+
+
+def reported(job, *scalars):
+    report = jlsmc.Report(sensitivities=PATHS, sensitivities_of=scalars)
+    return jlsmc.run(replace(job, report=report)).netting_sets["default"].sensitivities
+
+
+def barrier_slopes(volatility):
+    """Of the mean value after half a year, to the pricing volatility and the strike."""
+    spots = gbm_paths(2**15)
+
+    def mean(move=0.0, strike=100):
+        return exact_barrier(spots, strike=strike, volatility=volatility + move)[6].mean()
+
+    return (mean(0.001) - mean(-0.001)) / 0.002, mean(strike=100.5) - mean(strike=99.5)
+
+
+def test_a_barriers_gradient_under_jit_and_vmap_matches_a_lattice_in_float32():
+    job = on_still_rates(equity_job(barrier(), dates=[0.5], precision="float32"))
+
+    def ee(numbers):
+        moved = eqx.tree_at(
+            lambda job: (job.pricing_models["bs"].volatility, job.trades[0].strike), job, numbers
+        )
+        return jlsmc.run(moved).trades["t"].ee[1]
+
+    volatilities = np.array([0.18, 0.3])
+    found = jax.jit(jax.vmap(jax.grad(ee)))((volatilities, np.full(2, 100.0)))
+    np.testing.assert_allclose(np.transpose(found), list(map(barrier_slopes, volatilities)), rtol=0.03)
+
+
+def exact_put(volatility=0.25, strike=105):
+    """Today's value of a put that may be exercised each month."""
+    lattice = Lattice(strike, volatility=volatility)
+    exercise = np.maximum(strike - lattice.spots, 0)
+    value = exercise
+    for _ in range(11):
+        value = np.maximum(exercise, lattice.step @ value)
+    return (lattice.ahead(np.array([100.0])) @ value)[0]
+
+
+def test_early_exercise_gives_a_lattices_derivatives_today_and_forward_modes_later():
+    put = jlsmc.Bermudan("A", "put", 105, MONTHS, id="t", model="bs")
+    job = on_still_rates(equity_job(put, count=2**15, dates=[0.3, 0.7]))
+    found = reported(job, "npv")
+    exact = (exact_put(0.251) - exact_put(0.249)) / 0.002, exact_put(strike=105.5) - exact_put(strike=104.5)
+    for path, slope in zip((VOLATILITY, STRIKE), exact, strict=True):
+        agrees(found[path].npv, found[path].npv_error, slope, 0.001 * slope, within=0.02)
+    # The pricing model moves the boundary, and with it the scenarios that are still alive.
+    reverse = reported(job, "epe")[VOLATILITY]
+    report = jlsmc.Report(sensitivities=[VOLATILITY], sensitivities_of=["epe"])
+    forward = jlsmc.run(replace(job, report=report)).netting_sets["default"].sensitivities[VOLATILITY]
+    agrees(reverse.epe, reverse.epe_error, forward.epe, forward.epe_error, within=0.2)
+
+
+def test_under_collateral_the_exposure_date_and_its_margin_date_share_their_paths():
+    """A call this deep in the money is a forward: its exposure is in proportion to the spot, with no vega."""
+    asian = jlsmc.Asian("A", "call", 1, [0.9, 1], id="t", model="bs")
+    sets = {"default": jlsmc.NettingSet(collateral=jlsmc.Collateral(margin_period=0.04))}
+    job = on_still_rates(
+        equity_job(asian, count=2**13, dates=[0.5], drift=RATE - DIVIDEND, netting_sets=sets)
+    )
+    found = reported(job, "epe")
+    epe = jlsmc.run(job).netting_sets["default"].epe
+    delta, vega = found["market.equities.A.spot"], found[VOLATILITY]
+    agrees(100 * delta.epe, 100 * delta.epe_error, epe, 0.002 * epe, within=0.1)
+    assert abs(vega.epe) < 4 * vega.epe_error < 0.1 * epe
