@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 # A number of the job, or of one path: a NumPy scalar on the host and a JAX scalar once traced.
-Scalar: TypeAlias = Any
+Scalar: TypeAlias = Float[Array, ""] | float
+Flag: TypeAlias = Bool[Array, ""] | bool
 # What `jax.tree.flatten` returns beside the leaves. Its own annotation does not resolve.
 Structure: TypeAlias = Any
 Tree = TypeVar("Tree")

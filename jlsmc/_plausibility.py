@@ -380,7 +380,7 @@ def _strikes(job: Job) -> Iterator[_Doubt]:
     for name, basket in job.market.baskets.items():
         weights = tuple(map(_largest, basket.weights.values()))
         if min(weights) > 0 and all(spots.get(member) for member in basket.weights):
-            spots[name] = Level(basket.type, weights).of([spots[member] for member in basket.weights])
+            spots[name] = Level(basket.type, weights).of([spots[member] for member in basket.weights])  # type: ignore[assignment]
     for trade in job.trades:
         keys = vars(trade)
         # The strike of a user's trade, or one on a weighted sum, need not be a level of the spot.

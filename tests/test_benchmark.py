@@ -57,7 +57,7 @@ def test_a_quick_run_measures_each_case_in_a_process_of_its_own():
 
 def test_the_other_sections_print_their_tables_with_small_errors(monkeypatch, capsys):
     @functools.cache
-    def in_this_process(runner, text, repeats):
+    def in_this_process(runner, text, repeats, platforms):
         module, name = runner.split(".")
         with cases.job_file(text) as path:
             found = getattr(importlib.import_module(f"experiments.benchmark.{module}"), name)(path, repeats)
@@ -67,11 +67,12 @@ def test_the_other_sections_print_their_tables_with_small_errors(monkeypatch, ca
     monkeypatch.setattr(cases, "failures", [])
     monkeypatch.setattr(page, "PEER", "an-absent-package")
     printed = {}
-    for name in ("rates", "book", "gradient", "scale", "hard", "pricing", "desk"):
+    for name in ("rates", "book", "gradient", "scale", "hard", "pricing", "desk", "device"):
         sections.ALL[name](jobs.QUICK)
         printed[name] = capsys.readouterr().out
     assert not cases.failures and all(map(rows, printed.values()))
     assert all(float(row["Discounted EE error, %"]) < 2 for row in rows(printed["rates"]))
+    assert {row["Gap, %"] for row in rows(printed["device"])} == {"0"}
     assert [row["Next day's compilations"] for row in rows(printed["desk"])] == ["0", "0"]
     assert float(rows(printed["hard"])[0]["RMS gap, %"]) < 3 and "left out" in printed["rates"]
     assert float(re.search(r"to within (\S+)%", printed["gradient"].replace("\n", " "))[1]) < 3

@@ -17,9 +17,9 @@ def main():
         "--only",
         nargs="+",
         choices=sections.ALL,
-        default=list(sections.ALL),
+        default=[name for name in sections.ALL if name != "device"],
         metavar="SECTION",
-        help=f"any of {', '.join(sections.ALL)}; the last two compile for minutes",
+        help=f"any of {', '.join(sections.ALL)}; `device`, for a GPU or a TPU, runs only if it is named",
     )
     options = parser.parse_args()
     page.header(options.quick)

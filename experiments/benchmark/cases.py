@@ -41,10 +41,12 @@ def job_file(text):
         yield path
 
 
-def python(*arguments, cache="off"):
+def python(*arguments, cache="off", platforms=None):
     """The seconds that a new Python process takes, from start to finish."""
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     environment["JLSMC_CACHE_DIR"] = str(cache)
+    if platforms is not None:
+        environment["JAX_PLATFORMS"] = platforms
     command, start = [sys.executable, *map(str, arguments)], time.perf_counter()
     done = subprocess.run(
         command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=MOST_SECONDS
@@ -55,16 +57,16 @@ def python(*arguments, cache="off"):
 
 
 @functools.cache
-def _in_worker(runner, text, repeats):
+def _in_worker(runner, text, repeats, platforms):
     with job_file(text) as path:
-        python("-m", "experiments.benchmark.worker", runner, path, repeats)
+        python("-m", "experiments.benchmark.worker", runner, path, repeats, platforms=platforms)
         with np.load(path.with_suffix(".npz")) as figures:
             return {name: value[()] for name, value in figures.items()}
 
 
-def measure(label, runner, job, sizes):
+def measure(label, runner, job, sizes, platforms=None):
     """The figures of `runner`, a `module.function` of this package. Sections share a case's one run."""
-    return attempt(label, _in_worker, runner, json.dumps(job), sizes.repeats)
+    return attempt(label, _in_worker, runner, json.dumps(job), sizes.repeats, platforms)
 
 
 def command(job, sizes):

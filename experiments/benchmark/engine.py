@@ -18,10 +18,14 @@ def _book(job):
     return next(iter(jlsmc.run(job).netting_sets.values()))
 
 
+def _device():
+    return {"device": jax.devices()[0].device_kind}
+
+
 def run(path, repeats):
     job = jlsmc.load(path)
     book, figures = timed(lambda: _book(job), repeats)
-    return figures | {"ee": book.ee, "pfe": book.pfe["0.95"], "discounted_ee": book.discounted_ee}
+    return figures | {"ee": book.ee, "pfe": book.pfe["0.95"], "discounted_ee": book.discounted_ee} | _device()
 
 
 def _slopes(job):

@@ -36,6 +36,7 @@ class Sizes:
     example: str | None = "paper"
     many_scenarios: int = 1_000_000
     many_gradient_scenarios: int = 100_000
+    device_scenarios: int = 100_000
     repeats: int = 7
 
 
@@ -61,6 +62,7 @@ QUICK = Sizes(
     example=None,
     many_scenarios=512,
     many_gradient_scenarios=512,
+    device_scenarios=512,
     repeats=1,
 )
 

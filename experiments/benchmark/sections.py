@@ -12,6 +12,7 @@ from ..common import profiles_of, worst
 from . import cases, exact_equity, exact_rates, jobs, page, recipe
 from .cases import attempt, measure
 from .desk import desk
+from .device import device
 from .engine import RELATIVE_BUMP
 from .hard import hard
 from .page import COSTS, costs, row, table, text
@@ -185,4 +186,7 @@ def scale(sizes):
         row(name, f"{count:,}", *costs(measure(name, runner, jobs.example(sizes, count), sizes)))
 
 
-ALL = {section.__name__: section for section in (equity, rates, book, hard, pricing, desk, gradient, scale)}
+ALL = {
+    section.__name__: section
+    for section in (equity, rates, book, hard, pricing, desk, gradient, scale, device)
+}

@@ -12,6 +12,7 @@ from .._estimators.fit import Fit
 from .._execution.batches import on_host
 from .._job import Job
 from .._measures.summary import summarise
+from .._models.world import Factors
 from .._pipeline.by_scenario import named_deltas
 from .._pipeline.by_trade import by_trade, fits_by_trade
 from .._pipeline.cube_sets import arrays_of
@@ -97,7 +98,7 @@ def result_of(
         if fit.bounds is not None:
             world = planned.generator.world
             resolved = layout.trades[name]
-            spots = {key: (asset.spot,) for key, asset in world.assets.items()}
+            spots: Factors = {key: (asset.spot,) for key, asset in world.assets.items()}
             size = resolved.trade.quantity * world.conversion(resolved.observables.currency, spots)
             ends = trades[name]["npv"] + size * fit.bounds[0]
             diagnosed[name] = replace(diagnosed[name], lower_bound=ends.min(), upper_bound=ends.max())

@@ -161,7 +161,8 @@ def _add_stand_ins(models: _Models, trade: Trade, market: Market, pricing: AnyMo
         return
     if isinstance(pricing, HullWhiteBlackScholes):
         models.setdefault(
-            _currencies(trade, market)[0], HullWhite(pricing.mean_reversion, pricing.rate_volatility)
+            _currencies(trade, market)[0],
+            HullWhite(pricing.mean_reversion, pricing.rate_volatility),  # type: ignore[arg-type]
         )
     elif isinstance(pricing, LMM) or (isinstance(pricing, Model) and pricing._of_rates):
         if isinstance(pricing, LMM):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import Scalar, is_traced, namespace
 from .._errors import JobError
 from .._spec import Spec
-from .solve import Vector, tolerance
+from .solve import Vector, implicit_root, tolerance
 
 Parameters: TypeAlias = Float[Array, " parameters"]
 
@@ -32,17 +33,24 @@ def fitted(
             free, jnp.append(start[:-1] * jnp.exp(moves[:-1]), jnp.tanh(correlation + moves[-1])), start
         )
 
-    def residuals(moves: Parameters, _: None) -> Array:
+    def residuals(moves: Parameters) -> Array:
         return jnp.concatenate([misses(moved(moves)), jnp.where(free, ANCHOR, 1) * moves])
 
     # Gauss-Newton steps gain digits more slowly than Newton's, and stall in rounding sooner.
     solver: optimistix.LevenbergMarquardt = optimistix.LevenbergMarquardt(
         tolerance() ** 0.8, tolerance() ** 0.8
     )
-    found: optimistix.Solution = optimistix.least_squares(
-        residuals, solver, jnp.zeros_like(start), max_steps=4000, throw=False
-    )
-    return jnp.where(found.result == optimistix.RESULTS.successful, moved(found.value), jnp.nan)
+
+    def search(_: Callable[[Parameters], Parameters], guess: Parameters) -> Parameters:
+        found: optimistix.Solution = optimistix.least_squares(
+            lambda moves, _: residuals(moves), solver, guess, max_steps=4000, throw=False
+        )
+        return jnp.where(found.result == optimistix.RESULTS.successful, found.value, jnp.nan)
+
+    # At the least sum of squares, its gradient is 0.
+    gradient = jax.grad(lambda moves: jnp.sum(residuals(moves) ** 2))
+    moves = implicit_root(gradient, jnp.zeros_like(start), search)
+    return jnp.where(jnp.isnan(moves).any(), jnp.nan, moved(moves))
 
 
 def checked_start(

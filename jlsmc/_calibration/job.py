@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Scalar, Sealed, is_traced, namespace
+from .._arrays import Scalar, Sealed, is_traced, namespace, take
 from .._errors import JobError
 from .._execution.programs import compiled
 from .._job import Job
@@ -185,7 +185,7 @@ class _Solver:
             if quote.spot_lag != 0 and (pair := market._pair(name)):
                 delivery = np.float64(self.clock.time(spot_date(pair, today, quote.spot_lag)))
                 spot = solved(_for_today, quote.spot, *map(self.today, pair), delivery)
-                pairs[name] = replace(quote, spot=spot[()], spot_lag=0)
+                pairs[name] = replace(quote, spot=take(spot, ()), spot_lag=0)
         self.job = replace(self.job, market=replace(market, fx=pairs))
 
     def credit(self) -> None:

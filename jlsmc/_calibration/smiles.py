@@ -155,7 +155,7 @@ def _trial(interval: _Interval, coefficients: Coefficients) -> _Trial:
 
 
 class _Search(NamedTuple):
-    count: Scalar
+    steps_taken: Scalar
     best: _Trial
     step: Coefficients
 
@@ -171,15 +171,15 @@ def _gauss_newton(interval: _Interval) -> _Trial:
         step = -matmul(trial.inverse, trial.solution.residuals)
         step /= jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1)
         lower = jnp.sum(trial.solution.residuals**2) < jnp.sum(search.best.solution.residuals**2)
-        accepted = (search.count == 0) | (lower & jnp.isfinite(step).all())
+        accepted = (search.steps_taken == 0) | (lower & jnp.isfinite(step).all())
         best, step = jax.tree.map(
             functools.partial(jnp.where, accepted), (trial, step), (search.best, search.step / 3)
         )
-        return _Search(search.count + 1, best, step)
+        return _Search(search.steps_taken + 1, best, step)
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
         moving = interval.smile.real.any() & (jnp.abs(search.step).max() > tolerance)
-        return (search.count == 0) | (moving & (search.count < _MOST_STEPS))
+        return (search.steps_taken == 0) | (moving & (search.steps_taken < _MOST_STEPS))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_trial, interval, start))
     return jax.lax.while_loop(

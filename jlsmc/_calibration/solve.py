@@ -1,8 +1,6 @@
-"""Root finding by Optimistix, which is imported only when a solve is compiled.
+"""Root finding by Optimistix, which is imported only when a solve is compiled."""
 
-A solution's derivative comes from the implicit function theorem, and never from the solver's steps.
-"""
-
+import contextlib
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -15,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._arrays import Scalar, is_traced, take
 from .._errors import JobError
 from .._execution.batches import bucket
-from .._execution.programs import under_trace
+from .._execution.programs import on_cpu, under_trace
 from .._time import MINUTE, Times
 
 Output = TypeVar("Output")
@@ -27,6 +25,23 @@ def tolerance() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
 
 
+def implicit_root(
+    function: Callable[[Array], Array],
+    guess: Array,
+    search: Callable[[Callable[[Array], Array], Array], Array],
+) -> Array:
+    """`search(function, guess)`, a root of `function`, with the implicit function theorem's derivative.
+
+    Optimistix's own derivative checks its linear solve by a callback to the host, which stalls a device.
+    """
+
+    def solve_tangent(linear: Callable[[Array], Array], target: Array) -> Array:
+        slopes = jax.jacfwd(linear)(jnp.zeros_like(target))
+        return jnp.linalg.solve(slopes, target) if target.ndim else target / slopes
+
+    return jax.lax.custom_root(function, guess, search, solve_tangent)
+
+
 def in_turn(
     miss: Callable[[Scalar, Vector], Scalar], guesses: Vector, real: Bool[Array, " quotes"]
 ) -> tuple[Vector, Bool[Array, " quotes"]]:
@@ -36,24 +51,32 @@ def in_turn(
     solver: optimistix.Newton = optimistix.Newton(tolerance(), tolerance())
 
     def solve(values: Vector, k: Scalar) -> tuple[Vector, Array]:
-        def own(x: Scalar, _: None) -> Scalar:
+        def own(x: Array) -> Array:
             return jnp.where(real[k], miss(k, values.at[k].set(x)), x - guesses[k])
 
-        root: optimistix.Solution = optimistix.root_find(own, solver, guesses[k], max_steps=64, throw=False)
-        found = (root.result == optimistix.RESULTS.successful) & jnp.isfinite(root.value)
-        return values.at[k].set(jnp.where(found, root.value, guesses[k])), found
+        def search(own: Callable[[Array], Array], guess: Array) -> Array:
+            root: optimistix.Solution = optimistix.root_find(
+                lambda x, _: own(x), solver, guess, max_steps=64, throw=False
+            )
+            return jnp.where(root.result == optimistix.RESULTS.successful, root.value, jnp.nan)
+
+        root = implicit_root(own, guesses[k], search)
+        found = jnp.isfinite(root)
+        return values.at[k].set(jnp.where(found, root, guesses[k])), found
 
     return jax.lax.scan(solve, guesses, jnp.arange(len(guesses)))
 
 
 def solved(program: Callable[..., Output], *arguments: PyTree) -> Output:
-    """Concrete numbers are solved in float64 whatever the job's precision, so one program serves all."""
-    if under_trace(arguments):
+    """Concrete numbers are solved in float64 whatever the job's precision, so one program serves all.
+
+    That is done on the CPU, since a TPU has no float64. If JAX is denied the CPU, the job's precision holds.
+    """
+    if under_trace(arguments) or "cpu" not in (jax.config.values["jax_platforms"] or "cpu"):
         return program(*arguments)
-    with jax.enable_x64(True):
-        return program(
-            *jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, arguments)
-        )
+    with jax.enable_x64(True), contextlib.nullcontext() if on_cpu() else jax.default_device("cpu"):
+        widened = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, arguments)
+        return program(*widened)
 
 
 def padded(

@@ -65,7 +65,7 @@ def _bonds(swaptions: Swaptions) -> _Bonds:
     return _Bonds(jnp.maximum(times - swaptions.expiries[:, None], 0), values / unit)
 
 
-def _payer(values: Float[Array, " bonds"], deviations: Float[Array, " bonds"]) -> Scalar:
+def _payer(values: Float[Array, " bonds"], deviations: Float[Array, " bonds"]) -> Float[Array, ""]:
     def newton(z: Scalar, values: Array, deviations: Array) -> Scalar:
         terms = values * jnp.exp(-deviations * (z + deviations / 2))
         return z + terms.sum() / jnp.sum(terms * deviations)
@@ -97,7 +97,7 @@ def piecewise(swaptions: Swaptions, quotes: Vector, speed: Scalar) -> tuple[Vect
     return jnp.where(jnp.cumsum(unmet) > 0, jnp.nan, safe_sqrt(squares)), model
 
 
-def _two_factor_price(bonds: _Bonds, expiry: Scalar, parameters: Parameters) -> Scalar:
+def _two_factor_price(bonds: _Bonds, expiry: Scalar, parameters: Parameters) -> Float[Array, ""]:
     a, sigma, b, eta, rho = parameters
     first = sigma * jnp.sqrt(decay(2 * a, expiry))
     shared = rho * sigma * eta * decay(a + b, expiry) / first

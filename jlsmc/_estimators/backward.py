@@ -72,7 +72,7 @@ class _Solved(NamedTuple):
     residuals: Float[Array, "rows points"]
     range: Float[Array, "2 regressors"]
     margin: Float[Array, "pieces 4"] | None
-    regret: Scalar
+    regret: Float[Array, ""] | None
     fresh: Float[Array, "1+rows paths"] | None
     exercise: Float[Array, " paths"] | None
 
@@ -139,7 +139,9 @@ class Backward(Regression):
         along = dual.along_paths(*frozen((priced, steps, solved.surface, today)), sources.seed, self.level)
         lower, upper, gap = dual.bounds(along)
         xp = namespace((along, timeline, solved))
-        regret = (frozen(solved.regret) * (steps.starts > timeline.times[:, None] + MINUTE)).sum(1)
+        regrets = solved.regret
+        assert regrets is not None
+        regret = (frozen(regrets) * (steps.starts > timeline.times[:, None] + MINUTE)).sum(1)
         loss = xp.maximum(regret, _loss(priced, timeline, gap.mean()))
         price = with_draws(lower.reshape(-1, dual.REPLICATES).mean(0))
         bounds = xp.append(0, (upper - lower).mean())
@@ -230,7 +232,7 @@ def _recursion(
     return jax.lax.scan(jax.checkpoint(maybe, prevent_cse=False), last, work, reverse=True)[1]
 
 
-def _loss(priced: PricedTrade, timeline: Timeline, gap: Scalar) -> Float[Array, " times"]:
+def _loss(priced: PricedTrade, timeline: Timeline, gap: Float[Array, ""]) -> Float[Array, " times"]:
     """Today's gap between the bounds, by the share of the decisions that is still to come."""
     xp = namespace((priced.events, timeline, gap))
     steps = timeline.backward

@@ -162,7 +162,7 @@ class _Row(NamedTuple):
     account: Account | None
     scenarios: int
 
-    def log_bonds(self, maturity: Scalar, factors: Factors | None = None, time: Scalar = None) -> Array:
+    def log_bonds(self, maturity: Scalar, factors: Factors | None = None, time: Scalar = 0.0) -> Array:
         factors, time = (self.factors, self.time) if factors is None else (factors, time)
 
         def on_scenario(factors: Factors) -> Array:
@@ -208,7 +208,7 @@ class _Row(NamedTuple):
         return coupon.fixing.open * (until_fixed + coupon.compounds * during)
 
     def exchange_rate(self, reset: Resets) -> Float[Array, " scenarios"]:
-        def spot(factors: Factors) -> Array:
+        def spot(factors: Factors) -> Scalar:
             return self.world.conversion(self.other, factors) / self.world.conversion(self.currency, factors)
 
         carry = self._replace(currency=self.other).log_bonds(reset.times) - self.log_bonds(reset.times)

@@ -25,9 +25,9 @@ LIMIT, RADIAL_LIMIT = 0.02, 0.05
 class Quality(Module):
     """How one date's fit met its data. Amounts are per unit of the trade, in its currency."""
 
-    misfit: Scalar
+    misfit: Float[Array, ""]
     # The mean absolute value, against which errors are judged.
-    size: Scalar
+    size: Float[Array, ""]
     low: Float[Array, " regressors"]
     high: Float[Array, " regressors"]
     # The main regressor, the inner estimates and the fit, on a few points.

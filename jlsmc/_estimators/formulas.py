@@ -29,7 +29,7 @@ def heston_european(
         dynamics, state = priced.start(factors, time)
         market = dynamics.first_view(state, time)
         ((_, variance),) = state.values()
-        return market.discount(expiry), market.forward(expiry), variance
+        return market.discount(expiry), jnp.asarray(market.forward(expiry)), variance
 
     discounts, forwards, variances = jax.vmap(on_scenario, axis_size=count)(starts[0])
     calls = heston_calls(asset.model, forwards, variances, trade.strike, expiry - time)  # type: ignore[attr-defined]
@@ -126,7 +126,7 @@ def european_swaption(
     worth, falls = frozen((amounts * jnp.exp(logs), slopes))
     side = jnp.where(jnp.sum(worth * falls) >= 0, 1, -1)
 
-    def halve(root: Scalar, width: Scalar) -> tuple[Scalar, None]:
+    def halve(root: Array, width: Array) -> tuple[Array, None]:
         return root - side * width * jnp.sign(jnp.sum(worth * jnp.exp(falls * root))), None
 
     root = jax.lax.scan(halve, zero, jnp.asarray(0.5 ** np.arange(1, 31), float))[0]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import Scalar, recomputing_map, safe_divide, take, unless_skipped
+from .._arrays import recomputing_map, safe_divide, take, unless_skipped
 from .._execution.programs import compiled
 from .._regression.bases import Basis, Slopes
 from .._regression.misfit import misfit
@@ -31,7 +31,7 @@ class Design(NamedTuple):
     starts: Start
     x: Inputs
     typical: Float[Array, " points"]
-    alive: Scalar
+    alive: Float[Array, ""]
 
 
 class Sampled(NamedTuple):

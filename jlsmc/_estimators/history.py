@@ -42,7 +42,11 @@ class Past(NamedTuple):
 
     def at(self, priced: PricedTrade, time: Scalar) -> "Past":
         """The entries once the events at `time` have happened."""
-        return take(self, jnp.sum(~priced.events.after(time)))
+        return take(self, self.entry(priced, time))
+
+    @staticmethod
+    def entry(priced: PricedTrade, time: Scalar) -> Int[Array, ""]:
+        return jnp.sum(~priced.events.after(time))
 
 
 def touches_of(priced: PricedTrade, seed: UInt32[Array, ""], indices: Int[Array, " scenarios"]) -> Touches:
@@ -136,6 +140,7 @@ def _after_event(
         wide = replace(market, _stretch=_WIDE_STRETCH)
         kept = priced.step(past.states, event, wide)[2] * (1 - decided(CAUTIOUS, wide)[0])
         # It has no value, and each scenario's sign is random: only the noise of its derivative counts.
+        assert market._uniform is not None
         noise = jnp.sign(market._uniform - 0.5) * past.alive * (kept - frozen(kept))
         doubted = noise if doubted is None else doubted + noise
     flow = past.alive * flow

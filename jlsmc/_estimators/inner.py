@@ -40,7 +40,7 @@ class _Path(NamedTuple):
     state: State
     before: Previous
     weight: Scalar
-    total: Scalar
+    total: Float[Array, ""]
 
 
 def move(

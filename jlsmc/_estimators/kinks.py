@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import Scalar, flatten
 from .._market.curves import DiscountCurve
@@ -28,7 +28,7 @@ _NEAREST = 4
 class Kinks(NamedTuple):
     """A kink lies where its distance is 0. A jump's score is its distance, in deviations of one move."""
 
-    distances: list[Scalar]
+    distances: list[Float[Array, ""]]
     # For each maximum, and each minimum, of several moving quantities: that one, and the next ones in order.
     best: list[list[Scalar]]
     worst: list[list[Scalar]]

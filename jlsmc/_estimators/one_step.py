@@ -43,7 +43,7 @@ class Point(NamedTuple):
     """
 
     origin: Factors
-    since: Scalar
+    since: Scalar | None
     market_state: PyTree[Scalar]
     state: State
 
@@ -103,7 +103,7 @@ class Nodes(NamedTuple):
             # The spot's own normal takes the trapezoid rule. The value is nearly linear in the others, and
             # neighbouring nodes take a draw of them with opposite signs.
             (own,), masses = trapezoid(step, round_)
-            numbers = np.arange(points) * rounds + round_
+            numbers = jnp.arange(points) * rounds + round_
             draws = normal(sobol(keys(step), numbers[None, None], len(mixing), points * rounds))
             # No neighbours average an audited point's draw, so it has the exact variance instead.
             draws = jnp.where(np.arange(points) < points - audited, draws, jnp.sign(draws))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from .._arrays import Module, Scalar, Sealed, namespace, take
+from .._arrays import Flag, Module, Scalar, Sealed, namespace, take
 from .._market.observation import Observation, Previous
 from .._market.smoothing import Smoothing
 from .._models.dynamics import Dynamics
@@ -111,7 +111,7 @@ class PricedTrade(Module):
             (state, 0, 1),
         )
 
-    def acts(self, event: Scalar) -> Bool[Array, ""]:
+    def acts(self, event: Scalar) -> Flag:
         """Whether the trade sees the end of a step. A continuous barrier also does between its events."""
         return event != UNSEEN if self.observables.continuous else event >= 0
 

@@ -20,8 +20,8 @@ class Inputs(Module):
     `floor` is minus infinity if the trade has none.
     """
 
-    values: tuple[Scalar, ...]
-    scale: Scalar
+    values: tuple[Float[Array, ""], ...]
+    scale: Float[Array, ""]
     levels: Float[Array, "levels 2"]
     floor: Scalar
     linear: int = eqx.field(static=True)
@@ -58,7 +58,7 @@ def _volatilities(priced: PricedTrade, market: Observation, spots_shown: bool) -
     return priced.traits.regressor_rules.of_volatilities(market, spots_shown)
 
 
-def _floats(values: PyTree[Scalar]) -> tuple[Scalar, ...]:
+def _floats(values: PyTree[Scalar]) -> tuple[Array, ...]:
     return tuple(
         jnp.asarray(x, float)
         for leaf in jax.tree.leaves(values)

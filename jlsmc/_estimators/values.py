@@ -100,9 +100,13 @@ def owed_value(
     arguments = world, priced.observables, holding.legs, record, factors, row, count
     if not priced.traits.exercisable:
         return total + coupon_values(*arguments)[0]
+
+    def exercised(by: Scalar) -> Array:
+        return take(past.exercised, past.entry(priced, by))
+
     delivered = unless_skipped(
         (holding.delivers > 0) & (events.times[priced.real.argmax()] <= time + MINUTE),
-        lambda: coupon_values(*arguments, lambda by: past.at(priced, by).exercised)[0],
+        lambda: coupon_values(*arguments, exercised)[0],
     )
     return jnp.where(holding.delivers > 0, delivered, total)
 
@@ -176,9 +180,9 @@ def trade_values(
             # Where all of the value depends on survival, a quantile may count that as a probability.
             survival = jnp.where((owed == 0).all(), alive, 1)[None]
         errors = None if errors is None else alive * errors
-        if past.doubted is not None and errors is not None:
+        if (doubted := past.at(priced, row.times).doubted) is not None and errors is not None:
             # Had these been exercised they would be gone, unless they had become a swap of about their value.
-            lost = (1 - holding.delivers) * past.at(priced, row.times).doubted * jnp.abs(values)
+            lost = (1 - holding.delivers) * doubted * jnp.abs(values)
             errors += holding.signs[indices % REPLICATES] * lost
         errors = None if errors is None else (size * errors).astype(jnp.float32)
         errors = errors if carrier is None else frozen(errors)

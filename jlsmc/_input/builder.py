@@ -138,7 +138,7 @@ class Builder:
         bases = tuple(filter(parts.is_part, options))
         if bases and isinstance(raw, bases):
             return raw
-        if bases and (isinstance(raw, Mapping) or Any not in options):
+        if bases and (isinstance(raw, Mapping) or float not in options):
             return self.part(bases, raw, path)
         origin = typing.get_origin(options[0])
         arguments = typing.get_args(options[0])

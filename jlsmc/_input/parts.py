@@ -7,8 +7,11 @@ import types
 import typing
 from typing import Any
 
+from .._arrays import Scalar
 from .._methods import Valuation
 from .._spec import Spec, is_built_in
+
+_NOT_IN_FILES = {type(None), *typing.get_args(Scalar)} - {float}
 
 
 def is_part(annotation: Any) -> bool:
@@ -16,9 +19,9 @@ def is_part(annotation: Any) -> bool:
 
 
 def alternatives(annotation: Any) -> tuple[Any, ...]:
-    """The members of a union other than None, or else the annotation alone."""
+    """The members of a union, or else the annotation alone. A file holds no None, and a number is a float."""
     if typing.get_origin(annotation) in (typing.Union, types.UnionType):
-        return tuple(member for member in typing.get_args(annotation) if member is not type(None))
+        return tuple(member for member in typing.get_args(annotation) if member not in _NOT_IN_FILES)
     return (annotation,)
 
 

@@ -25,12 +25,14 @@ class Bridge(NamedTuple):
     """What a model adds to a plain diffusion. Each is None where it does not apply."""
 
     # The sum of the log spot's jumps so far.
-    jumped: Scalar = None
+    jumped: Scalar | None = None
     # The change in the squared volatility for a change of 1 in the log spot.
-    variance_slope: Scalar = None
+    variance_slope: Scalar | None = None
 
 
-def touch_chance(first: Scalar, last: Scalar, variance: Scalar, slope: Scalar, jump: Scalar) -> Array:
+def touch_chance(
+    first: Scalar, last: Scalar, variance: Scalar, slope: Scalar | None, jump: Scalar | None
+) -> Array:
     """`first` and `last` are the distances, which are positive short of the level.
 
     `variance` is the path's own over the interval, `slope` its change with a move of 1 towards the level, and
@@ -43,7 +45,7 @@ def touch_chance(first: Scalar, last: Scalar, variance: Scalar, slope: Scalar, j
     return (early + late) / 2
 
 
-def _diffusion_chance(first: Scalar, last: Scalar, variance: Scalar, slope: Scalar) -> Array:
+def _diffusion_chance(first: Scalar, last: Scalar, variance: Scalar, slope: Scalar | None) -> Array:
     if slope is not None:
         # The straight line in the variance passes through the path's own halfway between the two ends.
         middle = (first + last) / 2

@@ -41,7 +41,7 @@ class Previous(Module):
     time: Scalar
     spot: Scalar
     volatility: Scalar
-    jumped: Scalar = None
+    jumped: Scalar | None = None
 
 
 class Observation(eqx.Module):
@@ -64,7 +64,7 @@ class Observation(eqx.Module):
     _stretch: Scalar = 1.0
     _previous: Previous | None = None
     # On a scenario, decides whether the path touched a level between two events.
-    _uniform: Scalar = None
+    _uniform: Scalar | None = None
     # The floating rate from `market.fixings`, with whether it applies.
     _fixing: tuple[Scalar, Scalar] | None = None
     # For a trade on a basket, whose members are the quotes.
@@ -74,17 +74,17 @@ class Observation(eqx.Module):
     _bridge: Bridge = Bridge()
 
     @property
-    def spot(self) -> Array:
+    def spot(self) -> Scalar:
         """The spot of the trade's first underlying, or its basket's level."""
         return self._quotes[0].spot if self._basket is None else self._basket.of(self._spots)
 
     @property
-    def spots(self) -> dict[str, Array]:
+    def spots(self) -> dict[str, Scalar]:
         """The spots of all the trade's underlyings, or its basket's members, by name."""
         return {name: quote.spot for name, quote in zip(self._names, self._quotes, strict=True)}
 
     @property
-    def volatility(self) -> Array:
+    def volatility(self) -> Scalar:
         """The first underlying's volatility; for a trade on rates, their normal volatility."""
         return self._of_level([q.volatility for q in self._quotes]) if self._quotes else self._rate_volatility
 
@@ -92,7 +92,7 @@ class Observation(eqx.Module):
         """The price of 1 paid at `maturity`, in the trade's currency."""
         return self._curve.discount(maturity)
 
-    def forward(self, maturity: Scalar) -> Array:
+    def forward(self, maturity: Scalar) -> Scalar:
         """The first underlying's forward price; for a basket, the level of its members' forwards."""
         if self._basket is None:
             return self.spot * self._growth(maturity)
@@ -107,7 +107,7 @@ class Observation(eqx.Module):
         """For `Trade.closed_form`: the variance of the first underlying's log spot at `maturity`."""
         return self._law.spot_variance(self._names[0], self.time, maturity)
 
-    def above(self, value: Scalar, level: Scalar, scale: Scalar = None) -> Array:
+    def above(self, value: Scalar, level: Scalar, scale: Scalar | None = None) -> Array:
         """1 if `value` >= `level` and else 0, with a derivative that accounts for the jump.
 
         Use the result as a weight, never as a condition. `scale` is the standard deviation of `value`
@@ -126,27 +126,27 @@ class Observation(eqx.Module):
                     # About the log of their ratio, in which a spot's move is normal however large it is.
                     distance = self._relative(value, level)
                     scale = jnp.minimum(scale, 1)
-            if smooth:
+            if scale is not None and smooth:
                 checkpoint_name(jnp.where(value < 0, -distance, distance) / (scale + 1e-9), SCORE)
-            width = None if scale is None else materialised(scale * self._stretch)
+            width = 0.0 if scale is None else materialised(scale * self._stretch)
             return checkpoint_name(step(distance, width, self._smoothing), JUMP)
 
-    def below(self, value: Scalar, level: Scalar, scale: Scalar = None) -> Array:
+    def below(self, value: Scalar, level: Scalar, scale: Scalar | None = None) -> Array:
         """1 if `value` <= `level` and else 0; see `above`."""
         return self.above(-value, -level, scale)
 
     @property
-    def _elapsed(self) -> Array:
+    def _elapsed(self) -> Scalar:
         return jnp.zeros(()) if self._previous is None else self.time - self._previous.time
 
     @property
     def _spots(self) -> list[Scalar]:
         return [quote.spot for quote in self._quotes]
 
-    def _of_level(self, volatilities: list[Scalar]) -> Array:
+    def _of_level(self, volatilities: list[Scalar]) -> Scalar:
         return volatilities[0] if self._basket is None else self._basket.volatility(self._spots, volatilities)
 
-    def _deviation(self, start: Scalar, end: Scalar) -> Array:
+    def _deviation(self, start: Scalar, end: Scalar) -> Scalar:
         """Of the log of `spot` between two times; for a trade on rates, of the rates."""
         if all(quote.term is None for quote in self._quotes):
             return self.volatility * safe_sqrt(end - start)
@@ -168,7 +168,7 @@ class Observation(eqx.Module):
     def _growth(self, maturity: Scalar) -> Array:
         return self._quotes[0].growth(maturity)
 
-    def _touched(self, level: Scalar, side: int) -> Array:
+    def _touched(self, level: Scalar, side: Scalar) -> Array:
         """Whether the spot has reached `level` since the previous event; `side` is 1 for from below.
 
         On an inner path this is the Brownian bridge's probability, and on a scenario a draw from it.
@@ -184,7 +184,8 @@ class Observation(eqx.Module):
             variance = self._deviation(self._previous.time, self.time) ** 2
         jumped, slope = self._bridge
         slope = None if slope is None else side * slope * self._elapsed
-        jump = None if jumped is None else side * (jumped - self._previous.jumped)
+        before_jumped = self._previous.jumped
+        jump = None if jumped is None or before_jumped is None else side * (jumped - before_jumped)
         chance = materialised(touch_chance(before, now, variance, slope, jump))
         if self._uniform is None:
             return chance

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, TypeAlias, TypeVar
+from typing import ClassVar, TypeAlias, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -82,6 +82,11 @@ class Piecewise(Module):
 Term: TypeAlias = Scalar | Piecewise
 
 
+def as_term(volatility: object) -> Term:
+    """A model's volatility key, once planning has turned a term structure or quotes into a `Piecewise`."""
+    return cast(Term, volatility)
+
+
 def volatility_at(term: Term, time: Scalar) -> Scalar:
     return term.at(time) if isinstance(term, Piecewise) else term
 
@@ -104,7 +109,9 @@ def changes_of(term: object) -> Times:
     return np.asarray(term.ends)[np.asarray(term.ends) < FOREVER]
 
 
-def pillars(clock: Clock, schedule: Schedule, values: Scalar, name: str, today: bool = False) -> Times:
+def pillars(
+    clock: Clock, schedule: Schedule, values: Float[Array, " pillars"], name: str, today: bool = False
+) -> Times:
     """The times of a curve's pillars, checked against its values. `today` lets the first of several be 0."""
     try:
         # A copy, since JAX remembers the precision in which it first saw an array.

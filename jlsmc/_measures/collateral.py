@@ -10,7 +10,7 @@ An independent amount from a side that never posts variation margin is held besi
 On an exposure date, what is held is its margin date's balance, with the interest since.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ _RAMP = 0.5
 # The share of a derivative to the minimum that its error allows for the ramp's bias. On random walks that is
 # 2 to 5% where the value moves by 0.3 of the minimum or more from date to date, and 8% at 0.15.
 _RAMP_BIAS = 0.05
+# One number for each netting set, once their agreements are stacked.
+Amount: TypeAlias = Float[Array, "*sets"]
 
 
 class MarginDates(NamedTuple):
@@ -48,22 +50,22 @@ class MarginDates(NamedTuple):
 class Agreement(NamedTuple):
     """The amounts of a `Collateral`, and its dates. A side that never posts has an infinite threshold."""
 
-    their_threshold: Scalar
-    our_threshold: Scalar
-    their_minimum: Scalar
-    our_minimum: Scalar
+    their_threshold: Amount
+    our_threshold: Amount
+    their_minimum: Amount
+    our_minimum: Amount
     # The independent amount: where it enters the calls, and where it is held beside them.
-    called_amount: Scalar
-    held_amount: Scalar
+    called_amount: Amount
+    held_amount: Amount
     # Today's, without `held_amount`.
-    balance: Scalar
+    balance: Amount
     dates: MarginDates
 
     @classmethod
     def of(cls, terms: Collateral, dates: MarginDates) -> "Agreement":
-        def both(amount: Scalar | TwoWayAmount) -> list[Scalar]:
+        def both(amount: Scalar | TwoWayAmount | str) -> list[Amount]:
             sides = (amount.theirs, amount.ours) if isinstance(amount, TwoWayAmount) else (amount, amount)
-            return [np.float64(np.inf) if isinstance(side, str) else side for side in sides]
+            return [cast(Amount, np.float64(np.inf) if isinstance(side, str) else side) for side in sides]
 
         theirs, ours = both(terms.threshold)
         amount = terms.independent_amount

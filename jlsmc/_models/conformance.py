@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from scipy.special import ndtri
 
-from .._arrays import Scalar, Sealed, matmul, semidefinite_cholesky
+from .._arrays import Flag, Scalar, Sealed, matmul, semidefinite_cholesky
 from .._execution.programs import compiled
 from .._sampling.hashing import Stream, fold, normal
 from .model import Model, Scalars
@@ -208,7 +208,7 @@ def _volatilities(moved: _Function, stated: Callable[[Scalar, Scalars], Scalar],
     return jax.vmap(on_state)(probes.times, probes.states)
 
 
-def _worst(misses: Miss, counted: Bool[Array, " states"]) -> Miss:
+def _worst(misses: Miss, counted: Flag) -> Miss:
     """The one that decides the test. What is not finite is left for the run to report."""
     excess = jnp.where(counted & jnp.isfinite(misses.excess), misses.excess, -jnp.inf)
     deciding = jax.lax.top_k(excess, _FAILURES)[1][-1]

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from .._arrays import Module, Scalar, materialised, namespace, safe_divide, safe_sqrt
 from .._market.curves import DiscountCurve, FlatCurve
 from .._market.quotes import HullWhite2FCalibration, SwaptionVolatilities
-from .._market.volatility import Piecewise, Term, Volatility, mean_volatility
+from .._market.volatility import Piecewise, Term, Volatility, as_term, mean_volatility
 from .._spec import Spec, checked_part, correlation, key, non_negative, replace
 from .model import Model, Scalars
 
@@ -94,7 +94,7 @@ class HullWhite(GaussianModel):
     volatility: Scalar | Volatility | SwaptionVolatilities = rate_volatility_key(SwaptionVolatilities)
 
     def _gaussian(self) -> "GaussianRates":
-        return GaussianRates.of((self.mean_reversion,), (self.volatility,), 0.0, self.risk_premium)
+        return GaussianRates.of((self.mean_reversion,), (as_term(self.volatility),), 0.0, self.risk_premium)
 
 
 class HullWhite2F(GaussianModel):
@@ -118,7 +118,9 @@ class HullWhite2F(GaussianModel):
             checked_part("calibration", self.calibration, HullWhite2FCalibration)
 
     def _gaussian(self) -> "GaussianRates":
-        return GaussianRates.of((self.a, self.b), (self.sigma, self.eta), self.rho, self.risk_premium)
+        return GaussianRates.of(
+            (self.a, self.b), (as_term(self.sigma), as_term(self.eta)), self.rho, self.risk_premium
+        )
 
     def _inner_correlation(self) -> Scalar:
         return self.rho
@@ -169,7 +171,9 @@ class GaussianRates(Module):
 
     def during(self, start: Scalar, end: Scalar) -> "GaussianRates":
         """The model whose constant volatilities are the root mean squares between two times."""
-        return self if self.term is None else self._scaled(mean_volatility(self.term, start, end))
+        return (
+            self if self.term is None else self._scaled(jnp.asarray(mean_volatility(self.term, start, end)))
+        )
 
     def volatility(self, time: Scalar, factors: Scalars) -> Array:
         """The short rate's normal volatility."""

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from .._arrays import Scalar
 from .._market.quotes import OptionVolatilities
-from .._market.volatility import Term, Volatility, mean_volatility, volatility_at
+from .._market.volatility import Term, Volatility, as_term, mean_volatility, volatility_at
 from .model import Model, Scalars, volatility_key
 
 
@@ -24,10 +24,10 @@ class GBM(Model):
     )
 
     def volatility_at(self, time: Scalar, state: Scalars) -> Scalar:
-        return volatility_at(self.volatility, time)
+        return volatility_at(as_term(self.volatility), time)
 
     def step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
-        return (state[0] * jnp.exp(diffusion_return(self.volatility, time, dt, normals[0])),)
+        return (state[0] * jnp.exp(diffusion_return(as_term(self.volatility), time, dt, normals[0])),)
 
     @property
     def _lognormal(self) -> bool:
@@ -35,7 +35,7 @@ class GBM(Model):
 
     @property
     def _term(self) -> Term | None:
-        return self.volatility if self._lognormal else None
+        return as_term(self.volatility) if self._lognormal else None
 
 
 def diffusion_return(volatility: Term, time: Scalar, dt: Scalar, normal: Scalar) -> Array:

@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar, matmul, safe_divide, safe_sqrt
-from .._market.volatility import Volatility
+from .._market.volatility import Volatility, as_term
 from .._spec import Spec, non_negative
 from .gaussian import GaussianRates
 
@@ -44,7 +44,7 @@ class BlackKarasinski(Spec):
 
     def _factor(self) -> GaussianRates:
         """x, once the model is `on_clock`."""
-        return GaussianRates.one(self.mean_reversion, self.volatility)
+        return GaussianRates.one(self.mean_reversion, as_term(self.volatility))
 
 
 @functools.cache

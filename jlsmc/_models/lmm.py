@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._arrays import Scalar, safe_divide, safe_sqrt
 from .._market.curves import DiscountCurve
 from .._market.observation import Observation
-from .._market.volatility import Volatility, integrated_variance, volatility_at
+from .._market.volatility import Volatility, as_term, integrated_variance, volatility_at
 from .._spec import non_negative, replace
 from .._time import MINUTE
 from .dynamics import Dynamics
@@ -44,7 +44,7 @@ class LMM(PricingModel):
         return None
 
     def _variance(self, start: Scalar, end: Scalar) -> Scalar:
-        return integrated_variance(self.volatility, start, end)
+        return integrated_variance(as_term(self.volatility), start, end)
 
     def _start_whole(
         self,
@@ -165,7 +165,8 @@ class _Forwards(Dynamics):
             _PeriodCurve(time, state, self.curve),
             (),
             (),
-            volatility_at(self.model.volatility, time) * jnp.maximum(state.rate + self.model.displacement, 0),
+            volatility_at(as_term(self.model.volatility), time)
+            * jnp.maximum(state.rate + self.model.displacement, 0),
             self,
         )
 

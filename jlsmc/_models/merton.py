@@ -3,9 +3,10 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import Scalar, is_traced, with_slope_unless
-from .._market.volatility import Term, Volatility, volatility_at
+from .._market.volatility import Term, Volatility, as_term, volatility_at
 from .._spec import key, non_negative
 from .gbm import diffusion_return
 from .jumps import FURTHEST_MEAN, JumpLaw, summed_jumps
@@ -34,18 +35,18 @@ class Merton(Model):
         return (0.0,)
 
     def volatility_at(self, time: Scalar, state: Scalars) -> Scalar:
-        return volatility_at(self.volatility, time)
+        return volatility_at(as_term(self.volatility), time)
 
     def step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
         jumps, compensation = summed_jumps(self._law(dt, False), normals[1])
-        diffusion = diffusion_return(self.volatility, time, dt, normals[0])
+        diffusion = diffusion_return(as_term(self.volatility), time, dt, normals[0])
         return state[0] * jnp.exp(diffusion + jumps + compensation), state[1] + jumps
 
     def _foreign_step(self, time: Scalar, dt: Scalar, state: Scalars, normals: Scalars) -> Scalars:
         # The inverse spot is the martingale, and its jumps have the other sign.
         law = self._law(dt, True)
         jumps, compensation = summed_jumps(law._replace(mean=-law.mean), normals[1])
-        diffusion = diffusion_return(self.volatility, time, dt, normals[0])
+        diffusion = diffusion_return(as_term(self.volatility), time, dt, normals[0])
         return state[0] * jnp.exp(diffusion - jumps - compensation), state[1] - jumps
 
     def _law(self, years: Scalar, foreign: bool) -> JumpLaw:
@@ -67,7 +68,7 @@ class Merton(Model):
             return {}
         if self.intensity == 0:
             return {"intensity": "at an intensity of 0 no path has a jump to move"}
-        if abs(self.jump_mean) > FURTHEST_MEAN * self.jump_volatility:
+        if np.abs(self.jump_mean) > FURTHEST_MEAN * self.jump_volatility:
             return {
                 "intensity": "with a jump_volatility below a third of jump_mean's size, too few paths move"
             }
@@ -75,7 +76,7 @@ class Merton(Model):
 
     @property
     def _term(self) -> Term:
-        return self.volatility
+        return as_term(self.volatility)
 
     @property
     def _exact(self) -> bool:

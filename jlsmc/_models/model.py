@@ -73,7 +73,7 @@ class Model(Spec):
 
     def log_bond(self, time: Scalar, maturity: Scalar, state: Scalars) -> Scalar:
         """For a model of rates: the log price of the bond that pays 1 at `maturity`."""
-        return None
+        return None  # type: ignore[return-value]
 
     @property
     def _of_rates(self) -> bool:
@@ -109,7 +109,7 @@ class Model(Spec):
         """On the host: times on which the scheme needs a step to end."""
         return np.zeros(0)
 
-    def _jumped(self, factors: Scalars) -> Scalar:
+    def _jumped(self, factors: Scalars) -> Scalar | None:
         """The sum of the log spot's jumps so far, if the factors hold it."""
         return None
 
@@ -161,7 +161,7 @@ class Model(Spec):
         """Whether the law of the spot's returns depends on the state through its volatility alone."""
         return self._term is not None
 
-    def _inner_correlation(self) -> Scalar:
+    def _inner_correlation(self) -> Scalar | None:
         """The correlation of the first two drivers, where it is one of the model's own keys."""
         return None
 

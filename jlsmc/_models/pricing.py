@@ -93,7 +93,7 @@ class PricingModel(Spec):
 
     def _stuck(
         self, world: World, factors: Factors, time: Scalar, observables: Observables, events: Any
-    ) -> Scalar:
+    ) -> Scalar | None:
         """Whether the scenario lies outside what the model can start from; None if none can."""
         return None
 

@@ -39,7 +39,7 @@ class SpotSubstitute(SpotPricing):
 
     def _bound(self, clock: Clock, world: World, observables: Observables) -> PricingModel:
         model = self.models[0].value
-        today = {name: (asset.spot,) for name, asset in world.assets.items()}
+        today: Factors = {name: (asset.spot,) for name, asset in world.assets.items()}
         return SpotSubstitute(
             tuple(
                 Sealed.of(model._on_market(clock, world.spot(name, today), world.growth(name)))
@@ -94,7 +94,7 @@ class RateSubstitute(PricingModel):
     model: Sealed[Model] | None
     # Once it is bound, these take the model's place.
     rates: Rates | None = None
-    rho: Scalar = None
+    rho: Scalar | None = None
 
     def _bound(self, clock: Clock, world: World, observables: Observables) -> PricingModel:
         assert self.model is not None

@@ -220,7 +220,7 @@ class World(Module):
         if len(terms) == 1:
             return changing[0]
         starts, ends = pieces_of(changing)
-        return Piecewise(starts, ends, self.volatility(name, self.initial(), starts))
+        return Piecewise(starts, ends, self.volatility(name, self.initial(), starts))  # type: ignore[arg-type]
 
     def growth(self, name: str) -> DiscountCurve:
         """The curve whose bonds are an underlying's spot over its forwards, at `origin`."""
@@ -298,7 +298,7 @@ class World(Module):
         slope = self.variance_slope(name, factors, time) if name in self.assets else None
         return Bridge(sum(jumps) if jumps else None, slope)
 
-    def variance_slope(self, name: str, factors: Factors, time: Scalar) -> Scalar:
+    def variance_slope(self, name: str, factors: Factors, time: Scalar) -> Scalar | None:
         """The change in an asset's squared volatility with its log spot, unless it has a `_term`."""
         model = self.assets[name].model
         own = self.drivers_of(name)

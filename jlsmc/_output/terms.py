@@ -26,7 +26,7 @@ def day(job: Job | None, years: float) -> str | None:
 
 
 def _amount(value: Scalar) -> str:
-    return f"{float(value):z,.10g}" if abs(value) < 1e6 else f"{float(value):,.0f}"
+    return f"{float(value):z,.10g}" if abs(float(value)) < 1e6 else f"{float(value):,.0f}"
 
 
 def _share(value: Scalar) -> str:
@@ -41,7 +41,7 @@ def _period(time: Time) -> str:
     return time if isinstance(time, str) else f"{365 * time:.3g} days" if time else "none"
 
 
-def _sides(amount: Scalar | TwoWayAmount) -> str:
+def _sides(amount: Scalar | TwoWayAmount | str) -> str:
     if isinstance(amount, TwoWayAmount):
         return f"theirs {_sides(amount.theirs)}; ours {_sides(amount.ours)}"
     return "never posts" if isinstance(amount, str) else _amount(amount)

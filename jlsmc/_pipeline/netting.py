@@ -93,7 +93,7 @@ def _scales(plan: PlannedJob, layout: Layout, group: int, width: int) -> Float[A
         return np.float64(0) if own is None else own.scale
 
     padding: list[Scalar] = [np.float64(0)] * width
-    return stack([stack([*map(scale, ids), *padding][:width]) for ids in layout.ids[group]])
+    return stack([stack([*map(scale, ids), *padding][:width]) for ids in layout.ids[group]])  # type: ignore[return-value]
 
 
 def _defaults(plan: PlannedJob, blocking: Blocking, indices: Array) -> Array:

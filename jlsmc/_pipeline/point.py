@@ -12,6 +12,7 @@ from .._estimators.fit import Fit
 from .._estimators.priced_trade import PricedTrade, Start, State
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
+from .._models.world import Factors
 from .._planning.items import Item
 from .._spec import replace
 from .._time import MINUTE
@@ -31,7 +32,7 @@ def start_of(priced: PricedTrade, given: dict[int, Scalar], state: State) -> Sta
         raise JobError(
             f"factors: external curves have no model, so give all of their {len(lacking)} other rates"
         )
-    factors = {
+    factors: Factors = {
         name: tuple(
             jnp.asarray(given[row] if row in given else today[name][k], float)
             for k, row in enumerate(np.asarray(rows))

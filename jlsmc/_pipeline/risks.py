@@ -88,7 +88,7 @@ def _direction(world: World, risks: Array, loadings: _Loadings, slopes: Factors)
     unit = _rescaled(risks)
     pulled = jnp.sum(world.correlations[:, :, None, None] * unit, 1)
     drivers = safe_divide(pulled, safe_sqrt(jnp.sum(pulled * unit, 0)))
-    factors = {
+    factors: Factors = {
         name: tuple(
             jnp.sum(loadings[name, k][:, None] * drivers, 0) * (k == 0 or name not in world.assets)
             for k in range(len(own))

@@ -191,9 +191,9 @@ def fallbacks(
         if fit.quality is None or fit.bias is None:
             continue
         finding = Finding(
-            error=value_error(fit, resolved),
+            error=float(value_error(fit, resolved)),
             limit=fit.limit,
-            bias=share_of_peak(fit.bias, fit, resolved),
+            bias=float(share_of_peak(fit.bias, fit, resolved)),
             level=level,
             one_driver=resolved.pricing._one_driver(world, resolved.observables),
             hybrid=resolved.pricing._hybrid(world, resolved.observables),

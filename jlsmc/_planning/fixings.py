@@ -86,7 +86,7 @@ class Fixings:
         if not len(times):
             return times, np.zeros(0)  # type: ignore[return-value]
         spots = [namespace(values).asarray(values)[locate(times, known)] for known, values in tables]
-        return times, spots[0] if basket is None else world.baskets[basket].of(spots)
+        return times, spots[0] if basket is None else world.baskets[basket].of(spots)  # type: ignore[return-value]
 
     def history(
         self, names: tuple[str, ...], times: Times, wanted: Bool[np.ndarray, " times"] | bool

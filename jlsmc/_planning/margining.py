@@ -67,7 +67,7 @@ def margin_of(job: Job, name: str) -> Margin | None:
 
 @compiled
 def _curvature(curve: DiscountCurve, dates: Times, times: Array, before: Array, share: Array) -> Array:
-    on_dates = curve.log_discount(dates)
+    on_dates = curve.log_discount(dates)  # type: ignore[arg-type]
     line = (1 - share) * on_dates[before] + share * on_dates[jnp.minimum(before + 1, len(dates) - 1)]
     # Exactly 0 on an exposure date, where rounding would show as exposure.
     return jnp.where(share > 0, curve.log_discount(times) - line, 0)
@@ -149,7 +149,7 @@ def terms_of(
             kept = np.array(drivers[name])
             missing = size - len(drivers[name])
             matrix = namespace(correlations).pad(correlations[kept[:, None], kept], (0, missing))
-            move = Move(matrix, own.scale, own.deviate)
+            move = Move(matrix, own.scale, own.deviate)  # type: ignore[arg-type]
             rule = Rule(np.pad(slots[name], ((0, 0), (0, missing))), move)  # type: ignore[arg-type]
         default = np.asarray(wrong_way.index(name)) if name in wrong_way else None
         found[name] = Terms(own and own.agreement, rule, default)  # type: ignore[arg-type]

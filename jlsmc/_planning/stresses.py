@@ -4,6 +4,8 @@ import re
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from .._arrays import flatten, is_traced
 from .._errors import JobError
 from .._job import Job
@@ -26,9 +28,9 @@ def stressed_jobs(job: Job) -> dict[str, Job]:
             leaves, structure = flatten(plain)
             for path, k in places.items():
                 for size in (shifts[path].times, shifts[path].plus):
-                    if size.shape not in ((), leaves[k].shape):
+                    if np.shape(size) not in ((), leaves[k].shape):
                         wanted = f", or a list of {leaves[k].shape[0]}" if leaves[k].ndim == 1 else ""
-                        raise JobError(f"{path}: expected one number{wanted}, not {size.size}")
+                        raise JobError(f"{path}: expected one number{wanted}, not {np.size(size)}")
                 leaves[k] = leaves[k] * shifts[path].times + shifts[path].plus
             found[name] = structure.unflatten(leaves)
             check_leaves(found[name], [k for k in places.values() if not is_traced(leaves[k])])

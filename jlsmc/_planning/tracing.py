@@ -7,7 +7,7 @@ become slots, wherever the payoff's methods trace to the very same program witho
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Payoff(NamedTuple):
     regressors."""
 
     sealed: Sealed[Trade]
-    choices: dict[str, float]
+    choices: dict[str, Scalar]
     renamed: bool
     paddable: bool
     hinted: bool
@@ -99,7 +99,7 @@ def called(name: str, method: Callable[..., PyTree], *arguments: PyTree) -> PyTr
 def checked_scalar(name: str, value: object) -> Scalar:
     if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int) or np.ndim(value):
         raise JobError(f"{name}: sees one path, so it must return a scalar, not {value!r:.60}")
-    return value
+    return cast(Scalar, value)
 
 
 def _checked_step(step: object, state: PyTree) -> Step:
@@ -126,7 +126,7 @@ def _trace(
     def run(sealed: Sealed[Trade], events: Events, numbers: list[Scalar]) -> PyTree:
         trade = sealed.value
         time, rate, *spots = numbers
-        outputs = []
+        outputs: list[PyTree] = []
         curve = FlatCurve(rate)
         before = Previous(time, rate, rate)
         quotes = tuple(Quote(spot, rate, curve, FlatCurve(spot)) for spot in spots)
@@ -177,9 +177,9 @@ def _with_own(trade: Trade, changes: dict[str, object]) -> Trade:
     return replace(trade, **{f.name: changes[f.name] for f in dataclasses.fields(trade) if f.name in changes})
 
 
-def _built_in(trade: Trade, fixed: tuple[str, ...]) -> tuple[Trade, dict[str, float]]:
+def _built_in(trade: Trade, fixed: tuple[str, ...]) -> tuple[Trade, dict[str, Scalar]]:
     """Its choices become numbers, but for those that are `fixed`."""
-    choices = {}
+    choices: dict[str, Scalar] = {}
     for field in dataclasses.fields(trade):
         rule = field.metadata["key"]
         value = getattr(trade, field.name)

@@ -84,7 +84,7 @@ def fit_surface(
         main, *multipliers = frame(regressors)
         splines = spline_row(knots, fine_pieces, main), spline_row(knots, coarse_pieces, main), jnp.ones(1)
         parts = zip(multipliers, splines, strict=True)
-        return main, jnp.concatenate(
+        return jnp.asarray(main), jnp.concatenate(
             [
                 jnp.outer(materialised(jnp.array(multiplier)), materialised(spline)).ravel()
                 for multiplier, spline in parts

@@ -69,7 +69,7 @@ class Frame(Module):
         ]
         others = [sum(a * x for a, x in zip(row, centred, strict=True)) for row in self.whitening]
         bounded = [jnp.clip(x, -_REACH, _REACH) for x in others]
-        products = [a * b for a, b in itertools.combinations(bounded, 2)]
+        products: list[Scalar] = [a * b for a, b in itertools.combinations(bounded, 2)]
         curved = [x * x / 2 for x in bounded] + [a * b for a in linear for b in others]
         return main, [1.0, *linear], [*others, *curved], products
 

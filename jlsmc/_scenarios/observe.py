@@ -100,7 +100,7 @@ def _bridged(
     return recomputing_map(at_time, lookup)
 
 
-def _skew(slope: Array, volatility: Array, whole: Array, noise: Array, share: Scalar, span: Scalar) -> Array:
+def _skew(slope: Scalar, volatility: Array, whole: Array, noise: Array, share: Scalar, span: Scalar) -> Array:
     """What a variance that changes with the log spot, at the rate `slope`, adds to the log spot's bridge.
 
     The log spot is then volatility y + slope y^2 / 4, where y is a Brownian motion (Lamperti's transform).
@@ -140,7 +140,7 @@ def _between(
         if isinstance(asset.model, Merton):
             total = after[name][1] - before[name][1]
             law = asset.model._law(span, world.under_foreign_measure(name))
-            so_far = jumps_so_far(law, total, share, at.step, draws[name, 1])
+            so_far = jumps_so_far(law, total, share, at.step, draws[name, 1])  # type: ignore[arg-type]
             move += so_far - share * total
             factors[name] = (factors[name][0], before[name][1] + so_far)
         if asset.model.drift is None:

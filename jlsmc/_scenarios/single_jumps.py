@@ -43,7 +43,7 @@ class JumpDraws(NamedTuple):
         )[0]
 
 
-def _moves(x: Scalar) -> Array:
+def _moves(x: Scalar) -> Scalar:
     """0, with the derivative of `x`."""
     return x - jax.lax.stop_gradient(x)
 

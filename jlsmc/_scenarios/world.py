@@ -34,6 +34,7 @@ def todays_curve(clock: Clock, path: str, curve: Any) -> DiscountCurve:
 def _zero_rates(clock: Clock, curve: Curve) -> tuple[Any, Any]:
     """A curve's times after today, and its zero rates at them."""
     if (factors := curve.discount_factors) is None:
+        assert curve.zero_rates is not None
         times = pillars(clock, curve.times, curve.zero_rates, "zero_rates")
         if curve.day_count in (None, clock.day_count):
             return times, curve.zero_rates

@@ -76,7 +76,7 @@ class Regressors(NamedTuple):
     others: tuple[Scalar, ...] = ()
     scale: Scalar = 1.0
     levels: tuple[tuple[Scalar, Scalar], ...] = ()
-    floor: Scalar = None
+    floor: Scalar | None = None
 
 
 class Members(tuple[str, ...]):
@@ -126,7 +126,7 @@ class Trade(Spec):
         """Optional: a hint at the shape of the value of the events still to come."""
         return None
 
-    def closed_form(self, state: Any, events: Events, market: Observation) -> Scalar:
+    def closed_form(self, state: Any, events: Events, market: Observation) -> Scalar | None:
         """Optional: the value of the events still to come, used under log-normal models."""
         return None
 

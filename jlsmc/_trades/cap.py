@@ -59,10 +59,20 @@ class _RateOption(RateTrade):
             raise JobError(
                 f"model: an option on {index.name} is valued under the scenario model; leave it out"
             )
-        bound = {"cap" if self._sign > 0 else "floor": self.strike}
+        cap, floor = (self.strike, None) if self._sign > 0 else (None, self.strike)
         periods = self._accrual(clock, "periods")
         rate = np.float64(0)
-        leg = Leg(index.currency, periods, -self._sign, self.notional, rate, index, only_option=True, **bound)
+        leg = Leg(
+            index.currency,
+            periods,
+            -self._sign,
+            self.notional,
+            rate,
+            index,
+            cap=cap,
+            floor=floor,
+            only_option=True,
+        )
         return (leg.unpaid(),)
 
     def step(self, state: Any, terms: Any, market: Observation) -> Step:

@@ -38,7 +38,7 @@ class Leg(NamedTuple):
 
     currency: str
     periods: Accrual
-    side: int
+    side: Scalar
     notional: Scalar
     rate: Scalar
     rate_index: Conventions | str | None = None

@@ -29,6 +29,6 @@ def next_event(events: Events, market: Observation) -> Array:
     return jnp.min(jnp.where(events.after(market.time), events.times, events.times.max()))
 
 
-def bend(level: Scalar, until: Scalar, market: Observation) -> tuple[Scalar, Array]:
+def bend(level: Scalar, until: Scalar, market: Observation) -> tuple[Scalar, Scalar]:
     """A level of the spot, with the width over which a kink there at `until` is rounded now."""
     return level, level * market._deviation(market.time, until)

@@ -74,8 +74,10 @@ class Leg(Spec):
         index = self._index(clock)
         periods = accrual_of(clock, "periods", self._schedule(clock))
         listed = bool(np.ndim(self.notional))
-        if listed and len(self.notional) != len(periods.ends):
-            raise JobError(f"notional: there are {len(self.notional)} values for {len(periods.ends)} periods")
+        if listed and np.size(self.notional) != len(periods.ends):
+            raise JobError(
+                f"notional: there are {np.size(self.notional)} values for {len(periods.ends)} periods"
+            )
         return coupons.Leg(
             self.currency,
             periods,
@@ -84,7 +86,7 @@ class Leg(Spec):
             self.spread if self.rate is None else self.rate,
             index,
             coupons.fixing_times(clock, periods, index),
-            self.notional if listed else None,
+            self.notional if listed else None,  # type: ignore[arg-type]
             self.gearing,
             self.cap,
             self.floor,

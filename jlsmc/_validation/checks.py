@@ -110,7 +110,7 @@ def _low_forwards(planned: PlannedJob, layout: Layout) -> list[str]:
             curve = planned.generator.world.curves[observables.currency]
             lengths = events.payments - events.times
             with jax.ensure_compile_time_eval():
-                starts, ends = np.asarray(curve.log_discount(np.maximum([events.times, events.payments], 0)))
+                starts, ends = np.asarray(curve.log_discount(np.maximum([events.times, events.payments], 0)))  # type: ignore[arg-type]
             forwards = (np.expm1(starts - ends) / np.maximum(lengths, MINUTE))[
                 (events.times > MINUTE) & (lengths > 0)
             ]

@@ -10,14 +10,14 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import listed
 from .._execution.programs import compiled
 from .._job import Job
 from .._market.curves import DiscountCurve
-from .._measures.proxy import Amounts, Exposures, Margining, Payments, Profile, exposures, matched, rescaled
-from .._models.world import World
+from .._measures.proxy import Amounts, Exposures, Margining, Payments, exposures, matched, rescaled
+from .._models.world import Factors, World
 from .._planning.binding import ResolvedTrade
 from .._planning.margining import margin_of
 from .._planning.payments import payment_times
@@ -33,18 +33,18 @@ _SPACINGS = {"3M": 1 / 4, "1M": 1 / 12, "1W": 7 / 365, "1D": 1 / 365}
 # Today's curves are read on these times and interpolated, so that no schedule's length is compiled in.
 _TENORS = np.append(0, np.geomspace(1 / 365, 200, 255))
 # A measure's weights on discounted EE and ENE, for the intervals that end at some times.
-_Weights: TypeAlias = Callable[[Times], tuple[Profile | float, Profile | float]]
+_Weights: TypeAlias = Callable[[Times], tuple[ArrayLike, ArrayLike]]
 _Curves: TypeAlias = dict[str, Float[np.ndarray, " tenors"]]
 
 
 @compiled
 def _log_discounts(curve: DiscountCurve) -> Float[Array, " tenors"]:
-    return curve.log_discount(np.array(_TENORS))
+    return curve.log_discount(np.array(_TENORS))  # type: ignore[arg-type]
 
 
 def _log_prices(world: World, currency: str) -> Float[np.ndarray, " tenors"]:
     """Of a currency's bonds, in the reporting currency."""
-    spots = {name: (asset.spot,) for name, asset in world.assets.items()}
+    spots: Factors = {name: (asset.spot,) for name, asset in world.assets.items()}
     return np.asarray(_log_discounts(world.curves[currency]), float) + np.log(
         world.conversion(currency, spots)
     )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from .._arrays import is_traced
 from .._errors import listed
 from .._job import Job
-from .._models.world import World
+from .._models.world import Factors, World
 from .._planning.binding import ResolvedTrade, last_payment
 from .._planning.choice import design_points
 from .._planning.plan import Layout, PlannedJob
@@ -35,7 +35,7 @@ def job_warnings(job: Job, planned: PlannedJob, layout: Layout) -> list[str]:
 
 
 def _trades(world: World, layout: Layout) -> Iterator[str]:
-    today = {name: (asset.spot,) for name, asset in world.assets.items()}
+    today: Factors = {name: (asset.spot,) for name, asset in world.assets.items()}
     matured = []
     surprises = {}
     for name, resolved in layout.trades.items():
@@ -45,7 +45,7 @@ def _trades(world: World, layout: Layout) -> Iterator[str]:
         elif observables.underlyings:
             spots = [world.spot(underlying, today) for underlying in observables.underlyings]
             spot = spots[0] if observables.basket is None else world.baskets[observables.basket].of(spots)
-            for warning in () if is_traced((resolved.trade, spot)) else resolved.trade._warnings(spot):
+            for warning in () if is_traced((resolved.trade, spot)) else resolved.trade._warnings(float(spot)):
                 surprises[name] = warning
     if matured:
         yield f"trade {listed(matured)} has matured, and is worth 0"

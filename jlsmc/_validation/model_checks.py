@@ -14,7 +14,7 @@ from .._models.conformance import Miss, rate_misses, spot_misses
 from .._models.model import Model
 from .._models.shifted import ShiftedRates
 from .._models.substitutes import RateSubstitute, SpotSubstitute
-from .._models.world import World
+from .._models.world import Factors, World
 from .._planning.binding import last_payment
 from .._planning.plan import Layout
 from .._planning.tracing import Abstract, abstract_of, called, checked_scalar, program_text
@@ -73,11 +73,11 @@ def _message(path: str, test: str, miss: Miss) -> str:
 
 def _models_in_use(
     world: World, layout: Layout
-) -> dict[str, tuple[object, Scalar, Float[Array, "drivers drivers"]]]:
+) -> dict[str, tuple[object, Scalar | None, Float[Array, "drivers drivers"]]]:
     """By its path, each model as it is stepped, with today's spot and its drivers' correlations."""
     models = {name: asset.model for name, asset in world.assets.items()} | world.shifted
-    today = {name: (asset.spot,) for name, asset in world.assets.items()}
-    found: dict[str, tuple[object, Scalar, Array]] = {}
+    today: Factors = {name: (asset.spot,) for name, asset in world.assets.items()}
+    found: dict[str, tuple[object, Scalar | None, Array]] = {}
     for name, model in models.items():
         if not is_built_in(type(model)) or isinstance(model, ShiftedRates):
             own = np.array(world.drivers_of(name))

@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import PyTree
 
-from .._arrays import Scalar, is_traced
+from .._arrays import Flag, Scalar, is_traced
 from .._errors import JobError
 from .._planning.plan import PlannedJob
 from .._spec import replace
@@ -17,7 +17,7 @@ Found = TypeVar("Found")
 
 
 class Verdict(NamedTuple):
-    failed: Bool[Array, ""]
+    failed: Flag
     # Called only if `failed` is concrete and true.
     message: Callable[[], str]
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import numpy as np
-import pytest
 from support import DIVIDEND, MONTHS, RATE, Lattice, agrees, barrier, equity_job, exact_barrier, gbm_paths
 
 import jlsmc

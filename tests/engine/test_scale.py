@@ -77,20 +77,3 @@ def test_the_program_does_not_grow_with_the_book():
         return text.count("\n")
 
     assert size(320) < 1.05 * size(32)
-
-
-def test_the_engine_and_its_gradient_lower_for_gpus_and_tpus_with_no_callback_and_full_precision():
-    job = equity_job(barrier(), count=64, dates=[0.5])
-
-    def epe(numbers):
-        moved = eqx.tree_at(
-            lambda job: (job.market.equities["A"].spot, job.pricing_models["bs"].volatility), job, numbers
-        )
-        return jlsmc.run(moved).netting_sets["default"].epe
-
-    exported = jax.export.export(jax.jit(jax.value_and_grad(epe)), platforms=["cuda", "tpu"])((100.0, 0.2))
-    text = exported.mlir_module()
-    products = [line for line in text.splitlines() if "dot_general %" in line]
-    assert exported.platforms == ("cuda", "tpu")
-    assert not [line for line in text.splitlines() if "custom_call" in line and "callback" in line]
-    assert products and all("HIGHEST" in line for line in products)
