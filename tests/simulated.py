@@ -12,6 +12,6 @@ def simulate(job):
         return jax.device_get((paths.times, paths.factors, paths.numeraire))
 
 
-def has_mean(samples, exact):
+def has_mean(samples, exact, within=0.15):
     replicates = samples.reshape(*samples.shape[:-1], -1, 16).mean(-2)
-    agrees(replicates.mean(-1), replicates.std(-1, ddof=1) / 4, exact)
+    agrees(replicates.mean(-1), replicates.std(-1, ddof=1) / 4, exact, within=within)

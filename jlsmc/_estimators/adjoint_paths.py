@@ -139,7 +139,7 @@ def _date_gradient(
     drivers = len(priced.mixing(take(date.starts[0], 0)))
     smoothing = priced.smoothed(Smoothing.RAMP)
     # Groups of scenarios differ in their first index, and their spread then shows the smoothing's bias.
-    stretch = kernel_stretch(given.first_index, smoothing)
+    stretch = priced.kernel_widening(_BATCHES * batch) * kernel_stretch(given.first_index, smoothing)
 
     def add(turn: Scalar, total: tuple[PricedTrade, Start]) -> tuple[PricedTrade, Start]:
         number, kind = jnp.divmod(turn, kinds)

@@ -28,6 +28,8 @@ from .regressor_rules import RegressorRules
 # What a trade remembers, and where an inner path starts: a scenario's factors with that memory.
 State: TypeAlias = PyTree[Scalar]
 Start: TypeAlias = tuple[Factors, State]
+# On this many paths a payoff with one jump takes a kernel of the usual width.
+_MANY_PATHS = 2**19
 
 
 class History(NamedTuple):
@@ -87,6 +89,14 @@ class PricedTrade(Module):
     def smoothed(self, smoothing: Smoothing) -> Smoothing:
         """How a fit treats the jumps, if a payoff that cannot be integrated over them gets `smoothing`."""
         return Smoothing.INTEGRATED if self.traits.linear_in_jumps else smoothing
+
+    def kernel_widening(self, paths: int) -> Float[Array, ""]:
+        """What multiplies the kernels' width in a mean over so many paths to maturity.
+
+        A derivative's noise falls as a kernel widens. Its bias, the fourth power of the width, may grow with
+        the noise: with fewer paths, and with more jumps.
+        """
+        return min((_MANY_PATHS / paths) ** (1 / 6), 1.3) * jnp.clip(self.real.sum() / 2, 1, 16) ** 0.25
 
     def initial_state(self) -> State:
         return jax.tree.map(lambda x: jnp.asarray(x, float), self.trade.initial_state())

@@ -55,9 +55,7 @@ class Today(Nested):
         modes = min(length, _MODES)
         size = math.ceil(each / batches)
         shapes = principal_modes(modes, length, *remaining(steps, date.time))
-        # The kernel's bias, the fourth power of its width, may grow with the noise: with fewer paths, and
-        # with more jumps. A derivative's noise falls as the kernel widens.
-        widening = min((_MOST / paths) ** (1 / 6), 1.3) * jnp.clip(priced.real.sum() / 2, 1, 16) ** 0.25
+        widening = priced.kernel_widening(paths)
 
         def on_batch(batch: Scalar) -> Array:
             replicate = batch // batches

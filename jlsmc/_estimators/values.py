@@ -175,18 +175,23 @@ def trade_values(
         ]
         size = holding.quantity[:, None] * world.conversion(observables.currency, factors)
         owed = owed_value(priced, holding, past, record, factors, row)
-        survival = None
+        lost = None
+        if errors is not None:
+            errors = (size * alive * errors).astype(jnp.float32)
+            if (doubted := past.at(priced, row.times).doubted) is not None:
+                # Had these been exercised they would be gone, or have become a swap of about their value.
+                lost = (1 - holding.delivers) * doubted * jnp.abs(values)
+                lost = (size * holding.signs[indices % REPLICATES] * lost).astype(jnp.float32)
+                errors += lost
+        if carrier is not None:
+            errors, lost = frozen((errors, lost))
+        found = Values(size * (alive * values + owed), errors)
         if smoothing is Smoothing.RAMP:
             # Where all of the value depends on survival, a quantile may count that as a probability.
-            survival = jnp.where((owed == 0).all(), alive, 1)[None]
-        errors = None if errors is None else alive * errors
-        if (doubted := past.at(priced, row.times).doubted) is not None and errors is not None:
-            # Had these been exercised they would be gone, unless they had become a swap of about their value.
-            lost = (1 - holding.delivers) * doubted * jnp.abs(values)
-            errors += holding.signs[indices % REPLICATES] * lost
-        errors = None if errors is None else (size * errors).astype(jnp.float32)
-        errors = errors if carrier is None else frozen(errors)
-        return Values(size * (alive * values + owed), errors, survival), jnp.array(counts)[:, None]
+            found = found._replace(
+                survival=jnp.where((owed == 0).all(), alive, 1)[None], survival_errors=lost
+            )
+        return found, jnp.array(counts)[:, None]
 
     return recomputing_map(on_row, (rows, observed.rows, replace(fit, rule=None), carriers))
 

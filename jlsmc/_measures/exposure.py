@@ -223,6 +223,7 @@ def measure_date(
     values: Rows,
     errors: Rows | None,
     survival: Rows | None,
+    survival_errors: Rows | None,
     deflator: Rows,
     count: int,
     quantiles: tuple[float, ...],
@@ -243,4 +244,9 @@ def measure_date(
     exposures = (
         exposures if survival is None else safe_divide(exposures, jnp.where(survival > 1e-6, survival, 0))
     )
+    if survival_errors is not None and moves is not None:
+        # Its derivative is the noise of a survival weight that scales the value. A quantile counts that
+        # weight as a probability, which is many times less noisy, and whose noise is in its outer error.
+        noise = survival_errors - jax.lax.stop_gradient(survival_errors)
+        moves = moves - jnp.where(exposed, real(noise, count), 0)
     return measures | {"pfe": {str(q): quantile(exposures, moves, survival, count, q) for q in quantiles}}

@@ -27,6 +27,8 @@ class Values(NamedTuple):
     errors: Float[Array, "rows holders scenarios"] | None
     # On a ramp, where a trade's whole value is proportional to a survival weight: that weight.
     survival: Float[Array, "rows holders scenarios"] | None = None
+    # Beside it, the part of `errors` that is doubt about that weight.
+    survival_errors: Float[Array, "rows holders scenarios"] | None = None
 
 
 class Margined(NamedTuple):
@@ -83,10 +85,9 @@ def profiles(
     order = np.arange(batches * -(-dates // batches)).clip(max=dates - 1).reshape(batches, -1)
 
     def measure(rows: Values, chosen: Array) -> dict[str, Any]:
-        values, errors, survival = jax.tree.map(lambda x: x.reshape(-1, columns), rows)
-        return measure_date(
-            values, errors, survival, jnp.repeat(deflators[chosen], holders, 0), count, quantiles
-        )
+        values, errors, survival, survival_errors = jax.tree.map(lambda x: x.reshape(-1, columns), rows)
+        deflator = jnp.repeat(deflators[chosen], holders, 0)
+        return measure_date(values, errors, survival, survival_errors, deflator, count, quantiles)
 
     def on_dates(chosen: Array) -> dict[str, Any]:
         rows = take(net, chosen)
@@ -101,7 +102,7 @@ def profiles(
 
 def _means(rows: Values, weights: Array | float, count: int) -> Estimate:
     """[holders, dates], of values times `weights`."""
-    values, errors, _ = jax.tree.map(lambda x: real(x * weights, count).astype(rows.values.dtype), rows)
+    values, errors, *_ = jax.tree.map(lambda x: real(x * weights, count).astype(rows.values.dtype), rows)
     return jax.vmap(lambda values, errors: mean(values, errors, count), out_axes=1)(values, errors)
 
 

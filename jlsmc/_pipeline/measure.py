@@ -24,7 +24,7 @@ def measured(
 ) -> Estimates:
     """Of several holders. On the host they go one at a time, so that one program serves trades and sets."""
     arguments = deflators, options.blocking.scenarios, options.quantiles
-    today = take(today._replace(survival=None), slice(1))
+    today = take(Values(today.values, today.errors), slice(1))
     if under_trace((net, deflators)):
         return options.blocking.gathered(_profiles(today, net, *arguments))
     count = net.values.shape[1]

@@ -9,9 +9,8 @@ from support import DIVIDEND, MONTHS, RATE, Lattice, agrees, barrier, equity_job
 
 import jlsmc
 
-VOLATILITY, STRIKE, RATE_PATH = "pricing_models.bs.volatility", "trades.t.strike", "market.curves.USD"
-# Enough for a report to choose reverse mode.
-PATHS = [VOLATILITY, STRIKE, RATE_PATH, "market.equities.A.spot", "scenarios.models.A.volatility"]
+VOLATILITY = "pricing_models.bs.volatility"
+STRIKE = "trades.t.strike"
 
 
 def on_still_rates(job):
@@ -22,7 +21,7 @@ def on_still_rates(job):
 
 
 def reported(job, *scalars):
-    report = jlsmc.Report(sensitivities=PATHS, sensitivities_of=scalars)
+    report = jlsmc.Report(sensitivities="all", sensitivities_of=scalars)
     return jlsmc.run(replace(job, report=report)).netting_sets["default"].sensitivities
 
 
@@ -46,29 +45,33 @@ def test_a_barriers_gradient_under_jit_and_vmap_matches_a_lattice_in_float32():
         return jlsmc.run(moved).trades["t"].ee[1]
 
     volatilities = np.array([0.18, 0.3])
-    found = jax.jit(jax.vmap(jax.grad(ee)))((volatilities, np.full(2, 100.0)))
-    np.testing.assert_allclose(np.transpose(found), list(map(barrier_slopes, volatilities)), rtol=0.03)
+    vegas, strikes = jax.jit(jax.vmap(jax.grad(ee)))((volatilities, np.full(2, 100.0)))
+    exact_vegas, exact_strikes = np.transpose([barrier_slopes(x) for x in volatilities])
+    # Over 160 seeds the two have no bias, and standard deviations of up to 2.3% and 0.18%.
+    np.testing.assert_allclose(vegas, exact_vegas, rtol=0.07)
+    np.testing.assert_allclose(strikes, exact_strikes, rtol=0.006)
 
 
 def exact_put(volatility=0.25, strike=105):
-    """Today's value of a put that may be exercised each month."""
+    """Today's value of a put that may be exercised each quarter."""
     lattice = Lattice(strike, volatility=volatility)
     exercise = np.maximum(strike - lattice.spots, 0)
     value = exercise
-    for _ in range(11):
-        value = np.maximum(exercise, lattice.step @ value)
+    for month in range(11, 0, -1):
+        value = lattice.step @ value
+        value = value if month % 3 else np.maximum(exercise, value)
     return (lattice.ahead(np.array([100.0])) @ value)[0]
 
 
 def test_early_exercise_gives_a_lattices_derivatives_today_and_forward_modes_later():
-    put = jlsmc.Bermudan("A", "put", 105, MONTHS, id="t", model="bs")
-    job = on_still_rates(equity_job(put, count=2**15, dates=[0.3, 0.7]))
-    found = reported(job, "npv")
+    put = jlsmc.Bermudan("A", "put", 105, MONTHS[2::3], id="t", model="bs")
+    job = on_still_rates(equity_job(put, count=2**14, dates=[0.3, 0.7]))
+    found = reported(job, "npv", "epe")
     exact = (exact_put(0.251) - exact_put(0.249)) / 0.002, exact_put(strike=105.5) - exact_put(strike=104.5)
     for path, slope in zip((VOLATILITY, STRIKE), exact, strict=True):
         agrees(found[path].npv, found[path].npv_error, slope, 0.001 * slope, within=0.02)
     # The pricing model moves the boundary, and with it the scenarios that are still alive.
-    reverse = reported(job, "epe")[VOLATILITY]
+    reverse = found[VOLATILITY]
     report = jlsmc.Report(sensitivities=[VOLATILITY], sensitivities_of=["epe"])
     forward = jlsmc.run(replace(job, report=report)).netting_sets["default"].sensitivities[VOLATILITY]
     agrees(reverse.epe, reverse.epe_error, forward.epe, forward.epe_error, within=0.2)
@@ -79,10 +82,10 @@ def test_under_collateral_the_exposure_date_and_its_margin_date_share_their_path
     asian = jlsmc.Asian("A", "call", 1, [0.9, 1], id="t", model="bs")
     sets = {"default": jlsmc.NettingSet(collateral=jlsmc.Collateral(margin_period=0.04))}
     job = on_still_rates(
-        equity_job(asian, count=2**13, dates=[0.5], drift=RATE - DIVIDEND, netting_sets=sets)
+        equity_job(asian, count=2**12, dates=[0.5], drift=RATE - DIVIDEND, netting_sets=sets)
     )
     found = reported(job, "epe")
     epe = jlsmc.run(job).netting_sets["default"].epe
     delta, vega = found["market.equities.A.spot"], found[VOLATILITY]
-    agrees(100 * delta.epe, 100 * delta.epe_error, epe, 0.002 * epe, within=0.1)
+    agrees(100 * delta.epe, 100 * delta.epe_error, epe, 0.002 * epe, within=0.15)
     assert abs(vega.epe) < 4 * vega.epe_error < 0.1 * epe

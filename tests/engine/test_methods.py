@@ -75,7 +75,8 @@ def test_plain_is_a_cubic_in_the_spot_on_the_same_scenarios_and_its_error_covers
         values[6], np.polynomial.Polynomial.fit(spots[6], values[6], 3)(spots[6]), atol=1e-8
     )
     found, exact = result.trades["t"], exact_call(result.cube)
-    agrees(found.ee, found.valuation_error.ee, exact.mean(1))
+    # A cubic misses a call by some percent, which its error admits.
+    agrees(found.ee, found.valuation_error.ee, exact.mean(1), within=0.25)
     agrees(found.pfe["0.95"], found.valuation_error.pfe["0.95"], np.quantile(exact, 0.95, axis=1))
     assert values.min() < 0
     assert any(

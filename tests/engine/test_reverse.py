@@ -21,7 +21,7 @@ def always_in_reverse(monkeypatch):
 
 def job_of(*trades, **rest):
     trades = trades or [barrier(observations=[0.5, 1])]
-    return equity_job(*trades, count=1024, dates=[0.25, 0.75], netting_sets=SETS, **rest)
+    return equity_job(*trades, count=2048, dates=[0.25, 0.75], netting_sets=SETS, **rest)
 
 
 def book(**rest):
