@@ -68,6 +68,14 @@ def test_curves_are_quantlibs_at_negative_rates_from_a_month_end():
         np.testing.assert_allclose(table.model_quotes, list(QUOTES[name].values()), atol=1e-14)
 
 
+def test_beside_an_accelerator_curves_are_solved_on_the_cpu_in_float64(monkeypatch):
+    expected = tables(dated_job())["market.curves.EUR.quotes"].parameters["zero_rates"]
+    monkeypatch.setattr("jlsmc._calibration.solve.on_cpu", lambda: False)
+    with jax.enable_x64(False):
+        found = tables(dated_job())["market.curves.EUR.quotes"].parameters["zero_rates"]
+    np.testing.assert_allclose(found, expected, atol=1e-14)
+
+
 def test_par_yields_price_their_bonds_at_par():
     yields = {"6W": 0.043, "6M": 0.041, "2Y": 0.037, "10Y": 0.044}
     curves = jlsmc.Market("EUR", {"EUR": jlsmc.Curve(par_yields=yields)})
