@@ -29,7 +29,7 @@ from .regressors import scenario_inputs
 
 # The batches that the dates share out. A date with any weight gets at least one.
 _BATCHES = 32
-# One batch, over all blocks of scenarios, has two paths for each scenario, within these limits.
+# One batch, over all blocks of scenarios, has a path for each scenario, within these limits.
 _FEWEST_PATHS = 2**13
 _MOST_PATHS = 2**16
 # In one block, fewer paths than this would take no less time.
@@ -48,7 +48,7 @@ class AdjointPaths(NamedTuple):
 
 def batch_size(scenarios: int, block: int) -> int:
     """For a block of that size, out of so many scenarios in all."""
-    paths = min(max(2 * scenarios, _FEWEST_PATHS), _MOST_PATHS)
+    paths = min(max(scenarios, _FEWEST_PATHS), _MOST_PATHS)
     return max(math.ceil(paths * block / scenarios), _SMALLEST_BATCH)
 
 
