@@ -79,7 +79,7 @@ def test_the_other_sections_print_their_tables_with_small_errors(monkeypatch, ca
 
 
 def test_a_failing_case_is_reported_and_the_others_go_on(monkeypatch, capsys):
-    def worker(runner, text, repeats):
+    def worker(runner, text, repeats, platforms):
         if '"swap1"' not in text:
             cases.python("-c", "raise ValueError('no luck')")
         return dict.fromkeys(page.COSTS, np.float64(2)) | {"first": np.float64(5)}

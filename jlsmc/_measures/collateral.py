@@ -26,8 +26,8 @@ ByDate: TypeAlias = Float[Array, "dates holders scenarios"]
 # of -1 in the old one at the ramp's centre. On a narrower ramp that slope is steeper, and compounds from date
 # to date: at 0.3, on 250 dates of a random walk, the derivative's standard error was 300 times as large.
 _RAMP = 0.5
-# The share of a derivative to the minimum that its error allows for the ramp's bias. On random walks that is
-# 2 to 5% where the value moves by 0.3 of the minimum or more from date to date, and 8% at 0.15.
+# The share of a derivative that its error allows for the ramp's bias. In one to the minimum, on random walks,
+# that is 2 to 5% where the value moves by 0.3 of the minimum or more from date to date, and 8% at 0.15.
 _RAMP_BIAS = 0.05
 # One number for each netting set, once their agreements are stacked.
 Amount: TypeAlias = Float[Array, "*sets"]
@@ -140,9 +140,13 @@ def balances(
     return growth * (variation + agreement.held_amount[:, None]), Calls(transferred, share, growth)
 
 
-def with_ramp_bias(derivative: Float[Array, "*rows estimate"]) -> Float[Array, "*rows estimate+1"]:
-    """A measure's derivative to a minimum transfer, with one more deviation for the ramp's bias."""
-    return namespace(derivative).concatenate([derivative, _RAMP_BIAS * derivative[..., :1]], -1)
+def with_ramp_bias(
+    terms: Collateral, derivative: Float[Array, "*rows estimate"]
+) -> Float[Array, "*rows estimate+1"]:
+    """A measure's derivative, with one more deviation for the bias of a minimum transfer's ramp."""
+    xp = namespace((terms, derivative))
+    has_minimum = xp.stack(jax.tree.leaves(terms.minimum_transfer)).max() > 0
+    return xp.concatenate([derivative, _RAMP_BIAS * derivative[..., :1] * has_minimum], -1)
 
 
 def _after(old: Array, new: Array, transferred: Array) -> Array:

@@ -222,10 +222,11 @@ def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Execu
     lost: dict[str, dict[str, list[str]]] = {"trades": {}, "sets": {}}
 
     def record(field: str, path: str, derivative: PyTree) -> None:
-        if ".collateral.minimum_transfer" in path:
-            derivative = jax.tree.map(with_ramp_bias, derivative)
         trades = by_trade(layout, list(map(fields, derivative["trades"]))) if "trades" in derivative else {}
-        sets = {name: fields(estimates) for name, estimates in derivative["sets"].items()}
+        sets = {
+            name: fields(_with_transfer_bias(job, name, path, own))
+            for name, own in derivative["sets"].items()
+        }
         for kind, holders in (("trades", trades), ("sets", sets)):
             for name, own in holders.items():
                 if is_traced(own) or _is_finite(own):
@@ -268,6 +269,16 @@ def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Execu
             "or a model may take a root, a log or a quotient at 0, also on the unused side of a `where`"
         )
     return found
+
+
+def _with_transfer_bias(job: Job, name: str, path: str, derivatives: PyTree) -> PyTree:
+    """Whatever moves a netting set's calls also moves its transfers, whose ramp has a bias."""
+    terms = getattr(job.netting_sets.get(name), "collateral", None)
+    if terms is None or ".counterparty." in path or path.startswith(("own_credit.", "funding.")):
+        return derivatives
+    # Today's value is before collateral.
+    add = functools.partial(with_ramp_bias, terms)
+    return {key: own if key == "npv" else jax.tree.map(add, own) for key, own in derivatives.items()}
 
 
 def _is_finite(tree: PyTree) -> bool:
