@@ -8,6 +8,7 @@ import pytest
 from support import agrees, barrier, call, equity_job, gbm_paths
 
 import jlsmc
+from jlsmc._sensitivities.reverse import cheaper_in_reverse
 
 SPOT, VOLATILITY = "market.equities.A.spot", "pricing_models.bs.volatility"
 PATHS = [SPOT, VOLATILITY, "trades.t.barrier"]
@@ -83,6 +84,11 @@ def test_reverse_mode_matches_a_bump_on_the_other_routes(make):
     )
     assert 0 < found.epe_error < 0.15 * abs(found.epe)
     np.testing.assert_allclose(found.epe, (up - down) / 0.04, atol=4 * found.epe_error, rtol=0.01)
+
+
+def test_few_inputs_go_forward_and_many_in_reverse():
+    assert [cheaper_in_reverse(inputs, 1, True) for inputs in (2, 4, 20)] == [False, False, True]
+    assert cheaper_in_reverse(4, 1, False)
 
 
 def test_results_without_errors_are_saved_shown_and_loaded(tmp_path):

@@ -56,18 +56,19 @@ def near(found, error, exact, reference_error=0.0, within=0.3):
 )
 def test_jumps_on_the_inner_paths_and_in_the_history_reach_ee_and_pfe(trade, exact):
     job = equity_job(trade, count=2**17, report=jlsmc.Report(sensitivities=[SPOT, "trades.t.barrier"]))
-    found, paths = jlsmc.run(job).trades["t"].sensitivities, gbm_paths(2**17)
+    found, paths = jlsmc.run(job).trades["t"].sensitivities, gbm_paths(2**18)
     for path, exposures in (
         (SPOT, lambda h: exact(paths * (1 + h / 100))),
         ("trades.t.barrier", lambda h: exact(paths, level=trade.barrier + h)),
     ):
         up, down = (np.maximum(exposures(h), 0) for h in (1, -1))
         near(found[path].ee, found[path].ee_error, (up - down).mean(1) / 2)
-        if path == SPOT and exact is exact_barrier:
-            # The quantile sits at the top of this trade's value, where the spot does not move it.
-            continue
         slope = (np.quantile(up, 0.95, axis=1) - np.quantile(down, 0.95, axis=1)) / 2
-        near(found[path].pfe["0.95"], found[path].pfe_error["0.95"], slope, 0.01 * np.abs(slope).max())
+        # The barrier's quantile sits at the top of its value, where the spot hardly moves it. So that
+        # derivative is nearly 0, and its tolerance is about today's delta.
+        within = 1.1 if path == SPOT and exact is exact_barrier else 0.3
+        errors = found[path].pfe_error["0.95"]
+        near(found[path].pfe["0.95"], errors, slope, 0.01 * np.abs(slope).max(), within)
 
 
 def test_the_error_of_a_derivative_covers_a_barrier_that_few_scenarios_come_near():
