@@ -15,20 +15,14 @@ from typing import NamedTuple, TypeAlias, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Scalar, namespace, safe_divide
-from .._market.smoothing import Smoothing, step
+from .._market.smoothing import Smoothing
 from .agreements import Collateral, TwoWayAmount
+from .exposure import Switch
+from .transfers import ByDate, Minimums, switched_balances, variation_margin
 
-ByDate: TypeAlias = Float[Array, "dates holders scenarios"]
-# Half the width of a transfer's ramp, as a share of the minimum. At this width the new balance has a slope
-# of -1 in the old one at the ramp's centre. On a narrower ramp that slope is steeper, and compounds from date
-# to date: at 0.3, on 250 dates of a random walk, the derivative's standard error was 300 times as large.
-_RAMP = 0.5
-# The share of a derivative that its error allows for the ramp's bias. In one to the minimum, on random walks,
-# that is 2 to 5% where the value moves by 0.3 of the minimum or more from date to date, and 8% at 0.15.
-_RAMP_BIAS = 0.05
 # One number for each netting set, once their agreements are stacked.
 Amount: TypeAlias = Float[Array, "*sets"]
 
@@ -77,12 +71,12 @@ class Agreement(NamedTuple):
 
 
 class Calls(NamedTuple):
-    """On each margin date: 1 where collateral is transferred, and the call as a share of U.
+    """On each margin date: where collateral is transferred, and the call as a share of U.
 
     `growth` is what a balance of 1 has become by the exposure date.
     """
 
-    transferred: ByDate
+    transferred: Bool[Array, "dates holders scenarios"]
     share: ByDate
     growth: ByDate
 
@@ -90,11 +84,11 @@ class Calls(NamedTuple):
         """On each exposure date, the amount of the latest transfer, or 0 before the first, with interest."""
 
         def on_date(kept: Array, date: tuple[Array, Array]) -> tuple[Array, Array]:
-            kept = _after(kept, *date)
+            amount, transferred = date
+            kept = jnp.where(transferred, amount, kept)
             return kept, kept
 
-        transferred = self.transferred.astype(amounts.dtype)
-        kept = jax.lax.scan(on_date, jnp.zeros_like(amounts[0]), (amounts, transferred))[1]
+        kept = jax.lax.scan(on_date, jnp.zeros_like(amounts[0]), (amounts, self.transferred))[1]
         return kept * self.growth.astype(amounts.dtype)
 
 
@@ -112,8 +106,11 @@ def _growth(dates: MarginDates, deflators: Float[Array, "dates scenarios"]) -> B
 
 def balances(
     values: ByDate, agreement: Agreement, deflators: Float[Array, "dates scenarios"], smoothing: Smoothing
-) -> tuple[ByDate, Calls]:
-    """What is held on each exposure date. `values` are on the margin dates, and `agreement` is by set."""
+) -> tuple[ByDate, Calls, Switch | None]:
+    """What is held on each exposure date; and for a derivative, the same had a transfer gone the other way.
+
+    `values` are on the margin dates, and `agreement` is by set.
+    """
     theirs = agreement.their_threshold[:, None]
     ours = agreement.our_threshold[:, None]
     secured = values + agreement.called_amount[:, None]
@@ -121,34 +118,18 @@ def balances(
     at_zero = secured * ((theirs > 0).astype(secured.dtype) + (ours > 0)) / 2
     unsecured = jnp.where(secured > theirs, theirs, jnp.where(secured < -ours, -ours, secured))
     calls = secured - jnp.where(secured == 0, at_zero, unsecured)
-
-    def on_date(balance: Array, date: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        call, called = date
-        minimum = jnp.where(call > balance, agreement.their_minimum[:, None], agreement.our_minimum[:, None])
-        # In units of the minimum, so that its derivative widens the ramp too. A ramp that only shifted would
-        # overstate that derivative by up to a quarter.
-        excess = jnp.where(minimum > 0, safe_divide(jnp.abs(call - balance) - minimum, minimum), 1)
-        transferred = called[:, None] * step(excess, _RAMP / Smoothing.RAMP.value, smoothing)
-        balance = _after(balance, call, transferred)
-        return balance, (balance, transferred)
-
+    called = agreement.dates.called.T[..., None] > 0
     first = agreement.balance[:, None] + jnp.zeros_like(calls[0])
-    by_date: tuple[Array, Array] = jax.lax.scan(on_date, first, (calls, agreement.dates.called.T))[1]
-    variation, transferred = by_date
+    minimums = Minimums(agreement.their_minimum[:, None], agreement.our_minimum[:, None])
+    variation, transferred = variation_margin(calls, called, first, minimums)
     growth = _growth(agreement.dates, deflators)
     share = jnp.where(theirs + ours > 0, safe_divide(calls, secured), 1)
-    return growth * (variation + agreement.held_amount[:, None]), Calls(transferred, share, growth)
 
+    def held(variation: ByDate) -> ByDate:
+        return growth * (variation + agreement.held_amount[:, None])
 
-def with_ramp_bias(
-    terms: Collateral, derivative: Float[Array, "*rows estimate"]
-) -> Float[Array, "*rows estimate+1"]:
-    """A measure's derivative, with one more deviation for the bias of a minimum transfer's ramp."""
-    xp = namespace((terms, derivative))
-    has_minimum = xp.stack(jax.tree.leaves(terms.minimum_transfer)).max() > 0
-    return xp.concatenate([derivative, _RAMP_BIAS * derivative[..., :1] * has_minimum], -1)
-
-
-def _after(old: Array, new: Array, transferred: Array) -> Array:
-    # `old + transferred * (new - old)` would leave a rounding error as exposure.
-    return (transferred * new + (1 - transferred) * old).astype(old.dtype)
+    switch = None
+    if smoothing is not Smoothing.SHARP:
+        switch = switched_balances(calls, called, first, minimums, variation)
+        switch = switch._replace(values=held(switch.values))
+    return held(variation), Calls(transferred, share, growth), switch

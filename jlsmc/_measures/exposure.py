@@ -7,7 +7,7 @@ and derivatives act on the whole axis, which gives XVA and sensitivities their e
 
 import functools
 import math
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,29 @@ OUTER, VALUATION = slice(1, 1 + REPLICATES), slice(1 + REPLICATES, None)
 _HIGHEST = 32
 # The weight, in scenarios, of an even density around a quantile. A sparse tail is uneven only by chance.
 _EVEN = 8
+
+
+class Switch(NamedTuple):
+    """Each scenario's `values` had one of its decisions gone the other way.
+
+    `chances` are 0, and have the derivative of the chance that it does.
+    """
+
+    values: Float[Array, "*rows scenarios"]
+    chances: Float[Array, "*rows scenarios"]
+
+
+def positive_part(values: Array) -> Array:
+    """Written so that a NaN stays one, and is reported."""
+    return jnp.where(values <= 0, 0, values)
+
+
+def exposures_of(values: Array, switch: Switch | None, side: int) -> Array:
+    """Ours for a `side` of 1, and theirs for -1. Their mean has the derivative of the switch too."""
+    exposures = positive_part(side * values)
+    if switch is None:
+        return exposures
+    return exposures + switch.chances * jax.lax.stop_gradient(positive_part(side * switch.values) - exposures)
 
 
 def padded(count: int, multiple: int = REPLICATES) -> int:
@@ -172,9 +195,14 @@ def _local(kernel: Rows, masses: Array, errors: Rows) -> Float[Array, "rows repl
     return safe_divide(_by_replicate(kernel * errors), masses) / jnp.sqrt(used)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4, 5))
 def quantile(
-    exposures: Rows, errors: Rows | None, survival: Rows | None, count: int, probability: float
+    exposures: Rows,
+    errors: Rows | None,
+    survival: Rows | None,
+    switch: Switch | None,
+    count: int,
+    probability: float,
 ) -> Estimate:
     """The exact sample quantile. Its derivative is the mean derivative of the scenarios around it.
 
@@ -200,18 +228,20 @@ def _living(exposures: Rows, survival: Rows | None) -> Rows:
 def _quantile_derivative(
     count: int, probability: float, primals: Any, tangents: Any
 ) -> tuple[Estimate, Estimate]:
-    exposures, errors, survival = jax.lax.stop_gradient(primals)
+    exposures, errors, survival, switch = jax.lax.stop_gradient(primals)
     estimate, kernel, masses, spacing = _quantile_parts(
         _living(exposures, survival), errors, count, probability
     )
     sums = _by_replicate(kernel * tangents[0])
     share = safe_divide(1, masses.sum(1, keepdims=True))
+    # Probability that enters the tail raises the quantile by as much, over the density.
+    level = estimate[:, :1]
+    per_scenario = (spacing * masses.sum(1) / count)[:, None]
     if survival is not None:
-        # Probability that leaves the tail lowers the quantile by as much, over the density.
-        sums += (
-            _by_replicate((exposures > estimate[:, :1]) * tangents[2])
-            * (spacing * masses.sum(1) / count)[:, None]
-        )
+        sums += per_scenario * _by_replicate((exposures > level) * tangents[2])
+    if switch is not None:
+        enters = (switch.values > level).astype(level.dtype) - (exposures > level)
+        sums += per_scenario * _by_replicate(enters * tangents[3].chances)
     slope = sums.sum(1, keepdims=True) * share
     outer = (sums - slope * masses) * share * (REPLICATES / (REPLICATES - 1)) ** 0.5
     return estimate, _estimate(
@@ -224,6 +254,7 @@ def measure_date(
     errors: Rows | None,
     survival: Rows | None,
     survival_errors: Rows | None,
+    switch: Switch | None,
     deflator: Rows,
     count: int,
     quantiles: tuple[float, ...],
@@ -231,22 +262,23 @@ def measure_date(
     """The profiles' entries for one date, from values after collateral."""
     values = real(values, count)
     errors = None if errors is None else real(errors, count).astype(values.dtype)
+    switch = jax.tree.map(lambda x: real(x, count), switch)
     measures: dict[str, Any] = {}
     for name, side in (("ene", -1), ("ee", 1)):
         exposed = side * values > 0
-        # Written so that a NaN stays one, and is reported.
-        exposures = jnp.where(side * values <= 0, 0, side * values)
+        exposures = exposures_of(values, switch, side)
         moves = None if errors is None else jnp.where(exposed, side * errors, 0)
         measures[name] = mean(exposures, moves, count)
         measures[f"discounted_{name}"] = mean(
             exposures * deflator, None if moves is None else moves * deflator, count
         )
-    exposures = (
-        exposures if survival is None else safe_divide(exposures, jnp.where(survival > 1e-6, survival, 0))
-    )
+    exposures = positive_part(values)
+    if survival is not None:
+        exposures = safe_divide(exposures, jnp.where(survival > 1e-6, survival, 0))
     if survival_errors is not None and moves is not None:
         # Its derivative is the noise of a survival weight that scales the value. A quantile counts that
         # weight as a probability, which is many times less noisy, and whose noise is in its outer error.
         noise = survival_errors - jax.lax.stop_gradient(survival_errors)
         moves = moves - jnp.where(exposed, real(noise, count), 0)
-    return measures | {"pfe": {str(q): quantile(exposures, moves, survival, count, q) for q in quantiles}}
+    pfe = {str(q): quantile(exposures, moves, survival, switch, count, q) for q in quantiles}
+    return measures | {"pfe": pfe}

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from .._arrays import safe_divide, take, unless_skipped
 from .._market.smoothing import Smoothing
-from .collateral import Agreement, ByDate, Calls, balances
-from .exposure import Estimate, mean, measure_date, real
+from .collateral import Agreement, Calls, balances
+from .exposure import Estimate, Switch, exposures_of, mean, measure_date, real
 from .initial_margin import Posted
+from .transfers import ByDate
 
 _BATCH = 2**13
 
@@ -29,6 +30,8 @@ class Values(NamedTuple):
     survival: Float[Array, "rows holders scenarios"] | None = None
     # Beside it, the part of `errors` that is doubt about that weight.
     survival_errors: Float[Array, "rows holders scenarios"] | None = None
+    # For a derivative under collateral: the values had a transfer gone the other way.
+    switch: Switch | None = None
 
 
 class Margined(NamedTuple):
@@ -53,22 +56,33 @@ def collateralise(
 ) -> Margined:
     """`agreement` holds one number for each set. `initial` is our margin and theirs, on the margin dates."""
     dates = len(deflators)
-    held, calls = balances(gross.values[dates : 2 * dates], agreement, deflators, smoothing)
+    held, calls, switch = balances(gross.values[dates : 2 * dates], agreement, deflators, smoothing)
     errors = gross.errors
     if errors is not None:
         # The balance holds the error of the value that it was last called on, unless that called for nothing.
         errors = at_risk(errors, dates) - calls.held((calls.share > 0) * errors[dates : 2 * dates])
-    net = at_risk(gross.values, dates) - held
+    values = at_risk(gross.values, dates)
+    switch = switch and switch._replace(values=values - switch.values)
+    funded = Values(values - held, errors, switch=switch)
     if initial is None:
-        return Margined(Values(net, errors), calls)
-    # Theirs lowers our exposure, and ours lowers theirs.
-    side = jnp.sign(net)
-    funded = Values(net, errors)
-    margin = jax.tree.map(lambda ours, theirs: jnp.where(side > 0, theirs, ours), *initial)
-    net = jnp.where(side * net < margin.values, 0, net - side * margin.values)
-    if errors is not None and margin.errors is not None:
-        errors = errors - (side * margin.errors).astype(errors.dtype)
-    return Margined(Values(net, errors), calls, funded)
+        return Margined(funded, calls)
+    return Margined(_beyond_initial_margin(funded, *initial), calls, funded)
+
+
+def _beyond_initial_margin(funded: Values, ours: Values, theirs: Values) -> Values:
+    """Theirs lowers our exposure, and ours lowers theirs."""
+
+    def beyond(values: Array) -> Array:
+        side = jnp.sign(values)
+        margin = jnp.where(side > 0, theirs.values, ours.values)
+        return jnp.where(side * values < margin, 0, values - side * margin)
+
+    errors = funded.errors
+    if errors is not None and ours.errors is not None and theirs.errors is not None:
+        side = jnp.sign(funded.values)
+        errors = errors - (side * jnp.where(side > 0, theirs.errors, ours.errors)).astype(errors.dtype)
+    switch = funded.switch and funded.switch._replace(values=beyond(funded.switch.values))
+    return Values(beyond(funded.values), errors, switch=switch)
 
 
 def profiles(
@@ -85,13 +99,14 @@ def profiles(
     order = np.arange(batches * -(-dates // batches)).clip(max=dates - 1).reshape(batches, -1)
 
     def measure(rows: Values, chosen: Array) -> dict[str, Any]:
-        values, errors, survival, survival_errors = jax.tree.map(lambda x: x.reshape(-1, columns), rows)
+        rows = jax.tree.map(lambda x: x.reshape(-1, columns), rows)
         deflator = jnp.repeat(deflators[chosen], holders, 0)
-        return measure_date(values, errors, survival, survival_errors, deflator, count, quantiles)
+        return measure_date(*rows, deflator, count, quantiles)
 
     def on_dates(chosen: Array) -> dict[str, Any]:
         rows = take(net, chosen)
-        return unless_skipped((rows.values != 0).any(), measure, rows, chosen)
+        exposed = (rows.values != 0).any() | (rows.switch is not None and (rows.switch.values != 0).any())
+        return unless_skipped(exposed, measure, rows, chosen)
 
     measures = jax.tree.map(
         lambda x: jnp.swapaxes(x.reshape(order.size, holders, -1)[:dates], 0, 1), jax.lax.map(on_dates, order)
@@ -106,8 +121,9 @@ def _means(rows: Values, weights: Array | float, count: int) -> Estimate:
     return jax.vmap(lambda values, errors: mean(values, errors, count), out_axes=1)(values, errors)
 
 
-def _exposures(rows: Values) -> Values:
-    return jax.tree.map(lambda x: jnp.where(rows.values <= 0, 0, x), rows)
+def _exposures(rows: Values, side: int = 1) -> Values:
+    errors = None if rows.errors is None else jnp.where(side * rows.values <= 0, 0, side * rows.errors)
+    return Values(exposures_of(rows.values, rows.switch, side), errors)
 
 
 def _default_weights(deflators: Float[Array, "dates scenarios"], defaults: ByDate, count: int) -> ByDate:
@@ -139,7 +155,7 @@ def further_profiles(
     found = {} if before is None else {"uncollateralised_ee": _means(_exposures(before), 1.0, count)}
     if funded is not None:
         found["borrowed"] = _means(_exposures(funded), deflators[:, None], count)
-        found["lent"] = _means(_exposures(jax.tree.map(jnp.negative, funded)), deflators[:, None], count)
+        found["lent"] = _means(_exposures(funded, -1), deflators[:, None], count)
     if margin is not None:
         found["initial_margin"] = _means(margin, 1.0, count)
         found["discounted_initial_margin"] = _means(margin, deflators[:, None], count)

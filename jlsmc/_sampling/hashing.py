@@ -34,6 +34,7 @@ class Stream(enum.IntEnum):
     STEP_BIAS = 22
     JUMPS = 23
     ADJOINT = 24
+    TRANSFER = 25
 
 
 def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:

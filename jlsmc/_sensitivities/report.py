@@ -15,7 +15,6 @@ from .._execution.batches import on_host, stack
 from .._execution.derivatives import Differentiating
 from .._execution.executor import Executor
 from .._job import Job
-from .._measures.collateral import with_ramp_bias
 from .._measures.summary import summarise
 from .._methods import TodayOnly
 from .._models.model import Model
@@ -223,10 +222,7 @@ def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Execu
 
     def record(field: str, path: str, derivative: PyTree) -> None:
         trades = by_trade(layout, list(map(fields, derivative["trades"]))) if "trades" in derivative else {}
-        sets = {
-            name: fields(_with_transfer_bias(job, name, path, own))
-            for name, own in derivative["sets"].items()
-        }
+        sets = {name: fields(own) for name, own in derivative["sets"].items()}
         for kind, holders in (("trades", trades), ("sets", sets)):
             for name, own in holders.items():
                 if is_traced(own) or _is_finite(own):
@@ -269,16 +265,6 @@ def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Execu
             "or a model may take a root, a log or a quotient at 0, also on the unused side of a `where`"
         )
     return found
-
-
-def _with_transfer_bias(job: Job, name: str, path: str, derivatives: PyTree) -> PyTree:
-    """Whatever moves a netting set's calls also moves its transfers, whose ramp has a bias."""
-    terms = getattr(job.netting_sets.get(name), "collateral", None)
-    if terms is None or ".counterparty." in path or path.startswith(("own_credit.", "funding.")):
-        return derivatives
-    # Today's value is before collateral.
-    add = functools.partial(with_ramp_bias, terms)
-    return {key: own if key == "npv" else jax.tree.map(add, own) for key, own in derivatives.items()}
 
 
 def _is_finite(tree: PyTree) -> bool:

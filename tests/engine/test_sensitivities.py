@@ -212,7 +212,7 @@ def test_reverse_mode_takes_cva_through_collateral_to_every_pillar_and_hazard_ra
     ]
     job = rates_job(
         *trades,
-        count=4096,
+        count=16384,
         rate=jlsmc.Curve([1, 3, 6], [0.02, 0.025, 0.03]),
         netting_sets=sets,
         report=jlsmc.Report(sensitivities=paths, sensitivities_of=["cva"]),
@@ -223,9 +223,7 @@ def test_reverse_mode_takes_cva_through_collateral_to_every_pillar_and_hazard_ra
     ):
         ours = found["default"].sensitivities[path]
         slope, error = bumped(job, path, step, lambda result: result.netting_sets["default"].cva)
-        # The derivative to the minimum transfer has its ramp's bias in its error.
-        within = 0.4 if path.endswith("minimum_transfer") else 0.3
-        near(ours.cva.ravel()[step.argmax()], ours.cva_error.ravel()[step.argmax()], slope, error, within)
+        near(ours.cva.ravel()[step.argmax()], ours.cva_error.ravel()[step.argmax()], slope, error, 0.3)
     assert found["other"].sensitivities["trades.cap.strike"].cva == 0
 
 

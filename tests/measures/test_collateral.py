@@ -2,12 +2,12 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from support import call, equity_job, rates_job, swap
+from support import agrees, call, equity_job, rates_job, swap
 
 import jlsmc
 from jlsmc._market.smoothing import Smoothing
 from jlsmc._measures.collateral import Agreement, MarginDates
-from jlsmc._measures.netting import Values, collateralise, shares
+from jlsmc._measures.netting import Values, collateralise, profiles, shares
 
 
 def agreement(dates, threshold=0.0, minimum=0.0, amount=0.0, balance=0.0):
@@ -90,21 +90,27 @@ def test_valuation_errors_and_shares_are_the_changes_that_a_small_move_makes():
         np.testing.assert_allclose(share, gain[:, 0].mean(1) / 1e-7, atol=1e-6)
 
 
-@pytest.mark.parametrize(("dates", "step"), [(12, 1.0), (250, 0.5), (48, 0.3), (250, 0.15)])
-def test_the_derivative_to_the_minimum_transfer_counts_its_jumps_however_many_dates(dates, step):
-    values = Values(rows(walks(dates, 4096, step)), None)
+@pytest.mark.parametrize(("dates", "step", "threshold"), [(12, 1.0, 0), (48, 0.15, 0), (48, 0.4, 0.5)])
+def test_derivatives_count_the_jumps_at_the_minimum_transfer(dates, step, threshold):
+    """The value is an option's, so that within a threshold the call returns to 0 again and again."""
+    count = 2**15
+    moves = walks(dates, count, step)
 
-    def exposure(minimum, smoothing):
-        return jax.nn.relu(
-            collateralise(
-                values, agreement(dates, minimum=minimum), np.ones((dates, 1)), smoothing
-            ).net.values
-        ).mean()
+    def measures(numbers, smoothing):
+        minimum, level = numbers
+        values = Values(rows(jax.nn.softplus(2 * (moves - moves[0]) + level)), None)
+        deflators = jax.numpy.ones((dates, count))
+        net = collateralise(values, agreement(dates, threshold, minimum), deflators, smoothing).net
+        found = profiles(values, net, deflators, count, (0.9,))
+        return jax.numpy.stack([found["ee"][0].mean(0), found["pfe"]["0.9"][0].mean(0)])
 
-    bumped = (exposure(1.2, Smoothing.SHARP) - exposure(0.8, Smoothing.SHARP)) / 0.4
-    np.testing.assert_allclose(
-        jax.grad(exposure)(1.0, Smoothing.RAMP), bumped, rtol=0.06 if step > 0.2 else 0.1
-    )
+    point = np.array([1.0, 0.0])
+    sharp = jax.jit(lambda numbers: measures(numbers, Smoothing.SHARP))
+    bumped = np.stack([(sharp(point + move) - sharp(point - move)) / 0.2 for move in 0.1 * np.eye(2)], -1)
+    found = jax.jit(jax.jacfwd(lambda numbers: measures(numbers, Smoothing.RAMP)))(point)
+    for ours, theirs in zip(found, bumped, strict=True):
+        errors = [np.linalg.norm(own[1:], axis=0) for own in (ours, theirs)]
+        agrees(ours[0], errors[0], theirs[0], errors[1], within=0.3)
 
 
 def short_job(*trades, **rest):

@@ -83,8 +83,8 @@ def test_a_quantiles_error_is_its_spread_at_the_edge_of_a_dense_region():
 def test_a_quantiles_valuation_error_covers_scattered_misses_of_any_size(miss):
     exact, noise, draws = np.random.default_rng(0).standard_normal((3, 200, 2048))
     # As under `nested`, the draws are sized for a mean over 16 replicates.
-    found = jax.jit(quantile, static_argnums=(3, 4))(
-        np.maximum(exact + miss * noise, 0), miss * draws / 4, None, 2048, 0.95
+    found = jax.jit(quantile, static_argnums=(4, 5))(
+        np.maximum(exact + miss * noise, 0), miss * draws / 4, None, None, 2048, 0.95
     )
     gaps = np.asarray(found[:, 0]) - np.quantile(exact, 0.95, axis=1)
     errors = np.linalg.norm(found[:, VALUATION], axis=1)
@@ -96,7 +96,7 @@ def test_a_quantile_within_a_barriers_ramp_moves_with_the_barrier():
 
     def pfe(barrier):
         survival = step(barrier - spots, 1.0, Smoothing.RAMP)
-        return quantile(10 + spots, None, survival, 2**16, 0.99)[0, 0]
+        return quantile(10 + spots, None, survival, None, 2**16, 0.99)[0, 0]
 
     # Below the barrier and above the quantile lies 1% of the probability.
     exact = stats.norm.pdf(0.2) / stats.norm.pdf(stats.norm.ppf(stats.norm.cdf(0.2) - 0.01))
