@@ -39,6 +39,7 @@ class Report(Spec):
     - `theta`: the derivative of `npv` in time.
     - `allocation`: each trade's share of its netting set's EE, CVA, initial margin and MVA.
     - `stresses`: by name, the `StressShift` of each of some paths. Each is its own run, on the same seed.
+    - `by_trade`: false gives a trade only its `npv`. Linear trades are then netted before they are valued.
     """
 
     pfe: tuple[float, ...] = key(
@@ -52,8 +53,11 @@ class Report(Spec):
     sensitivity_errors: bool = key("flag", default=True)
     theta: bool = key("flag", default=False)
     stresses: dict[str, dict[str, StressShift]] = eqx.field(default_factory=dict)
+    by_trade: bool = key("flag", default=True, kw_only=True)
 
     def _finish(self) -> None:
+        if self.allocation and not self.by_trade:
+            raise JobError("allocation: needs each trade's own values, which by_trade: false leaves out")
         self.stresses = {
             name: {
                 path: built(f"stresses.{name}.{path}", shift, StressShift)
@@ -112,6 +116,11 @@ class Job(Spec):
         self.trades = tuple(checked_part(f"trades.{k}", trade, Trade) for k, trade in enumerate(self.trades))
         self.pricing_models = checked_mapping("pricing_models", self.pricing_models, get_args(AnyModel))
         self.netting_sets = checked_mapping("netting_sets", self.netting_sets, NettingSet)
+
+    @property
+    def _has_xva(self) -> bool:
+        terms = self.own_credit, self.funding, *(own.counterparty for own in self.netting_sets.values())
+        return any(term is not None for term in terms)
 
     @property
     def _clock(self) -> Clock:

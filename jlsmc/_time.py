@@ -18,6 +18,8 @@ from ._arrays import is_traced
 from ._errors import JobError, suggest
 
 MINUTE = 1 / (365 * 24 * 60)
+# The time of a padded event or coupon.
+LONG_AGO = -1000.0
 ROLLS = ("forward", "backward")
 # In business days.
 LONGEST_LAG = 260

@@ -1,32 +1,37 @@
 """Turns a run's stacked arrays into named measures, diagnostics, a cube and warnings."""
 
 from collections import OrderedDict
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arrays import is_traced, namespace, safe_divide, take
-from .._calibration.job import fit_warnings
 from .._estimators.fit import Fit
 from .._execution.batches import on_host
 from .._job import Job
 from .._measures.summary import summarise
 from .._models.world import Factors
 from .._pipeline.by_scenario import named_deltas
-from .._pipeline.by_trade import by_trade, fits_by_trade
+from .._pipeline.by_trade import by_holder, fits_by_trade
 from .._pipeline.cube_sets import arrays_of
 from .._pipeline.estimates import allocations, as_measures, set_estimates
 from .._pipeline.evaluate import Computed, Outcome
+from .._pipeline.linear_today import todays_flows
 from .._planning.binding import ResolvedTrade
-from .._planning.payments import first_payments
-from .._planning.plan import Layout
-from .._result import Cube, Diagnostics, ResultData
+from .._planning.layout import Layout, PlannedJob
+from .._result import Cube, Diagnostics, Measures, ResultData
 from .._spec import replace
 from .._time import MINUTE, Times, locate
-from .._validation.date_warnings import date_warnings
+from .._validation.date_warnings import date_findings
 from .._validation.fit_checks import audit_warnings, flag_warnings
-from .._validation.sample_warnings import tail_warnings
+from .._validation.job_warnings import plan_remarks
+from .._validation.remarks import Remark
+from .._validation.sample_warnings import tail_remarks
+from .merge import Part
+
+_EXACT = Diagnostics("closed_form")
 
 
 def diagnostics(fit: Fit, resolved: ResolvedTrade, times: Times) -> Diagnostics:
@@ -54,18 +59,19 @@ def cube_of(layout: Layout, computed: Computed, count: int) -> Cube | None:
     if computed.totals is None:
         return None
     kept = computed.totals, computed.market, [group.values for group in computed.trades]
-    totals, market, values = jax.tree.map(lambda x: x[..., :count], on_host(kept))
+    totals, (factors, numeraire), values = jax.tree.map(lambda x: x[..., :count], on_host(kept))
     netted = {name: arrays_of(totals, layout, name) for name in layout.slots}
-    values = by_trade(layout, values)
-    return Cube(layout.times, {name: values[name] for name in layout.trades}, *market, netted)  # type: ignore[arg-type, call-arg]
+    by_name = by_holder(layout.ids, values)
+    values = {name: by_name[name] for name in layout.trades if by_name.get(name) is not None}
+    return Cube(layout.times, values, factors, numeraire, netted)
 
 
 def _with_extras(cube: Cube | None, outcome: Outcome) -> Cube | None:
     planned, layout, _, computed, _ = outcome
     if cube is None or computed is None or computed.extras is None:
         return cube
-    found = by_trade(
-        layout, jax.tree.map(lambda x: x[..., : planned.generator.count], on_host(computed.extras))
+    found = by_holder(
+        layout.ids, jax.tree.map(lambda x: x[..., : planned.generator.count], on_host(computed.extras))
     )
     parts = {kind: {name: found[name][kind] for name in layout.trades} for kind in computed.extras[0]}
     if "deltas" in parts:
@@ -78,57 +84,65 @@ def _with_extras(cube: Cube | None, outcome: Outcome) -> Cube | None:
     return cube
 
 
-def result_of(
-    job: Job,
-    numeric: Job,
-    outcome: Outcome,
-    warnings: list[str],
-    more: tuple[dict[str, PyTree], ...] = ({}, {}),
-) -> ResultData:
-    """`more` holds further fields of `Measures` by name: the trades', and the netting sets'."""
-    planned, layout, fits, computed, _ = outcome
+def part_of(
+    job: Job, outcome: Outcome, of_trades: Mapping[str, PyTree], of_sets: Mapping[str, PyTree]
+) -> Part:
+    """`of_trades` and `of_sets` hold further fields of `Measures`, by name."""
+    planned, layout, fits, computed, warnings = outcome
     assert computed is not None
-    sets = set_estimates(numeric, layout, computed.sets)
+    fits, computed = on_host((fits, computed))
     times = layout.times
+    estimates = set_estimates(job, layout, computed.sets)
+    sets = {name: as_measures(summarise(estimates[name]), **of_sets.get(name, {})) for name in layout.slots}
+    summaries = by_holder(layout.ids, [summarise(group.measures) for group in computed.trades])
+    holders = {name: as_measures(fields) for name, fields in summaries.items()}
     own = fits_by_trade(layout, fits)
-    diagnosed = {name: diagnostics(fit, layout.trades[name], times) for name, fit in own.items()}
-    shares = allocations(numeric, layout, computed, sets)
-    trades = by_trade(layout, [summarise(group.measures) for group in computed.trades])  # type: ignore[arg-type]
-    for name, fit in own.items():
-        if fit.bounds is not None:
-            world = planned.generator.world
-            resolved = layout.trades[name]
-            spots: Factors = {key: (asset.spot,) for key, asset in world.assets.items()}
-            size = resolved.trade.quantity * world.conversion(resolved.observables.currency, spots)
-            ends = trades[name]["npv"] + size * fit.bounds[0]
-            diagnosed[name] = replace(diagnosed[name], lower_bound=ends.min(), upper_bound=ends.max())
-    result = ResultData(
-        job.market.currency,
-        times,  # type: ignore[arg-type]
-        {
-            name: as_measures(
-                trades[name],
-                diagnostics=diagnosed[name],
+    diagnosed = {
+        name: _diagnosed(own[name], layout, planned, name, holders[name]) for name in layout.estimators
+    }
+    traced = is_traced((computed, estimates, fits))
+    flows = [] if traced and job.report.by_trade else list(todays_flows(planned, layout))
+    if job.report.by_trade:
+        shares = allocations(job, layout, computed, estimates)
+        trades = {
+            name: replace(
+                measures,
+                diagnostics=diagnosed.get(name, _EXACT),
                 allocation=shares.get(name),
-                **more[0].get(name, {}),
+                **of_trades.get(name, {}),
             )
-            for name in layout.trades
-        },
-        {name: as_measures(summarise(sets[name]), **more[1].get(name, {})) for name in layout.slots},
-        tuple(warnings),
-        _with_extras(cube_of(layout, computed, planned.generator.count), outcome),
-        job,
-        calibration=layout.calibration,
-    )
-    if is_traced((computed, sets, fits)):
-        return result
-    for name, flags in by_trade(layout, [group.flags for group in computed.trades]).items():
-        warnings = (
-            warnings
-            + audit_warnings(job, name, diagnosed[name], own[name].limit, times)
-            + flag_warnings(name, flags, times)
+            for name, measures in holders.items()
+        }
+    else:
+        trades = {
+            name: as_measures({"npv": own.npv, "npv_error": own.npv_error})
+            for name, own in holders.items()
+            if name in layout.estimators
+        }
+        exact = {name: npv for block in flows for name, npv in block.by_trade().items()}
+        trades |= {name: as_measures({"npv": npv, "npv_error": 0 * npv}) for name, npv in exact.items()}
+    cube = _with_extras(cube_of(layout, computed, planned.generator.count), outcome)
+    result = ResultData(job.market.currency, times, trades, sets, cube=cube, calibration=layout.calibration)
+    remarks = [*plan_remarks(job, planned, layout), *map(Remark.alone, warnings)]
+    if traced:
+        return Part(result, remarks, [])
+    flags = by_holder(layout.ids, [group.flags for group in computed.trades])
+    for name, found in diagnosed.items():
+        lines = audit_warnings(job, name, found, own[name].limit, times) + flag_warnings(
+            name, flags[name], times
         )
-    late = tail_warnings(result, first_payments(layout.trades.values())) + date_warnings(
-        result, planned, layout
-    )
-    return replace(result, warnings=(*warnings, *fit_warnings(layout.calibration), *late))
+        remarks += map(Remark.alone, lines)
+    remarks += tail_remarks(sets, holders, layout)
+    return Part(result, remarks, list(date_findings(job, planned, layout, sets, holders, flows)))
+
+
+def _diagnosed(fit: Fit, layout: Layout, planned: PlannedJob, name: str, measures: Measures) -> Diagnostics:
+    resolved = layout.trades[name]
+    found = diagnostics(fit, resolved, layout.times)
+    if fit.bounds is None:
+        return found
+    world = planned.generator.world
+    spots: Factors = {key: (asset.spot,) for key, asset in world.assets.items()}
+    size = resolved.trade.quantity * world.conversion(resolved.observables.currency, spots)
+    ends = measures.npv + size * fit.bounds[0]
+    return replace(found, lower_bound=ends.min(), upper_bound=ends.max())

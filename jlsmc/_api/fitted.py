@@ -26,6 +26,7 @@ from .._methods import Nested
 from .._models.world import World
 from .._pipeline.audit_loop import audit_and_evaluate, fit_and_audit
 from .._pipeline.blocks import Blocking
+from .._pipeline.by_scenario import quantities
 from .._pipeline.by_trade import fits_by_group, fits_by_trade
 from .._pipeline.evaluate import Outcome, with_fits
 from .._pipeline.options import options_and_executor
@@ -34,17 +35,18 @@ from .._pipeline.precision import precision_of
 from .._pipeline.simulate import Simulated, deflators_of
 from .._planning.choice import has_closed_form
 from .._planning.dates import with_dates
+from .._planning.layout import Layout
 from .._planning.numbers import as_arrays
-from .._planning.plan import Layout
 from .._result import Cube
 from .._scenarios.generator import Block, Generator
 from .._scenarios.paths import Paths
 from .._scenarios.spec import Scenarios
 from .._spec import checked_part, replace
 from .._time import Schedule
-from .._validation.checks import prepare
+from .._validation.checks import checked_plan, prepare
 from .._validation.fit_checks import OUTSIDE, audit_warnings, check_finite
-from .assemble import cube_of, diagnostics, result_of
+from .assemble import cube_of, diagnostics, part_of
+from .merge import merged
 from .result import Result, extended
 
 
@@ -70,12 +72,12 @@ class FittedValuation(eqx.Module):
         job = self._moved(scenarios, spots or {})
         with precision_of(job, self._fits) as traced:
             numeric = as_arrays(job)
-            fitted = self._planned(numeric, cube, None, scenarios is not None)
-            outcome = with_fits(
-                fitted, *options_and_executor(job, fitted.plan, traced, cube, shard), job.report.allocation
-            )
+            kept = quantities(cube, job.report.by_trade)
+            fitted = self._planned(numeric, bool(kept), None, scenarios is not None)
+            options, executor = options_and_executor(job, fitted.plan, traced, kept, shard)
+            outcome = with_fits(fitted, options, executor, job.report.allocation)
             check_finite(outcome)
-            result = extended(Result, result_of(job, numeric, outcome, list(fitted.warnings)))
+            result = extended(Result, merged(job, numeric, [part_of(numeric, outcome, {}, {})]))
         for message in result.warnings:
             if OUTSIDE in message:
                 warnings.warn(message, stacklevel=2)
@@ -85,11 +87,11 @@ class FittedValuation(eqx.Module):
         """Every trade's and netting set's value on `paths`, from `simulate`, by date and scenario."""
         checked_part("paths", paths, Paths)
         with precision_of(self.job, self._fits, paths) as traced:
-            numeric = as_arrays(self._moved(None, {}))
+            numeric = as_arrays(_by_trade(self._moved(None, {})))
             generator = paths._generator
             fitted = self._planned(numeric, True, generator, True)
             count = generator.count
-            options, executor = options_and_executor(numeric, fitted.plan, traced, cube=True)
+            options, executor = options_and_executor(numeric, fitted.plan, traced, ("values",))
             options = options._replace(blocking=Blocking(count, padded(count), 1, None))
             xp = namespace(paths)
             columns = np.arange(padded(count)) % count
@@ -120,7 +122,7 @@ class FittedValuation(eqx.Module):
         if trade not in trades:
             raise JobError(f"trade: {trade!r} is not in the job; {suggest(trade, trades)}")
         with precision_of(self.job, self._fits, time, factors, state) as traced:
-            job = as_arrays(replace(self._moved(None, {}), trades=(trades[trade],)))
+            job = as_arrays(replace(_by_trade(self._moved(None, {})), trades=(trades[trade],)))
             planned, layout, (fit,), *_ = self._planned(job, False, None, False)
             if trade not in layout.estimators:
                 raise JobError(
@@ -183,7 +185,11 @@ class FittedValuation(eqx.Module):
             self.job.scenarios if scenarios is None else checked_part("scenarios", scenarios, Scenarios)
         )
         if scenarios.dates is None and scenarios.external is None:
-            scenarios = replace(scenarios, dates=self.job.scenarios.dates or self._external_dates)
+            scenarios = replace(
+                scenarios,
+                dates=self.job.scenarios.dates or self._external_dates,
+                payment_dates=self.job.scenarios.payment_dates,
+            )
         return replace(self.job, market=replace(market, **moved), scenarios=scenarios, report=report)
 
     @property
@@ -198,7 +204,9 @@ class FittedValuation(eqx.Module):
             "plain": Plain(job.valuation),  # type: ignore[arg-type]
         }
         estimators = {name: kinds[own.method] for name, own in self._fits.items()}
-        plan, layout, found = prepare(job, cube, estimators=estimators, fits=self._fits, generator=generator)
+        plan, layout = checked_plan(
+            job, [], cube, estimators=estimators, fits=self._fits, generator=generator
+        )
         if other_scenarios:
             self._check_scenarios(plan.generator.world, layout)
         for name, estimator in layout.estimators.items():
@@ -207,7 +215,7 @@ class FittedValuation(eqx.Module):
                     f"trades.{name}: was fitted as a closed form, which does not hold for its class "
                     "under these scenario models; fit it again"
                 )
-        return Outcome(plan, layout, tuple(fits_by_group(plan, layout, self._fits)), None, found)
+        return Outcome(plan, layout, tuple(fits_by_group(plan, layout, self._fits)))
 
     def _check_scenarios(self, new: World, layout: Layout) -> None:
         """That new scenarios give the fit the same regressors, and the same pricing model."""
@@ -240,6 +248,10 @@ class FittedValuation(eqx.Module):
                 )
 
 
+def _by_trade(job: Job) -> Job:
+    return replace(job, report=replace(job.report, by_trade=True))
+
+
 def _law(world: World) -> PyTree:
     law = world.rates, [asset.sealed for asset in world.assets.values()], world.correlations
     return law if is_traced(law) else jax.tree.map(np.asarray, law)
@@ -256,7 +268,7 @@ def fit(job: Job) -> FittedValuation:
         # The fit keeps the dates that it was made on.
         job = with_dates(job)
         numeric = as_arrays(job)
-        plan, layout, _ = prepare(numeric)
+        plan, layout = prepare(numeric)
         options, executor = options_and_executor(job, plan, traced)
         if getattr(job.valuation, "tolerance", None) is None:
             outcome = fit_and_audit(numeric, plan, layout, executor, 0, math.inf)
@@ -264,7 +276,8 @@ def fit(job: Job) -> FittedValuation:
             outcome = audit_and_evaluate(numeric, plan, layout, options, executor, nested=False)
         fits = fits_by_trade(outcome.layout, outcome.fits)
         found = list(outcome.warnings)
-        for name, own in fits.items() if not is_traced(fits) else ():
+        for name in () if is_traced(fits) else layout.estimators:
+            own = fits[name]
             found += audit_warnings(
                 job, name, diagnostics(own, layout.trades[name], layout.times), own.limit, layout.times
             )

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._errors import JobError, listed
 from .._job import Job, Report
@@ -16,16 +17,20 @@ from .._pipeline.options import options_and_executor
 from .._pipeline.precision import precision_of
 from .._planning.binding import events_of
 from .._planning.dates import on_dates
-from .._planning.margining import margining_of
+from .._planning.layout import Layout
+from .._planning.margining import margin_of, margining_of
 from .._planning.numbers import as_arrays
-from .._planning.payments import set_maturities
-from .._planning.plan import Layout
+from .._planning.payment_dates import payment_dates_of, room_for
+from .._planning.payments import after_today, payments_of
+from .._planning.shares import of_sets
 from .._result import Measures
 from .._spec import checked_part, replace
+from .._time import Times, locate, merge
 from .._trades.base import Trade
 from .._trades.exercises import HOLIDAY_ROLL
-from .._validation.checks import prepare
+from .._validation.checks import checked_plan, job_problems
 from .._validation.fit_checks import check_finite
+from .._validation.omissions import misnamed_sets
 from .assemble import cube_of
 from .result import Result
 from .stages import netted
@@ -54,35 +59,46 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
             "changed book",
             stacklevel=2,
         )
-    alone = replace(
-        on_dates(job, result.times) if chosen else job,  # type: ignore[arg-type]
-        trades=trades,
-        report=Report(job.report.pfe),
-    )
-    with precision_of(alone, cube) as traced:
+    dated = on_dates(job, result.times) if chosen else job
+    alone = replace(of_sets(dated, [name]), trades=trades, report=Report(job.report.pfe, by_trade=False))
+    if job.netting_sets and name not in job.netting_sets and name != "default":
+        raise JobError(*misnamed_sets(replace(job, trades=trades)))
+    own = cube.netted.get(name, {})
+    if not own and name in result.netting_sets:
+        raise JobError(f"result: its cube was loaded without netting set {name}")
+    with precision_of(alone, own) as traced:
         if traced:
             raise JobError("trade: incremental cannot be traced; differentiate run on the whole book instead")
         alone = as_arrays(alone)
-        held = tuple(each for each in as_arrays(job).trades if each.netting_set == name)
-        plan, layout, _ = prepare(alone, cube=True, beside=held)
+        held = as_arrays(of_sets(job, [name])).trades
+        plan, layout = checked_plan(alone, job_problems(alone), True, beside=held)
         _check_dates(alone, layout, name)
-        outcome = audit_and_evaluate(
-            alone, plan, layout, *options_and_executor(alone, plan, False, cube=True), beside=held
-        )
+        options, executor = options_and_executor(alone, plan, False, ("netted",))
+        outcome = audit_and_evaluate(alone, plan, layout, options, executor, beside=held)
         check_finite(outcome)
         added = cube_of(outcome.layout, outcome.computed, plan.generator.count).netted[name]  # type: ignore[arg-type, union-attr]
-        before = jax.tree.map(np.zeros_like, added) | cube.netted.get(name, {})
+        days = merge([], *(part["payment_days"] for part in (own, added) if "payment_days" in part))
+        own, added = (_on_days(part, days, plan.generator.count) for part in (own, added))
+        before = jax.tree.map(np.zeros_like, added) | own
         after = {kind: values + added.get(kind, 0) for kind, values in before.items()}
         if "default" in added:
             before["default"] = after["default"] = added["default"]
         # Before and after are measured side by side, as two netting sets under one agreement.
         sets = {"before": before, "after": after}
         world = plan.generator.world
-        book = [(each, events_of(each, job._clock)[0]) for each in held]
-        end = set_maturities(book).get(name, 0.0)
+        book = after_today(
+            times for each in held for times in payments_of(each, *events_of(each, job._clock))
+        )
+        end = float(np.max(book, initial=0))
         ends = {"before": end, "after": max(end, layout.maturities[name])}
         terms = {key: margining_of(alone, name, world, layout.times, ends[key]) for key in sets}
-        measured = netted(sets, terms, world.correlations, cube.numeraire, job.report.pfe, False)
+        by_set = dict.fromkeys(sets if len(days) else (), days)
+        cells = payment_dates_of(
+            by_set, dict.fromkeys(sets, margin_of(job, name)), layout.times, room_for(by_set)
+        )
+        measured = netted(
+            sets, terms, world.correlations, cube.numeraire, job.report.pfe, False, cells, room_for(by_set)
+        )
         old, new = (
             set_estimates(
                 alone, dataclasses.replace(layout, maturities={name: ends[key]}), {name: measured[key]}
@@ -90,6 +106,17 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
             for key in sets
         )
     return as_measures(summarise(jax.tree.map(np.subtract, new, old)))
+
+
+def _on_days(arrays: dict[str, Array], days: Times, scenarios: int) -> dict[str, Array]:
+    """A netting set's arrays, with its flows on all of `days`."""
+    others = {kind: own for kind, own in arrays.items() if kind not in ("flows", "payment_days")}
+    if not len(days):
+        return others
+    flows = np.zeros((len(days), scenarios))
+    if "flows" in arrays:
+        flows[locate(arrays["payment_days"], days)] = arrays["flows"]
+    return others | {"flows": flows}
 
 
 def _check_dates(job: Job, layout: Layout, name: str) -> None:

@@ -13,6 +13,7 @@ from .._pipeline.options import options_and_executor
 from .._pipeline.precision import precision_of
 from .._planning import plan as planning
 from .._planning.dates import with_dates
+from .._planning.layout import Layout, PlannedJob
 from .._planning.numbers import as_arrays
 from .._validation.checks import prepare
 
@@ -34,19 +35,21 @@ class Plan(eqx.Module):
         """By the id of each trade that has events. Legs alone are always valued in closed form."""
         return {name: estimator.method for name, estimator in self._chosen.items()}
 
-    def _applied(
-        self, job: Job, planned: planning.PlannedJob, layout: planning.Layout
-    ) -> tuple[planning.PlannedJob, planning.Layout]:
+    def _applied(self, job: Job, planned: PlannedJob, layout: Layout) -> tuple[PlannedJob, Layout]:
         """`planned` and `layout` are the job's own, before any audit."""
         if layout.times.tolist() != list(self._times):
             raise JobError("plan: was made for other exposure dates; call `plan` on this job")
-        for name in sorted(layout.estimators.keys() | self._suggested.keys()):
+        for name in layout.trades:
             if not _alike(layout.estimators.get(name), self._suggested.get(name)):
                 raise JobError(
                     f"plan: was made for a job in which trade {name}, its models or the valuation differ; "
                     "call `plan` on this job"
                 )
-        changed = {name: own for name, own in self._chosen.items() if not _alike(own, self._suggested[name])}
+        changed = {
+            name: own
+            for name, own in self._chosen.items()
+            if name in layout.trades and not _alike(own, self._suggested[name])
+        }
         return planning.plan(job, estimators=changed) if changed else (planned, layout)
 
 
@@ -64,7 +67,7 @@ def plan(job: Job) -> Plan:
         if traced:
             raise JobError("job: `plan` needs concrete numbers; call it outside jit, vmap and grad")
         job = with_dates(as_arrays(job))
-        planned, layout, _ = prepare(job)
+        planned, layout = prepare(job)
         options, executor = options_and_executor(job, planned, traced)
         if getattr(job.valuation, "tolerance", None) is None:
             outcome = fit_and_audit(job, planned, layout, executor, 0, planned.generator.count)

@@ -28,12 +28,15 @@ from .._models.substitutes import AnyModel
 from .._pipeline import today
 from .._pipeline.precision import one_blas_thread
 from .._planning.numbers import as_arrays
+from .._plausibility import warnings_of
 from .._scenarios.spec import Correlation, Scenarios
 from .._spec import Key, checked_mapping, checked_part, converted, replace
 from .._trades.base import Trade
 from .._trades.legs import Legs
 from .._trades.rates import RateTrade
 from .._validation.checks import prepare
+from .._validation.job_warnings import trade_remarks, unused_curves
+from .._validation.remarks import worded
 
 _KINDS = (PricingModel, Model)
 _Models: TypeAlias = dict[str, AnyModel]
@@ -72,9 +75,10 @@ def price(
     listed = [trade] if single else checked_part("trade", trade, (Trade, list, tuple))
     trades = _named([checked_part(f"trade.{k}", each, Trade) for k, each in enumerate(listed)])
     trades, models, pricing = _models(trades, checked_part("market", market, Market), model)
+    # With no dates, a job is planned for today's market alone.
     job = Job(
         market,
-        Scenarios(4096, [1 / 24], models, tuple(correlations), 1 if key is None else key),  # type: ignore[arg-type]
+        Scenarios(1, None, models, tuple(correlations), 1 if key is None else key),  # type: ignore[arg-type]
         tuple(trades),
         pricing_models=pricing,
         valuation=TodayOnly(
@@ -84,7 +88,7 @@ def price(
     )
     job = as_arrays(job)
     with one_blas_thread():
-        planned, layout, found = prepare(job)
+        planned, layout = prepare(job)
         rows = today.replicates(planned, layout, Executor.of(under_trace(job), PATHS, False, Progress()))
     ordered = [rows[each.id] for each in trades]
     value, error = today.summary(ordered[0] if single else namespace(ordered).stack(ordered))
@@ -94,7 +98,9 @@ def price(
         raise JobError(
             f"trades.{bad[0]}: its value is not finite; a parameter is too large, or its payoff is undefined"
         )
-    return Price(jnp.asarray(value), jnp.asarray(error), tuple(x for x in found if "scenario" not in x))
+    remarks = worded(trade_remarks(planned.generator.world, layout), {t.id: k for k, t in enumerate(trades)})
+    doubts = (line.replace("scenarios.models.", "model.", 1) for line in warnings_of(job))
+    return Price(jnp.asarray(value), jnp.asarray(error), (*remarks, *unused_curves(job), *doubts))
 
 
 def _named(trades: list[Trade]) -> list[Trade]:

@@ -1,9 +1,14 @@
 """`run`: simulate, fit, value, net and measure."""
 
-from collections.abc import Callable, Sequence
+import concurrent.futures
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 from .._errors import JobError
 from .._execution.executor import Progress
+from .._execution.programs import cores, in_this_context, on_cpu
 from .._job import Job
 from .._pipeline.audit_loop import audit_and_evaluate
 from .._pipeline.by_scenario import quantities
@@ -13,16 +18,38 @@ from .._pipeline.precision import precision_of
 from .._pipeline.warm_up import compile_ahead
 from .._planning.dates import with_dates
 from .._planning.numbers import as_arrays
+from .._planning.shares import Share, shares_of, whole
 from .._planning.stresses import stressed_jobs, under_stress, with_stresses
 from .._result import ResultData
 from .._sensitivities.report import derivatives
-from .._spec import checked_part
-from .._validation.checks import prepare
+from .._spec import checked_part, replace
+from .._validation.checks import checked_plan, job_problems, problems_of_shares
 from .._validation.fit_checks import check_finite
 from .._validation.memory import explaining_exhaustion
-from .assemble import result_of
+from .assemble import part_of
+from .merge import Part, merged
 from .plan import Plan
+from .pool import on_pool
 from .result import Result, extended
+
+# In one process, so many shares at most are in memory at once.
+_MOST_THREADS = 4
+
+
+class Checkpoints(Protocol):
+    """Where the shares of a run are kept as they finish. `stress` is None for the job itself."""
+
+    def load(self, stress: str | None, share: Share) -> Part | None: ...
+
+    def save(self, stress: str | None, share: Share, part: Part) -> None: ...
+
+
+class Request(NamedTuple):
+    """What a caller of `run` asks of every share."""
+
+    plan: Plan | None = None
+    cube: tuple[str, ...] = ()
+    shard: bool = False
 
 
 def run(
@@ -31,46 +58,121 @@ def run(
     plan: Plan | None = None,
     cube: bool | Sequence[str] = False,
     shard: bool = False,
+    pool: concurrent.futures.Executor | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Result:
     """Value a job's trades on its scenarios, and measure the exposure.
 
     - `plan`: from `jlsmc.plan` on a job of the same structure, whose estimators it keeps.
-    - `cube`: keep the scenarios, with any of `values`, `deltas`, `states` and `flows`; True is `values`.
+    - `cube`: keep the scenarios and the sets' `netted` values, with any of the trades' own `values`,
+      `deltas`, `states` and `flows`. True is `values`, or `netted` if the report is not by trade.
     - `shard`: spread the scenarios over all of JAX's devices, on every host of `jax.distributed`.
-    - `progress`: called as `progress(label, done, total)` before each step.
+    - `pool`: share the netting sets out among its workers, such as those of Dask's `client.get_executor()`.
+    - `progress`: called as `progress(label, done, total)` before each step, and as each share finishes.
 
     A plain call computes in the job's precision and returns NumPy arrays. Under `jit`, `vmap` or `grad`
     it computes in the caller's precision, and has only the warnings that need no numbers. There, a fit that
     fails its audit cannot give way to another, and the values are NaN; a `plan` prevents that.
     """
+    plan = plan if plan is None else checked_part("plan", plan, Plan)
+    pool = pool if pool is None else checked_part("pool", pool, concurrent.futures.Executor)
+    request = Request(plan, quantities(cube, checked_part("job", job, Job).report.by_trade), shard)
+    return run_request(job, request, pool, Progress(progress), None)
+
+
+def run_request(
+    job: Job,
+    request: Request,
+    pool: concurrent.futures.Executor | None,
+    progress: Progress,
+    checkpoints: Checkpoints | None,
+) -> Result:
     with precision_of(job) as traced:
-        plan = plan if plan is None else checked_part("plan", plan, Plan)
+        if pool is not None and (traced or request.shard):
+            raise JobError(
+                "pool: its workers take concrete numbers and all the scenarios; leave out jit, vmap, grad and shard"
+            )
         numeric = with_dates(as_arrays(job))
-        steps = Progress(progress)
         stressed = stressed_jobs(numeric)
-        result = _run(job, numeric, plan, traced, quantities(cube), shard, steps)
+        runner = _Runner(traced, pool, progress, checkpoints)
+        result = runner.result(job, numeric, request, None)
         found = {}
         for name, own in stressed.items():
             try:
-                found[name] = _run(own, own, plan, traced, (), shard, steps)
+                found[name] = runner.result(own, own, request._replace(cube=()), name)
             except JobError as error:
                 raise under_stress(name, error) from None
         return extended(Result, with_stresses(result, found))
 
 
-def _run(
-    job: Job, numeric: Job, plan: Plan | None, traced: bool, kept: Sequence[str], shard: bool, steps: Progress
-) -> ResultData:
-    planned, layout, warnings = prepare(numeric, bool(kept), None if plan is None else plan._applied)
-    steps.expect((2 + job.report.allocation) * sum(map(len, layout.ids)) + len(layout.slots))
-    options, executor = options_and_executor(job, planned, traced, kept, shard, steps)
-    with explaining_exhaustion(numeric, planned, layout, bool(kept)):
+class _Runner(NamedTuple):
+    traced: bool
+    pool: concurrent.futures.Executor | None
+    progress: Progress
+    checkpoints: Checkpoints | None
+
+    def result(self, job: Job, numeric: Job, request: Request, stress: str | None) -> ResultData:
+        """`numeric` is the job with its dates, and with its numbers as arrays."""
+        problems = job_problems(numeric)
+        shares = (
+            [whole(numeric)] if self.traced or request.shard else shares_of(numeric, self.pool is not None)
+        )
+        if self.pool is None and len(shares) == 1:
+            return merged(job, numeric, [_part(shares[0], request, self.traced, self.progress, problems)])
+        try:
+            if problems:
+                raise JobError(*problems)
+            return merged(job, numeric, self._parts(shares, request, stress))
+        except JobError as error:
+            # One share's mistakes may not be all of the job's.
+            every = [*problems_of_shares(shares, bool(request.cube)), *problems]
+            raise JobError(*dict.fromkeys(every or error.problems)) from None
+
+    def _parts(self, shares: list[Share], request: Request, stress: str | None) -> list[Part]:
+        kept = self.checkpoints
+        parts = {k: part for k, share in enumerate(shares) if kept and (part := kept.load(stress, share))}
+        waiting = [k for k in range(len(shares)) if k not in parts]
+        works = [functools.partial(_part_on_worker, shares[k], request) for k in waiting]
+        self.progress.count("netting sets", len(parts), len(shares))
+        with self._workers(works) as finished:
+            for number, part in finished:
+                parts[waiting[number]] = part
+                if kept is not None:
+                    kept.save(stress, shares[waiting[number]], part)
+                self.progress.count("netting sets", len(parts), len(shares))
+        return [parts[k] for k in range(len(shares))]
+
+    @contextlib.contextmanager
+    def _workers(self, works: Sequence[Callable[[], Part]]) -> Iterator[Iterator[tuple[int, Part]]]:
+        """Without a pool, threads: one share is planned while another is valued."""
+        with contextlib.ExitStack() as stack:
+            pool = self.pool
+            if pool is None:
+                pool = concurrent.futures.ThreadPoolExecutor(min(cores(), _MOST_THREADS) if on_cpu() else 1)
+                stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+                works = [in_this_context(work) for work in works]
+            yield stack.enter_context(contextlib.closing(on_pool(pool, works)))
+
+
+def _part_on_worker(share: Share, request: Request) -> Part:
+    with precision_of(replace(share.job, trades=())):
+        return _part(share, request, False, Progress(), [])
+
+
+def _part(share: Share, request: Request, traced: bool, progress: Progress, problems: list[str]) -> Part:
+    """`problems` are those of the job as a whole, which are reported with the share's own."""
+    job = share.valued
+    plan, cube, shard = request
+    planned, layout = checked_plan(job, problems, bool(cube), None if plan is None else plan._applied)
+    progress.expect((2 + job.report.allocation) * sum(map(len, layout.ids)) + len(layout.slots))
+    options, executor = options_and_executor(job, planned, traced, cube, shard, progress)
+    with explaining_exhaustion(job, planned, layout, bool(cube)):
         if plan is None:
-            outcome = audit_and_evaluate(numeric, planned, layout, options, executor)
+            outcome = audit_and_evaluate(job, planned, layout, options, executor)
         else:
             compile_ahead(planned, layout, options, executor, job.report.allocation)
-            outcome = evaluate(numeric, planned, layout, options, executor)
+            outcome = evaluate(job, planned, layout, options, executor)
         check_finite(outcome)
-        slopes = derivatives(numeric, outcome, options, executor)
-        return result_of(job, numeric, outcome, [*warnings, *outcome.warnings, *slopes.warnings], slopes[:2])
+        slopes = derivatives(share, outcome, options, executor)
+        outcome = outcome._replace(warnings=(*outcome.warnings, *slopes.warnings))
+        return part_of(job, outcome, slopes.trades, slopes.sets)

@@ -16,7 +16,7 @@ from .._estimators.base import FitSources
 from .._estimators.history import replay, touches_of
 from .._estimators.plain import independent_payoffs
 from .._estimators.regressors import scenario_inputs
-from .._estimators.values import owed_value
+from .._estimators.values import coupons_on_rows, owed_value
 from .._execution.executor import Executor
 from .._execution.first_order import differentiable_once
 from .._execution.programs import compiled
@@ -40,6 +40,7 @@ from .._planning.dates import with_dates
 from .._planning.items import Item
 from .._planning.margining import Margining, terms_of
 from .._planning.numbers import as_arrays
+from .._planning.payment_dates import PaymentDates
 from .._result import Cube, Measures
 from .._scenarios.generator import Generator
 from .._scenarios.paths import Paths
@@ -87,8 +88,12 @@ def _inner(item: Item, rule: PyTree, paths: PyTree, date: Int[Array, ""], inner_
             priced, steps, rule, seed, (factors, states), row.times, labels, smoothing
         )
         x = scenario_inputs(priced, (factors, states), row.times, len(alive), Plain().regressors)
-        owed = owed_value(priced, item.holding, past, observed.maturities, factors, row)
-        return InnerPayoffs((size * payoffs).T, x.matrix, alive, size * owed)
+        owed = size * owed_value(priced, item.holding, past, factors, row)
+        on_row = observed._replace(rows=take(factors, None))
+        coupons = coupons_on_rows(priced, item.holding, past, take(row, None), on_row)
+        return InnerPayoffs(
+            (size * payoffs).T, x.matrix, alive, owed if coupons is None else owed + coupons[0]
+        )
 
     return with_ramp_derivative(compute, (item, rule, paths, date))
 
@@ -106,7 +111,7 @@ def inner_payoffs(job: Job, paths: Paths, trade: str, date_index: int, inner_pat
         valuation=Plain(inner_paths),
         report=Report(),
     )
-    plan, layout, _ = prepare(as_arrays(alone))
+    plan, layout = prepare(as_arrays(alone))
     if trade not in layout.estimators:
         raise JobError(f"trade: {trade!r} is valued in closed form, and has no inner paths")
     if isinstance(date_index, float) or (
@@ -131,8 +136,8 @@ def inner_payoffs(job: Job, paths: Paths, trade: str, date_index: int, inner_pat
 def net(job: Job, cube: Cube) -> dict[str, Measures]:
     """The measures of the job's netting sets, after collateral, from their values in `cube.netted`."""
     with precision_of(job, checked_part("cube", cube, Cube)) as traced:
-        job = with_dates(as_arrays(replace(job, report=Report(pfe=job.report.pfe))))
-        plan, layout, _ = prepare(job)
+        job = with_dates(as_arrays(replace(job, report=Report(job.report.pfe, by_trade=False))))
+        plan, layout = prepare(job)
         for name, slots in layout.slots.items():
             rows = [own for kind, own in cube.netted.get(name, {}).items() if kind in KINDS]
             if [len(own) for own in rows] != [len(layout.times)] * len(slots):
@@ -147,6 +152,12 @@ def net(job: Job, cube: Cube) -> dict[str, Measures]:
                 raise JobError(
                     f"cube: has no defaults of netting set {name}; run the job with its hazard model"
                 )
+            if name in layout.payment_days and len(cube.netted[name].get("flows", ())) != len(
+                layout.payment_days[name]
+            ):
+                raise JobError(
+                    f"cube: has no flows of netting set {name}; run the job with its payment_dates and its XVA"
+                )
         # What a cube holds for terms that this job lacks is left out.
         sets = {
             name: {
@@ -154,11 +165,21 @@ def net(job: Job, cube: Cube) -> dict[str, Measures]:
                 for kind, own in cube.netted[name].items()
                 if (kind != "default" or name in layout.wrong_way)
                 and (not kind.startswith("risk_") or name in layout.drivers)
+                and (kind != "flows" or name in layout.payment_days)
             }
             for name in layout.slots
         }
         correlations = plan.generator.world.correlations
-        found = netted(sets, plan.margining, correlations, cube.numeraire, job.report.pfe, traced)
+        found = netted(
+            sets,
+            plan.margining,
+            correlations,
+            cube.numeraire,
+            job.report.pfe,
+            traced,
+            layout.payment_dates,
+            layout.payment_room,
+        )
         return {name: as_measures(summarise(own)) for name, own in set_estimates(job, layout, found).items()}
 
 
@@ -169,10 +190,12 @@ def netted(
     numeraire: Array,
     quantiles: tuple[float, ...],
     traced: bool,
+    payment_dates: Mapping[str, PaymentDates],
+    payment_room: int,
 ) -> dict[str, Estimates]:
     """`netting.net`, from the arrays of a cube."""
     wrong_way = [name for name, own in values.items() if "default" in own]
-    terms = terms_of(margining, drivers_in(values), correlations, wrong_way)
+    terms = terms_of(margining, drivers_in(values), correlations, wrong_way, payment_dates)
     sets = {}
     end = 0
     for name, own in values.items():
@@ -186,7 +209,7 @@ def netted(
     def compute(arguments: PyTree, smoothing: Smoothing) -> dict[str, Estimates]:
         return netting.net(*arguments, options._replace(smoothing=smoothing), Executor(traced))  # type: ignore[call-arg]
 
-    arguments = totals_of(values, padded(count)), sets, deflators
+    arguments = totals_of(values, padded(count), payment_room), sets, deflators
     return with_ramp_derivative(compute, arguments) if traced else compute(arguments, Smoothing.SHARP)
 
 

@@ -11,7 +11,7 @@ from .._job import Job, Report
 from .._measures.exposure import padded
 from .._pipeline.audit_loop import audit_and_evaluate
 from .._pipeline.blocks import Blocking
-from .._pipeline.by_trade import by_trade
+from .._pipeline.by_trade import by_holder
 from .._pipeline.options import RunOptions, options_and_executor
 from .._pipeline.precision import precision_of
 from .._pipeline.simulate import Simulated
@@ -44,16 +44,18 @@ def validate(job: Job, *, sample: int = 64, inner_paths: int = 4096) -> Validati
     with precision_of(job) as traced:
         if traced:
             raise JobError("job: validate picks its scenarios from concrete values, so it cannot be traced")
-        job = as_arrays(replace(with_dates(job), report=Report(), netting_sets={}))
-        planned, layout, _ = prepare(job, cube=True)
+        job = as_arrays(
+            replace(with_dates(job), report=Report(), netting_sets={}, own_credit=None, funding=None)
+        )
+        planned, layout = prepare(job, cube=True)
         outcome = audit_and_evaluate(
-            job, planned, layout, *options_and_executor(job, planned, False, cube=True)
+            job, planned, layout, *options_and_executor(job, planned, False, ("values",))
         )
         assert outcome.computed is not None
         generator = planned.generator
         nested = Nested(method.inner_paths)
         found = {}
-        cube = by_trade(outcome.layout, [group.values for group in outcome.computed.trades])
+        cube = by_holder(outcome.layout.ids, [group.values for group in outcome.computed.trades])
         # A closed form has no inner steps of its own, so those come from a second plan.
         stepped, places = plan(job, estimators=dict.fromkeys(outcome.layout.estimators, nested))
         for group, fits, items in zip(outcome.plan.groups, outcome.fits, outcome.layout.ids, strict=True):

@@ -6,11 +6,12 @@ integral given the two ends. What it leaves out has a standard deviation of vola
 which the choice of nodes keeps small. Only curves are read, so it serves any model and external scenarios.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._arrays import Scalar, safe_divide, take
 from .._models.world import Factors, World
@@ -18,29 +19,22 @@ from .._time import MINUTE
 
 
 class Account(NamedTuple):
-    """The log of the account at `nodes`, which start at 0 and hold every valuation time, and at others."""
+    """The log of the account at `nodes`, which start at 0 and hold every valuation time."""
 
+    world: World
+    currency: str
     nodes: Float[Array, " nodes"]
+    factors: Factors
     at_nodes: Float[Array, "nodes scenarios"]
-    at_times: Float[Array, "times scenarios"]
+    # What each step earns beyond the bond that spans it.
+    surprises: Float[Array, "nodes scenarios"]
 
     @classmethod
     def of(
-        cls,
-        world: World,
-        currency: str,
-        nodes: Float[Array, " nodes"],
-        factors: Factors,
-        times: Float[Array, " times"],
-        count: int,
+        cls, world: World, currency: str, nodes: Float[Array, " nodes"], factors: Factors, count: int
     ) -> "Account":
-        def earned(factors: Factors, starts: Array, ends: Array) -> Float[Array, "... scenarios"]:
-            def one(factors: Factors, start: Scalar, end: Scalar) -> Array:
-                return -world.curve(currency, factors, start).log_discount(end)
-
-            return jax.vmap(jax.vmap(one, (0, None, None), axis_size=count))(factors, starts, ends)
-
-        following = jnp.minimum(jnp.arange(len(nodes)) + 1, len(nodes) - 1)
+        earned = functools.partial(_earned, world, currency, count)
+        following = _following(nodes)
         ends = nodes[following]
         # The rate over the next quarter of a step stands for the short rate.
         ahead = ends + (ends - nodes) / 4
@@ -50,16 +44,36 @@ class Account(NamedTuple):
         )
         steps = bonds + surprises
         at_nodes = jax.lax.scan(lambda total, step: (total + step, total), jnp.zeros(count), steps)[1]
-        places = _place(nodes, times)
-        starts = nodes[places]
-        shares = safe_divide(times - starts, ends[places] - starts)[:, None]
-        partial = earned(take(factors, places), starts, times) + shares**2 * surprises[places]
-        return cls(nodes, at_nodes, at_nodes[places] + partial)
+        return cls(world, currency, nodes, factors, at_nodes, surprises)
 
-    def at_node(self, time: Scalar) -> tuple[Scalar, Float[Array, " scenarios"]]:
-        """The last node up to `time`, and the account there."""
-        return take((self.nodes, self.at_nodes), _place(self.nodes, time))
+    def at(self, times: Float[Array, " times"]) -> Float[Array, "times scenarios"]:
+        places = self._places(times)
+        starts = self.nodes[places]
+        shares = safe_divide(times - starts, self.nodes[_following(self.nodes)][places] - starts)[:, None]
+        partial = self._earned(take(self.factors, places), starts, times)
+        return self.at_nodes[places] + partial + shares**2 * self.surprises[places]
+
+    def on_rows(self, times: Float[Array, " times"], factors: Factors) -> Float[Array, "times scenarios"]:
+        """Each time is a node, so nothing is earned since that node, but for the derivative in time."""
+        places = self._places(times)
+        return self.at_nodes[places] + self._earned(factors, self.nodes[places], times)
+
+    def _places(self, times: Float[Array, " times"]) -> Int[Array, " times"]:
+        """Of the last node up to each time."""
+        return jnp.sum(self.nodes[1:] <= times[:, None] + MINUTE, 1)
+
+    def _earned(self, factors: Factors, starts: Array, ends: Array) -> Float[Array, "times scenarios"]:
+        return _earned(self.world, self.currency, self.at_nodes.shape[1], factors, starts, ends)
 
 
-def _place(nodes: Float[Array, " nodes"], times: Scalar) -> Array:
-    return jnp.sum(nodes[1:] <= jnp.asarray(times)[..., None] + MINUTE, -1)
+def _earned(
+    world: World, currency: str, count: int, factors: Factors, starts: Array, ends: Array
+) -> Float[Array, "times scenarios"]:
+    def one(factors: Factors, start: Scalar, end: Scalar) -> Array:
+        return -world.curve(currency, factors, start).log_discount(jnp.maximum(end, start))
+
+    return jax.vmap(jax.vmap(one, (0, None, None), axis_size=count))(factors, starts, ends)
+
+
+def _following(nodes: Float[Array, " nodes"]) -> Int[Array, " nodes"]:
+    return jnp.minimum(jnp.arange(len(nodes)) + 1, len(nodes) - 1)

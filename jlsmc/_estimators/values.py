@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from .._arrays import Module, Scalar, recomputing_map, take, unless_skipped
+from .._arrays import Module, Scalar, materialised, recomputing_map, take, unless_skipped
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
 from .._measures.netting import Values
@@ -18,33 +18,26 @@ from .._sampling.hashing import REPLICATES
 from .._scenarios.steps import Steps
 from .._scenarios.submarket import Submarket
 from .._spec import replace
-from .._time import MINUTE
 from .adjoint_paths import AdjointPaths, derivative_carriers
 from .base import Estimator, OnDate
-from .coupons import Legs, Record, coupon_values, recorded, sum_over
+from .books import Books
+from .coupons import RowTimes, coupon_values
 from .fit import Fit
 from .history import Past, replay, touches_of
 from .priced_trade import PricedTrade
 
 
 class Holding(Module):
-    """What turns the value of a unit of the payoff into that of the trade, or of each of a block of swaps."""
+    """What turns the value of a unit of the payoff into that of the trade, or of each holder of a block."""
 
     quantity: Float[Array, " trades"]
     # Each replicate's multiple of the fit's bias.
     signs: Float[Array, " replicates"]
-    legs: Legs | None
+    books: Books | None
     # 1 if exercise turns the trade into its legs, and 0 if it pays their value at once.
     delivers: Scalar
     # The most flows that are fixed and still count on any one row.
     owed: int = eqx.field(static=True)
-
-
-class RowTimes(NamedTuple):
-    """Each row's valuation time, and the time after which flows still count in it."""
-
-    times: Float[Array, " dates"]
-    cutoffs: Float[Array, " dates"]
 
 
 class Observed(NamedTuple):
@@ -56,59 +49,49 @@ class Observed(NamedTuple):
     indices: Int[Array, " scenarios"]
 
 
-def legs_record(market: Submarket, holding: Holding, observed: Observed) -> Record | None:
-    legs = holding.legs
-    count = len(observed.indices)
-    return (
-        None if legs is None else recorded(market.world, market.observables, legs, observed.maturities, count)
-    )
+def coupons_on_rows(
+    priced: PricedTrade, holding: Holding, past: Past, rows: RowTimes, observed: Observed
+) -> Float[Array, "rows scenarios"] | None:
+    """In the reporting currency: the trade's legs, or those that its exercise delivered."""
+    if holding.books is None:
+        return None
+    held = priced.world, priced.observables, holding.books, holding.quantity
+    arguments = *held, rows, observed.rows, observed.maturities, len(observed.indices)
+    if not priced.traits.exercisable:
+        return coupon_values(*arguments)[:, 0]
+
+    def exercised(times: Float[Array, " times"]) -> Float[Array, "times scenarios"]:
+        return take(past.exercised, jax.vmap(lambda time: past.entry(priced, time))(times))
+
+    return unless_skipped(holding.delivers > 0, lambda: coupon_values(*arguments, exercised)[:, 0])
 
 
 def owed_value(
-    priced: PricedTrade,
-    holding: Holding,
-    past: Past,
-    record: Record | Factors | None,
-    factors: Factors,
-    row: RowTimes,
+    priced: PricedTrade, holding: Holding, past: Past, factors: Factors, row: RowTimes
 ) -> Float[Array, " scenarios"]:
-    """The value of the flows that are fixed by the row's time and paid after its cutoff.
-
-    `record` is `legs_record`'s, which serves every row, or else `Observed.maturities`.
-    """
+    """Of the events' flows that are fixed by the row's time and count in it, in the trade's currency."""
     events = priced.events
-    world = priced.world
-    currency = priced.observables.currency
-    time, cutoff = row
+    time = row.times
     count = past.alive.shape[1]
-    total = past.at(priced, time).paid - past.at(priced, cutoff).paid
+    total = past.at(priced, time if row.horizons is None else row.horizons).paid
+    total -= past.at(priced, row.cutoffs).paid
+
+    def add(total: Array, rank: Array) -> tuple[Array, None]:
+        event = jnp.argmax(ranks > rank)
+        due = jnp.maximum(events.payments[event], time)
+
+        def discounted() -> Array:
+            bonds = jax.vmap(lambda factors: curve(factors, time).discount(due), axis_size=count)
+            return total + take(past.deferred, event + 1) * bonds(factors)
+
+        return jax.lax.cond(materialised(ranks[-1] > rank), discounted, lambda: total), None
+
     if past.deferred is not None:
-
-        def discounted(event: Array) -> Array:
-            due = jnp.maximum(events.payments[event[0]], time)
-            bonds = jax.vmap(
-                lambda factors: world.curve(currency, factors, time).discount(due), axis_size=count
-            )
-            return (take(past.deferred, event[0] + 1) * bonds(factors))[None]
-
-        unpaid = priced.real & ~events.after(time) & (events.payments > cutoff + MINUTE)
-        total += sum_over(unpaid[None], holding.owed, count, discounted)[0]
-    if holding.legs is None or record is None:
-        return total
-    if not isinstance(record, Record):
-        record = recorded(world, priced.observables, holding.legs, record, count)
-    arguments = world, priced.observables, holding.legs, record, factors, row, count
-    if not priced.traits.exercisable:
-        return total + coupon_values(*arguments)[0]
-
-    def exercised(by: Scalar) -> Array:
-        return take(past.exercised, past.entry(priced, by))
-
-    delivered = unless_skipped(
-        (holding.delivers > 0) & (events.times[priced.real.argmax()] <= time + MINUTE),
-        lambda: coupon_values(*arguments, exercised)[0],
-    )
-    return jnp.where(holding.delivers > 0, delivered, total)
+        curve = functools.partial(priced.world.curve, priced.observables.currency)
+        ranks = jnp.cumsum(priced.real & ~events.after(time) & row.counts(events.payments))
+        total = jax.lax.scan(add, total, jnp.arange(holding.owed))[0]
+    # An exercise that delivers its coupons pays no cash.
+    return jnp.where(holding.delivers > 0, 0, total)
 
 
 def trade_values(
@@ -147,10 +130,9 @@ def trade_values(
             priced, to_maturity, rule, rows.times, on_rows, after_events, indices, seed, adjoint
         )
         past = past if rule is None else replayed(rule, holds)
-    record = legs_record(priced.market, holding, observed)
 
-    def on_row(work: tuple[RowTimes, Factors, Fit, Array | None]) -> PyTree:
-        row, factors, own, carrier = work
+    def on_row(work: tuple[RowTimes, Factors, Fit, Array | None, Array | None]) -> PyTree:
+        row, factors, own, carrier, coupons = work
         states, alive, *_ = past.at(priced, row.times)
 
         def to_come(own: Fit, starts: PyTree) -> PyTree:
@@ -174,7 +156,7 @@ def trade_values(
             0.0 if flag is None else jnp.sum((alive > 0) & flag, dtype=float) for flag in (outside, stuck)
         ]
         size = holding.quantity[:, None] * world.conversion(observables.currency, factors)
-        owed = owed_value(priced, holding, past, record, factors, row)
+        owed = owed_value(priced, holding, past, factors, row)
         lost = None
         if errors is not None:
             errors = (size * alive * errors).astype(jnp.float32)
@@ -185,7 +167,8 @@ def trade_values(
                 errors += lost
         if carrier is not None:
             errors, lost = frozen((errors, lost))
-        found = Values(size * (alive * values + owed), errors)
+        owed = size * owed + (0 if coupons is None else coupons)
+        found = Values(size * alive * values + owed, errors)
         if smoothing is Smoothing.RAMP:
             # Where all of the value depends on survival, a quantile may count that as a probability.
             found = found._replace(
@@ -193,27 +176,13 @@ def trade_values(
             )
         return found, jnp.array(counts)[:, None]
 
-    return recomputing_map(on_row, (rows, observed.rows, replace(fit, rule=None), carriers))
+    coupons = coupons_on_rows(priced, holding, past, rows, observed)
+    return recomputing_map(on_row, (rows, observed.rows, replace(fit, rule=None), carriers, coupons))
 
 
 @compiled
-def leg_values(market: Submarket, holding: Holding, rows: RowTimes, observed: Observed) -> Values:
-    """The values, in the reporting currency, of a block of trades that are nothing but their legs."""
-    world = market.world
-    currency = market.observables.currency
-    legs = holding.legs
-    record = legs_record(market, holding, observed)
-    assert legs is not None and record is not None
-    last = jnp.max(jnp.array([book.maturities[-1] for book in legs.books]))
-
-    def on_row(row: RowTimes, factors: Factors) -> Array:
-        values = coupon_values(world, market.observables, legs, record, factors, row, len(observed.indices))
-        return holding.quantity[:, None] * world.conversion(currency, factors) * values
-
-    return Values(
-        recomputing_map(
-            lambda work: unless_skipped(last > work[0].cutoffs + MINUTE, on_row, *work),
-            (rows, observed.rows),
-        ),
-        None,
-    )
+def linear_values(market: Submarket, holding: Holding, rows: RowTimes, observed: Observed) -> Values:
+    """The values, in the reporting currency, of a block of holders that have nothing but their books."""
+    assert holding.books is not None
+    held = market.world, market.observables, holding.books, holding.quantity
+    return Values(coupon_values(*held, rows, observed.rows, observed.maturities, len(observed.indices)), None)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from .._arrays import flatten, is_traced, recomputing_map, take
+from .._arrays import Scalar, flatten, is_traced, recomputing_map, take
 from .programs import cores, in_this_context, is_dry, on_cpu, under_trace
 
 Item = TypeVar("Item")
@@ -44,10 +44,10 @@ def structure_of(item: PyTree) -> Hashable:
 
 def stack(items: Sequence[Item]) -> Item:
     flat = [jax.tree.leaves(item) for item in items]
-    return flatten(items[0])[1].unflatten(map(_stack_leaves, zip(*flat, strict=True)))
+    return flatten(items[0])[1].unflatten(map(stack_numbers, zip(*flat, strict=True)))
 
 
-def _stack_leaves(parts: Sequence[Array]) -> Array | np.ndarray:
+def stack_numbers(parts: Sequence[Scalar]) -> Array:
     if not is_traced(parts):
         return np.asarray(parts) if len(parts) > 1 else np.asarray(parts[0])[None]
     # A thousand trades may hold the same traced rate, which should enter the program once.

@@ -125,13 +125,19 @@ def _is_trusted(code: object) -> bool:
 
 
 @functools.cache
+def source_digest() -> str:
+    """Of the package's own code, with any platform's line ends."""
+    sources = [path.read_text("utf-8") for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=str)]
+    return hashlib.sha256("".join(sources).encode()).hexdigest()
+
+
+@functools.cache
 def _installation() -> str:
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     versions = [*map(importlib.metadata.version, _LIBRARIES), platform.python_version()]
     devices = [(each.platform, each.device_kind, each.client.platform_version) for each in jax.devices()]
     # A program is tuned to its processor, and a home folder may be shared between machines.
-    return repr((hashlib.sha256(b"".join(sources)).hexdigest(), settings, versions, devices, _processor()))
+    return repr((source_digest(), settings, versions, devices, _processor()))
 
 
 def _processor() -> str:

@@ -45,6 +45,11 @@ class Progress:
         """Add steps whose number was not known at the start."""
         self._total = max(self._total, self._done + steps)
 
+    def count(self, label: str, done: int, total: int) -> None:
+        """For work that is counted as it finishes."""
+        if self._report is not None:
+            self._report(label, done, total)
+
     def announce(self, label: str) -> None:
         if self._report is not None:
             self._report(label, self._done, max(self._total, self._done + 1))

@@ -69,6 +69,15 @@ class Agreement(NamedTuple):
         their_minimum, our_minimum = both(terms.minimum_transfer)
         return cls(theirs, ours, their_minimum, our_minimum, amount - held, held, balance, dates)
 
+    def calls(self, values: ByDate) -> ByDate:
+        theirs = self.their_threshold[:, None]
+        ours = self.our_threshold[:, None]
+        secured = values + self.called_amount[:, None]
+        # At exactly zero the call follows U on each side that has no threshold, and no threshold moves it.
+        at_zero = secured * ((theirs > 0).astype(secured.dtype) + (ours > 0)) / 2
+        unsecured = jnp.where(secured > theirs, theirs, jnp.where(secured < -ours, -ours, secured))
+        return secured - jnp.where(secured == 0, at_zero, unsecured)
+
 
 class Calls(NamedTuple):
     """On each margin date: where collateral is transferred, and the call as a share of U.
@@ -111,19 +120,14 @@ def balances(
 
     `values` are on the margin dates, and `agreement` is by set.
     """
-    theirs = agreement.their_threshold[:, None]
-    ours = agreement.our_threshold[:, None]
-    secured = values + agreement.called_amount[:, None]
-    # At exactly zero the call follows U on each side that has no threshold, and no threshold moves it.
-    at_zero = secured * ((theirs > 0).astype(secured.dtype) + (ours > 0)) / 2
-    unsecured = jnp.where(secured > theirs, theirs, jnp.where(secured < -ours, -ours, secured))
-    calls = secured - jnp.where(secured == 0, at_zero, unsecured)
+    calls = agreement.calls(values)
     called = agreement.dates.called.T[..., None] > 0
     first = agreement.balance[:, None] + jnp.zeros_like(calls[0])
     minimums = Minimums(agreement.their_minimum[:, None], agreement.our_minimum[:, None])
     variation, transferred = variation_margin(calls, called, first, minimums)
     growth = _growth(agreement.dates, deflators)
-    share = jnp.where(theirs + ours > 0, safe_divide(calls, secured), 1)
+    has_threshold = (agreement.their_threshold + agreement.our_threshold > 0)[:, None]
+    share = jnp.where(has_threshold, safe_divide(calls, values + agreement.called_amount[:, None]), 1)
 
     def held(variation: ByDate) -> ByDate:
         return growth * (variation + agreement.held_amount[:, None])

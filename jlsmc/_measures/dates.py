@@ -7,8 +7,9 @@ exposure that grows as sqrt(t / T) to the maturity T, measured against its own i
 T^(-3/4).
 """
 
+import collections
 import heapq
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ _FREE = 64
 
 
 class Paying(NamedTuple):
-    """When a trade may pay, and its netting set's margin period, which is None without collateral."""
+    """When a trade or a netting set may pay, and the set's margin period, which is None without collateral."""
 
     times: Times
     netting_set: str
@@ -42,24 +43,37 @@ class Paying(NamedTuple):
         return merge(before if self.spiky else [], before + (self.period or 0))
 
 
-def chosen_dates(trades: Sequence[Paying]) -> Times:
-    """From 0 to the last payment, or to the end of the margin period after it."""
-    last: dict[str, Paying] = {}
-    for trade in sorted((own for own in trades if len(own.times)), key=lambda own: own.times[-1]):
-        last[trade.netting_set] = trade
-    ends = merge([own.times[-1] + (own.period or 0) for own in last.values()] or [1.0])
+def by_netting_set(trades: Iterable[Paying]) -> list[Paying]:
+    """Of the sets that have anything left to pay."""
+    members = collections.defaultdict(list)
+    for trade in trades:
+        members[trade.netting_set].append(trade)
+    merged = [
+        own[0]._replace(times=merge(np.concatenate([x.times for x in own]))) for own in members.values()
+    ]
+    return [own for own in merged if len(own.times)]
+
+
+def chosen_dates(sets: Sequence[Paying]) -> Times:
+    """From 0 to the last payment, or to the end of the margin period after it.
+
+    A set's jumps that are not among them are left to its own payment dates.
+    """
+    ends = merge([own.times[-1] + (own.period or 0) for own in sets] or [1.0])
     # EPE ends at one year.
     fixed = merge(0, ends[-1], min(ends[-1], 1))
+    # Only a netting set that is alone may take more dates, since no other then pays for them.
+    if (
+        len(sets) == 1
+        and len(whole := merge(fixed, sets[0].jumps(sets[0].times))) <= _SIZES[1 + sets[0].spiky] - _FREE
+    ):
+        return _filled(whole, ends, next(size for size in _SIZES if len(whole) <= size - _FREE))
     # In order of need, each list is taken if all of it still fits.
-    wanted = [(own, own.times[-1:]) for own in last.values()]
-    ordered = sorted(trades, key=lambda own: (not own.spiky, len(own.times), tuple(own.times)))
-    wanted += [(own, own.times) for own in ordered if own.spiky]
-    wanted += [(own, own.times[-1:]) for own in ordered] + [(own, own.times) for own in ordered]
-    for own, times in wanted:
-        if len(more := merge(fixed, own.jumps(times))) <= _SIZES[1 + own.spiky] - _FREE:
+    ordered = sorted(sets, key=lambda own: (not own.spiky, len(own.times), own.netting_set))
+    for own, times in [*((own, own.times[-1:]) for own in ordered), *((own, own.times) for own in ordered)]:
+        if len(times) <= _FREE and len(more := merge(fixed, own.jumps(times))) <= _SIZES[0] - _FREE:
             fixed = more
-    size = next(size for size in _SIZES if len(fixed) <= size - _FREE)
-    return _filled(fixed, ends, size)
+    return _filled(fixed, ends, _SIZES[0])
 
 
 def _filled(fixed: Times, ends: Times, size: int) -> Times:

@@ -12,6 +12,7 @@ from .._market.smoothing import Smoothing
 from .collateral import Agreement, Calls, balances
 from .exposure import Estimate, Switch, exposures_of, mean, measure_date, real
 from .initial_margin import Posted
+from .payment_dates import Cells
 from .transfers import ByDate
 
 _BATCH = 2**13
@@ -164,6 +165,65 @@ def further_profiles(
     return found
 
 
+class InCells(NamedTuple):
+    """A set's values between the dates, after all its margin; and if it has initial margin, before that.
+
+    `returned` is the share of a cell's earlier flows that collateral has yet to follow.
+    """
+
+    cells: Cells
+    net: Values
+    funded: Values | None
+    returned: Array | None
+
+
+def in_cells(
+    gross: Values,
+    margined: Margined,
+    agreement: Agreement | None,
+    initial: tuple[Values, Values] | None,
+    flows: Float[Array, "payments 1 scenarios"],
+    cells: Cells,
+) -> InCells:
+    """Of one netting set. What a minimum transfer leaves unsecured stays as it is on the exposure date."""
+    shift, earlier = cells.paid(flows)
+    returned = None
+    if agreement is not None:
+        called_on = gross.values[len(margined.net.values) + cells.dates]
+        change = agreement.calls(called_on + earlier) - agreement.calls(called_on)
+        change *= agreement.dates.called.T[cells.dates, :, None]
+        shift -= change
+        returned = safe_divide(change, earlier)
+    on_dates = take(margined.funded or margined.net, cells.dates)
+    switch = on_dates.switch and on_dates.switch._replace(values=on_dates.switch.values + shift)
+    funded = Values(on_dates.values + shift, on_dates.errors, switch=switch)
+    if initial is None:
+        return InCells(cells, funded, None, returned)
+    return InCells(cells, _beyond_initial_margin(funded, *take(initial, cells.dates)), funded, returned)
+
+
+def interval_profiles(
+    between: InCells, defaults: ByDate | None, deflators: Float[Array, "dates scenarios"], count: int
+) -> dict[str, Estimate]:
+    """What XVA takes, from each interval's mean exposure: `interval_ee` and `interval_ene` are discounted."""
+
+    def averaged(values: Values, side: int) -> Values:
+        return jax.tree.map(lambda x: between.cells.averaged(x, len(deflators)), _exposures(values, side))
+
+    discounts = deflators[:, None]
+    found = {
+        "interval_ee": _means(averaged(between.net, 1), discounts, count),
+        "interval_ene": _means(averaged(between.net, -1), discounts, count),
+    }
+    if between.funded is not None:
+        found["borrowed"] = _means(averaged(between.funded, 1), discounts, count)
+        found["lent"] = _means(averaged(between.funded, -1), discounts, count)
+    if defaults is not None:
+        weights = _default_weights(deflators, defaults, count)
+        found["defaulted"] = _means(averaged(between.net, 1), weights, count)
+    return found
+
+
 def shares(
     trades: Values,
     net: Array,
@@ -172,9 +232,10 @@ def shares(
     count: int,
     margin: Posted | None = None,
     defaults: ByDate | None = None,
+    payments: tuple[InCells, Float[Array, "payments trades scenarios"]] | None = None,
 ) -> dict[str, Estimate]:
     """Euler's allocation: each trade's value, less its shares of the balance and of the initial `margin`,
-    where its set has exposure."""
+    where its set has exposure. `payments` has the set between the dates, and the trades' own flows."""
     dates = len(deflators)
     discounts = deflators[:, None]
     own = at_risk(trades.values, dates)
@@ -187,6 +248,15 @@ def shares(
         found["initial_margin"] = _means(posted, 1.0, count)
         found["discounted_initial_margin"] = _means(posted, discounts, count)
     exposed = Values(jnp.where(net > 0, own, 0), None)
+    found |= {"ee": _means(exposed, 1.0, count), "discounted_ee": _means(exposed, discounts, count)}
+    if payments is not None:
+        between, flows = payments
+        shift, earlier = between.cells.paid(flows)
+        own = (
+            own[between.cells.dates] + shift - (0 if between.returned is None else between.returned * earlier)
+        )
+        exposed = Values(between.cells.averaged(jnp.where(between.net.values > 0, own, 0), dates), None)
+        found["interval_ee"] = _means(exposed, discounts, count)
     if defaults is not None:
         found["defaulted"] = _means(exposed, _default_weights(deflators, defaults, count), count)
-    return found | {"ee": _means(exposed, 1.0, count), "discounted_ee": _means(exposed, discounts, count)}
+    return found

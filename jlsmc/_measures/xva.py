@@ -44,10 +44,15 @@ def funded(
     return xp.diff(times, prepend=0) * xp.exp(-hazard) if funding.survival else xp.diff(times, prepend=0)
 
 
+def _over_intervals(profiles: dict[str, Any], measure: str) -> Float[Array, "... dates estimate"]:
+    """The discounted exposure in the interval before each date. Without payment dates, it is the date's own."""
+    return profiles.get(f"interval_{measure}", profiles.get(f"discounted_{measure}"))
+
+
 def cva(profiles: dict[str, Any], times: Float[Array, " dates"], counterparty: Default) -> Array:
     if "defaulted" in profiles:
         return (1 - counterparty.recovery) * profiles["defaulted"].sum(-2)
-    return weighted(counterparty.losses(times), profiles["discounted_ee"])
+    return weighted(counterparty.losses(times), _over_intervals(profiles, "ee"))
 
 
 def mva(
@@ -83,10 +88,10 @@ def scalars(
     if counterparty is not None:
         found["cva"] = cva(profiles, times, counterparty)
     if own is not None:
-        found["dva"] = weighted(own.losses(times), profiles["discounted_ene"])
+        found["dva"] = weighted(own.losses(times), _over_intervals(profiles, "ene"))
     if funding is not None:
-        cost = funding.borrow_spread * profiles.get("borrowed", profiles["discounted_ee"])
-        cost = cost - funding.lend_spread * profiles.get("lent", profiles["discounted_ene"])
+        cost = funding.borrow_spread * profiles.get("borrowed", _over_intervals(profiles, "ee"))
+        cost = cost - funding.lend_spread * profiles.get("lent", _over_intervals(profiles, "ene"))
         found["fva"] = weighted(funded(times, funding, (counterparty, own)), cost)
         if funding.margin_spread is not None:
             found["mva"] = mva(profiles, times, funding, (counterparty, own))

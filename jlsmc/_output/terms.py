@@ -95,7 +95,7 @@ def of_trade(job: Job, trade: Trade) -> list[str]:
     """Its netting set, its type, its size, and its last payment."""
     maturity = ""
     with contextlib.suppress(JobError):
-        years = last_payment(events_of(trade, job._clock)[0])
+        years = last_payment(*events_of(trade, job._clock))
         maturity = "matured" if years <= MINUTE else day(job, years) or f"{years:.2f} years"
     on = (getattr(trade, key, None) for key in ("side", "option", "underlying", "index"))
     kind = " ".join(

@@ -9,9 +9,10 @@ from .._job import Job
 from .._market.smoothing import Smoothing, with_ramp_derivative
 from .._measures.summary import summarise
 from .._planning.choice import fallbacks, is_automatic
-from .._planning.plan import Layout, PlannedJob, plan
+from .._planning.layout import Layout, PlannedJob
+from .._planning.plan import plan
 from .._trades.base import Trade
-from .by_trade import by_trade, fits_by_group, fits_by_trade
+from .by_trade import by_holder, fits_by_group, fits_by_trade
 from .evaluate import Outcome, evaluate, nan_unless_audited, with_fits
 from .fit import fit_trades
 from .options import RunOptions
@@ -94,7 +95,7 @@ def audit_and_evaluate(
 def _shortfall(outcome: Outcome) -> tuple[float, str]:
     """The largest valuation error in EE as a share of its peak, and whose it is."""
     assert outcome.computed is not None
-    trades = by_trade(outcome.layout, [group.measures for group in outcome.computed.trades])
+    trades = by_holder(outcome.layout.ids, [group.measures for group in outcome.computed.trades])
     worst = 0.0, ""
     for kind, holders in (("trade", trades), ("netting set", outcome.computed.sets)):
         for name, estimates in holders.items():

@@ -15,7 +15,7 @@ from .._arrays import take
 from .._execution.batches import each, length
 from .._execution.programs import on_cpu, under_trace
 from .._measures.exposure import padded
-from .._planning.plan import PlannedJob
+from .._planning.layout import PlannedJob
 
 # Per block, on a CPU and on an accelerator: the most scenarios, and the most numbers.
 _CPU = (8192, 2**25)

@@ -4,43 +4,28 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import take
 from .._errors import JobError, suggest
-from .._estimators.base import Estimate, Estimator, FitSources, OnDate
 from .._estimators.fit import Fit
 from .._estimators.history import replay, touches_of
-from .._estimators.priced_trade import PricedTrade, Timeline
 from .._estimators.values import Observed
 from .._execution.batches import Batch
 from .._execution.executor import Executor, Totals
 from .._execution.programs import compiled
-from .._market.smoothing import Smoothing
 from .._models.world import Factors
-from .._planning.plan import Layout, PlannedJob
-from .._spec import checked_part, replace
+from .._planning.layout import Layout, PlannedJob
+from .._spec import checked_part
+from .flows import since_date_before
 from .options import RunOptions
 from .risks import deltas
 from .simulate import Simulated
-from .value import GroupSettings, Valuing, on_blocks
+from .value import GroupSettings, Valuing, first_kinds, on_blocks
 
-QUANTITIES = ("values", "deltas", "states", "flows")
+QUANTITIES = ("netted", "values", "deltas", "states", "flows")
 ByTrade: TypeAlias = Float[Array, "trades dates scenarios"]
-
-
-class _Past(Estimator):
-    """Leaves only the flows that are already fixed."""
-
-    def fit(self, priced: PricedTrade, timeline: Timeline, sources: FitSources, smoothing: Smoothing) -> Fit:
-        return Fit("")
-
-    def value(self, priced: PricedTrade, fit: Fit, date: OnDate, smoothing: Smoothing) -> Estimate:
-        return Estimate(jnp.zeros(len(date.indices)))
-
-    corrected_value = value
 
 
 @compiled
@@ -76,33 +61,13 @@ def _states(valuing: Valuing, observed: Observed) -> dict[str, ByTrade]:
     return take(found, None)
 
 
-@compiled
-def _flows(valuing: Valuing, observed: Observed) -> ByTrade:
-    """What is owed if flows count from the date before, less what is owed now."""
-    holding = valuing.holding
-    times = valuing.rows.times
-    events = 0 if valuing.priced is None else len(valuing.priced.real)
-    legs = holding.legs and replace(holding.legs, most=(holding.legs.books[0].coupons.ends.shape[1],) * 2)
-    valuing = valuing._replace(
-        estimator=valuing.estimator and _Past(), holding=replace(holding, owed=events, legs=legs)
-    )
-
-    def owed(cutoffs: Array) -> Array:
-        return valuing._replace(rows=valuing.rows._replace(cutoffs=cutoffs))(observed)[0].values
-
-    before, now = jax.lax.map(owed, jnp.stack([jnp.append(times[0], times[:-1]), times]))
-    return (before - now).swapaxes(0, 1)
-
-
-_FUNCTIONS = {"deltas": _deltas, "states": _states, "flows": _flows}
+_FUNCTIONS = {"deltas": _deltas, "states": _states, "flows": since_date_before}
 
 
 def _task(scenarios: Simulated, settings: GroupSettings, work: PyTree) -> tuple[Totals, dict[str, PyTree]]:
     item, fit = work
     options = settings.options
-    item = item._replace(
-        **{name: take(getattr(item, name), slice(1)) for name in ("rows", "fit_rows", "lookup")}
-    )
+    item = first_kinds(item, 1)
     found = {
         name: take(on_blocks(_FUNCTIONS[name], scenarios, settings, item, fit), 0) for name in options.extras
     }
@@ -138,13 +103,15 @@ def named_deltas(
     return named
 
 
-def quantities(cube: bool | Sequence[str]) -> tuple[str, ...]:
+def quantities(cube: bool | Sequence[str], by_trade: bool) -> tuple[str, ...]:
     """What a caller's `cube` asks for."""
     if cube is None or isinstance(cube, bool | int | np.bool_):
-        return ("values",) * bool(cube)
+        return ("values" if by_trade else "netted",) * bool(cube)
     names = [cube] if isinstance(cube, str) else list(checked_part("cube", cube, (bool, list, tuple, set)))
     if unknown := [name for name in names if name not in QUANTITIES]:
         raise JobError(
             *(f"cube: {name!r} is not a quantity; {suggest(str(name), QUANTITIES)}" for name in unknown)
         )
+    if not by_trade and (own := [name for name in names if name != "netted"]):
+        raise JobError(f"cube: {own[0]} are each trade's own, which report.by_trade: false leaves out")
     return tuple(name for name in QUANTITIES if name in names)

@@ -9,27 +9,26 @@ from jaxtyping import PyTree
 from .._arrays import flatten, take
 from .._estimators.fit import Fit
 from .._execution.batches import stack
-from .._planning.plan import Layout, PlannedJob
+from .._planning.layout import Layout, PlannedJob
 from .._spec import replace
 
 
-def by_trade(layout: Layout, groups: list[PyTree]) -> dict[str, PyTree]:
-    """From outputs with leading axes of items and of their trades."""
+def by_holder(ids: list[list[list[str]]], groups: list[PyTree]) -> dict[str, PyTree]:
+    """From outputs with leading axes of items and of their holders, whose names `ids` has."""
     found: dict[str, PyTree] = {}
-    for items, group in zip(layout.ids, groups, strict=True):
+    for items, group in zip(ids, groups, strict=True):
         leaves, structure = flatten(group)
-        for k, ids in enumerate(items):
-            found |= {name: structure.unflatten([x[k, j] for x in leaves]) for j, name in enumerate(ids)}
+        for k, names in enumerate(items):
+            found |= {name: structure.unflatten([x[k, j] for x in leaves]) for j, name in enumerate(names)}
     return found
 
 
 def fits_by_trade(layout: Layout, fits: tuple[Fit | None, ...]) -> dict[str, Fit]:
     """Each trade's own fit, with no padding."""
-    found = {}
-    unfitted = Fit("closed_form")
+    found = dict.fromkeys(layout.trades, Fit("closed_form"))
     for items, stacked in zip(layout.ids, fits, strict=True):
-        for k, name in ((k, name) for k, ids in enumerate(items) for name in ids):
-            own = take(stacked, k) or unfitted
+        for k, (name,) in enumerate(items if stacked is not None else []):
+            own = take(stacked, k)
             resolved = layout.trades[name]
             rule = take(own.rule, slice(-len(resolved.events.times), None))
             found[name] = replace(

@@ -8,8 +8,8 @@ from jaxtyping import Array
 
 from .._arrays import namespace
 from .._execution.executor import Totals
+from .._planning.layout import Layout
 from .._planning.margining import RISK_TOTALS, Drivers, risk_slots
-from .._planning.plan import Layout
 
 KINDS = ("value", "margined", "at_risk")
 _RISKS = ("risk", "margined_risk")
@@ -38,6 +38,9 @@ def arrays_of(totals: Totals, layout: Layout, name: str) -> dict[str, Array]:
     }
     if name in layout.wrong_way:
         found["default"] = totals["defaults"][layout.wrong_way.index(name)]
+    if (days := layout.payment_days.get(name)) is not None:
+        found["flows"] = totals["flows"][layout.payment_dates[name].row][: len(days)]
+        found["payment_days"] = days
     return found
 
 
@@ -49,11 +52,13 @@ def drivers_in(sets: Mapping[str, Mapping[str, Array]]) -> Drivers:
     return {name: own for name, own in found.items() if own}
 
 
-def totals_of(sets: Mapping[str, Mapping[str, Array]], columns: int) -> Totals:
-    """The inverse of `arrays_of`: the sets' rows, one after another, padded to `columns` scenarios."""
+def totals_of(sets: Mapping[str, Mapping[str, Array]], columns: int, payments: int) -> Totals:
+    """The inverse of `arrays_of`: the sets' rows, one after another, padded to so many scenarios and payments."""
     xp = namespace(sets)
     drivers = drivers_in(sets)
     rows: dict[str, list[Array]] = {"defaults": [own["default"] for own in sets.values() if "default" in own]}
+    flows = [own["flows"] for own in sets.values() if "flows" in own]
+    rows["flows"] = [xp.pad(own, ((0, payments - len(own)), (0, 0))) for own in flows]
     for name, own in sets.items():
         kinds = [kind for kind in KINDS if kind in own]
         for parts, keys in ((_OF_VALUES, kinds), (_OF_RISKS, _risk_names(drivers, name))):

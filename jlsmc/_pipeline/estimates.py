@@ -1,19 +1,22 @@
 """Netting sets' scalar measures from their profiles, and each trade's share of them."""
 
+import collections
+
 from jaxtyping import PyTree
 
 from .._job import Job
 from .._measures.summary import summarise
 from .._measures.xva import cva, mva, scalars
-from .._planning.plan import Layout
+from .._planning.layout import Layout
 from .._result import Measures
 from .._spec import replace
-from .by_trade import by_trade
+from .by_trade import by_holder
 from .evaluate import Computed
 from .measure import Estimates
 
 # Copying it skips the checks that Equinox makes of a new module, which add up in a large book.
 _NONE = Measures()
+_ONLY_FOR_XVA = ("defaulted", "borrowed", "lent", "interval_ee", "interval_ene")
 _MARGINS = ("initial_margin", "discounted_initial_margin")
 
 
@@ -48,7 +51,7 @@ def set_estimates(job: Job, layout: Layout, sets: dict[str, Estimates]) -> dict[
         every = profiles | scalars(profiles, layout.times, layout.maturities[name], *credit)
         # A set that no driver moves posts nothing.
         profiles = dict.fromkeys(_MARGINS * _posts(job, name), 0 * profiles["ee"]) | profiles
-        profiles = {key: x for key, x in profiles.items() if key not in ("defaulted", "borrowed", "lent")}
+        profiles = {key: x for key, x in profiles.items() if key not in _ONLY_FOR_XVA}
         found[name] = profiles | {key: every[key] for key in scalar_names(job, name)}
     return found
 
@@ -60,15 +63,20 @@ def allocations(
     and is spread by the trades' own exposures, so that the shares always sum to the total."""
     if computed.shares is None:
         return {}
-    shares = by_trade(layout, computed.shares)
-    alone = by_trade(layout, [group.measures for group in computed.trades])
+    shares = computed.shares
+    alone = by_holder(layout.ids, [group.measures for group in computed.trades])
+    members = collections.defaultdict(list)
+    for trade in job.trades:
+        members[trade.netting_set].append(trade.id)
     found = {}
     for name, total in sets.items():
-        ids = [trade.id for trade in job.trades if trade.netting_set == name]
+        ids = members[name]
         sizes = {key: (alone[key]["ee"] + alone[key]["ene"])[:, :1] + 1e-30 for key in ids}
         whole = sum(sizes.values())
         total = total | computed.sets[name]
-        measures = [key for key in ("ee", "discounted_ee", "defaulted", *_MARGINS) if key in total]
+        measures = [
+            key for key in ("ee", "discounted_ee", "interval_ee", "defaulted", *_MARGINS) if key in total
+        ]
         own = {key: {m: shares[key].get(m, 0 * total[m]) for m in measures} for key in ids}
         rest = {measure: total[measure] - sum(own[key][measure] for key in ids) for measure in measures}
         theirs = layout.counterparties.get(name)
@@ -79,6 +87,6 @@ def allocations(
                 share["cva"] = cva(share, times, theirs)  # type: ignore[arg-type]
             if "mva" in total and layout.funding is not None:
                 share["mva"] = mva(share, times, layout.funding, (theirs, layout.own_credit))  # type: ignore[arg-type]
-            share.pop("defaulted", None)
-            found[key] = as_measures(summarise(share, split=False))
+            shown = {measure: x for measure, x in share.items() if measure not in _ONLY_FOR_XVA}
+            found[key] = as_measures(summarise(shown, split=False))
     return found

@@ -16,7 +16,7 @@ from .._execution.executor import Executor, Totals
 from .._job import Job
 from .._market.smoothing import Smoothing, with_ramp_derivative
 from .._planning.choice import fails_audit, is_automatic, takes_adjoint_paths
-from .._planning.plan import Layout, PlannedJob
+from .._planning.layout import Layout, PlannedJob
 from .._regression.solve import frozen
 from .._scenarios.generator import Block, Generator
 from .._scenarios.paths import Paths
@@ -25,6 +25,7 @@ from . import by_scenario, netting
 from .blocks import Blocking
 from .by_trade import fits_by_trade
 from .fit import fit_trades, measure_step_biases, step_biases_of, with_step_biases
+from .flows import flow_totals
 from .measure import Estimates
 from .options import RunOptions
 from .simulate import Simulated, simulate
@@ -36,7 +37,7 @@ class Computed(NamedTuple):
 
     trades: list[Valued]
     sets: dict[str, Estimates]
-    shares: list[Estimates] | None
+    shares: dict[str, Estimates] | None
     totals: Totals | None
     market: PyTree
     extras: list[dict[str, PyTree]] | None = None
@@ -73,17 +74,18 @@ def value_and_net(
     scenarios = scenarios or simulate(planned, options.blocking, executor)
     totals, trades = value_trades(planned, layout, fits, scenarios, options, executor)
     totals = totals | netting.further_totals(planned, layout, fits, scenarios, options, executor)
+    totals = totals | flow_totals(planned, layout, fits, scenarios, options, executor)
     terms = netting.set_terms(planned, layout)
     members: dict[str, list[tuple[int, int, int]]] = {name: [] for name in layout.slots}
     for g, items in enumerate(layout.ids):
         for k, ids in enumerate(items):
             for place, name in enumerate(ids):
-                members[layout.trades[name].trade.netting_set].append((g, k, place))
-    # A trade that is alone, with no collateral or hazard model, has been measured already.
+                members[layout.holders[name].netting_set].append((g, k, place))
+    # A holder that is alone, with no terms of its netting set to apply, has been measured already.
     sets = {
         name: take(trades[places[0][0]].measures, places[0][1:])
         for name, places in members.items()
-        if options.by_trade and len(places) == 1 and not jax.tree.leaves(terms[name])
+        if options.by_holder and len(places) == 1 and not jax.tree.leaves(terms[name])
     }
     others = {name: (slots, terms[name]) for name, slots in layout.slots.items() if name not in sets}
     sets |= netting.net(totals, others, scenarios.deflators, options, executor)

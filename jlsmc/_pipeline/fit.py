@@ -12,7 +12,7 @@ from .._estimators.priced_trade import PricedTrade, Timeline
 from .._execution.batches import Batch
 from .._execution.executor import Executor, Totals
 from .._market.smoothing import Smoothing
-from .._planning.plan import PlannedJob, TradeGroup
+from .._planning.layout import PlannedJob, TradeGroup
 from .._regression.solve import frozen
 from .._scenarios.design import HELD_OUT
 from .._scenarios.generator import Block, Generator

@@ -15,21 +15,32 @@ from .._execution.executor import Executor, Totals
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
 from .._measures.initial_margin import Move, Posted, Risks, posted
-from .._measures.netting import Margined, Values, collateralise, further_profiles, shares
+from .._measures.netting import (
+    InCells,
+    Margined,
+    Values,
+    collateralise,
+    further_profiles,
+    in_cells,
+    interval_profiles,
+    shares,
+)
 from .._planning.items import Item
+from .._planning.layout import Layout, PlannedJob
 from .._planning.margining import RISK_TOTALS, Terms, alike_terms, risk_slots, terms_of
-from .._planning.plan import Layout, PlannedJob
 from .._planning.wrong_way import default_chances, levels_of
 from .._scenarios.generator import Block
 from .blocks import Blocking
+from .by_trade import by_holder
+from .flows import Windows, item_flows, windows_of
 from .measure import Estimates, measured
 from .options import RunOptions
 from .risks import risks
 from .simulate import Deflators, Simulated
-from .value import GroupSettings, item_values, on_blocks
+from .value import GroupSettings, first_kinds, item_values, on_blocks
 
 _collateralise, _posted = compiled(collateralise), compiled(posted)
-_further_profiles, _shares = compiled(further_profiles), compiled(shares)
+_further_profiles = compiled(further_profiles)
 
 
 class _Netted(NamedTuple):
@@ -41,23 +52,31 @@ class _Netted(NamedTuple):
     # Under initial margin: the risks, and what we post on the exposure dates.
     risks: Risks | None = None
     margin: Values | None = None
+    # And what we and they post on the margin dates.
+    initial: tuple[Values, Values] | None = None
 
 
 def set_terms(plan: PlannedJob, layout: Layout) -> dict[str, Terms]:
-    return terms_of(plan.margining, layout.drivers, plan.generator.world.correlations, layout.wrong_way)
+    return terms_of(
+        plan.margining,
+        layout.drivers,
+        plan.generator.world.correlations,
+        layout.wrong_way,
+        layout.payment_dates,
+    )
 
 
 def _own_slots(layout: Layout, group: int, width: int) -> Int[np.ndarray, "items kinds drivers width"]:
     """Where each item's risks are added. Padding, and a set with no initial margin, go beyond the last."""
     slots = risk_slots(layout.drivers)
     items = layout.ids[group]
-    shape = len(items), 2, len(layout.trade_drivers[items[0][0]]), width
+    shape = len(items), 2, len(layout.holders[items[0][0]].drivers), width
     found = np.full(shape, sum(own.size for own in slots.values()))
     for k, ids in enumerate(items):
         for j, key in enumerate(ids):
-            if (name := layout.trades[key].trade.netting_set) in slots:
+            if (name := layout.holders[key].netting_set) in slots:
                 found[k, ..., j] = slots[name][
-                    :, np.searchsorted(layout.drivers[name], layout.trade_drivers[key])
+                    :, np.searchsorted(layout.drivers[name], layout.holders[key].drivers)
                 ]
     return found
 
@@ -66,9 +85,7 @@ def _item_risks(
     scenarios: Simulated, settings: GroupSettings, item: Item, fit: Fit | None, scales: Array, errors: bool
 ) -> tuple[Risks, Array | None]:
     """[kinds, drivers, dates, trades, scenarios], on the exposure dates and the margin dates."""
-    item = item._replace(
-        **{name: take(getattr(item, name), slice(2)) for name in ("rows", "fit_rows", "lookup")}
-    )
+    item = first_kinds(item, 2)
     return on_blocks(
         lambda valuing, observed: risks(valuing, observed, scales, errors), scenarios, settings, item, fit
     )
@@ -89,7 +106,7 @@ def _scales(plan: PlannedJob, layout: Layout, group: int, width: int) -> Float[A
     """The `scale` of each trade's initial margin, and 0 for padding."""
 
     def scale(key: str) -> Scalar:
-        own = plan.margining[layout.trades[key].trade.netting_set]
+        own = plan.margining[layout.holders[key].netting_set]
         return np.float64(0) if own is None else own.scale
 
     padding: list[Scalar] = [np.float64(0)] * width
@@ -156,8 +173,28 @@ def _netted(
     errors = rows("risk_errors", own)
     margins, draws = _posted(whole, None if errors is None else Risks(errors), terms.rule.move)
     ours, theirs = map(Values, margins, draws or (None, None))
-    margined = _collateralise(gross, terms.agreement, deflators, smoothing, take((ours, theirs), 1))
-    return _Netted(gross, margined, defaults, whole, take(ours, 0))
+    initial = take((ours, theirs), 1)
+    margined = _collateralise(gross, terms.agreement, deflators, smoothing, initial)
+    return _Netted(gross, margined, defaults, whole, take(ours, 0), initial)
+
+
+def _in_cells(netted: _Netted, terms: Terms, flows: Float[Array, "payments scenarios"]) -> InCells:
+    """Of the first of the netting sets."""
+    assert terms.payments is not None
+    first = take((netted.gross, netted.margined, netted.initial), np.s_[:, :1])
+    agreement = take(terms.agreement, slice(1))
+    return in_cells(*first[:2], agreement, first[2], flows[:, None], take(terms.payments.cells, 0))
+
+
+def _flows_of(totals: Totals, terms: Terms) -> Float[Array, "payments scenarios"] | None:
+    return None if terms.payments is None else take(totals["flows"], terms.payments.row[0])
+
+
+@compiled
+def _interval_profiles(
+    netted: _Netted, terms: Terms, flows: Array, deflators: Deflators, count: int
+) -> Estimates:
+    return interval_profiles(_in_cells(netted, terms, flows), netted.defaults, deflators, count)
 
 
 def net(
@@ -184,15 +221,17 @@ def net(
 def _net(shared: tuple[Totals, Deflators], options: RunOptions, item: PyTree) -> tuple[Totals, Estimates]:
     totals, deflators = shared
     count = options.blocking.scenarios
-    gross, (after, calls, funded), defaults, _, margin = _netted(
-        totals, item[0], item[1], deflators, options.smoothing
-    )
+    slots, terms = item
+    netted = _netted(totals, slots, terms, deflators, options.smoothing)
+    gross, (after, calls, funded), defaults, _, margin, _ = netted
     found = measured(gross, after, deflators, options)
     if calls is not None or defaults is not None:
         before = calls and take(gross, slice(len(deflators)))
         found |= options.blocking.gathered(
             _further_profiles(before, after, funded, margin, defaults, deflators, count)
         )
+    if (flows := _flows_of(totals, terms)) is not None:
+        found |= options.blocking.gathered(_interval_profiles(netted, terms, flows, deflators, count))
     return {}, take(found, 0)
 
 
@@ -204,23 +243,44 @@ def allocate(
     totals: Totals,
     options: RunOptions,
     executor: Executor,
-) -> list[Estimates]:
+) -> dict[str, Estimates]:
     """Each trade's share of its netting set's exposure, from a second valuation."""
     batches = []
+    ids = []
     terms = set_terms(plan, layout)
     for g, (group, own) in enumerate(zip(plan.groups, fits, strict=True)):
         width = group.items.holding.quantity.shape[1]
-        keys = [key for ids in layout.ids[g] for key in [*ids, *ids[:1] * (width - len(ids))]]
-        listed = alike_terms([terms[layout.trades[key].trade.netting_set] for key in keys])
-        stacked = stack([stack(listed[k : k + width]) for k in range(0, len(keys), width)])
-        places = None
-        if stacked.rule is not None and (slots := _own_slots(layout, g, width)).size:
-            # Each of a trade's drivers, among those of its set.
-            places = slots[:, 0] - stacked.rule.slots[:, None, :, 0, 0]
-        items = group.items, own, layout.slots_of(g, width), stacked, places
-        batches.append(Batch(GroupSettings.of(group, options), items))
-    kept = {name: total for name, total in totals.items() if not name.endswith("errors")}
-    return executor.map("allocating", _allocate, (scenarios, kept), batches)[1]
+        slots = layout.slots_of(g, width)
+        risk_slots = _own_slots(layout, g, width)
+        has_days = np.array(
+            [layout.holders[item[0]].netting_set in layout.payment_days for item in layout.ids[g]]
+        )
+        for kept in filter(len, (np.flatnonzero(has_days), np.flatnonzero(~has_days))):
+            items = [layout.ids[g][k] for k in kept]
+            keys = [key for item in items for key in [*item, *item[:1] * (width - len(item))]]
+            listed = alike_terms([terms[layout.holders[key].netting_set] for key in keys])
+            stacked = stack([stack(listed[k : k + width]) for k in range(0, len(keys), width)])
+            places = None
+            if stacked.rule is not None and risk_slots.size:
+                # Each of a trade's drivers, among those of its set.
+                places = risk_slots[kept, 0] - stacked.rule.slots[:, None, :, 0, 0]
+            windows = (
+                None if stacked.payments is None else stack([windows_of(layout, item) for item in items])
+            )
+            work = _Allocating(*take((group.items, own, slots), kept), stacked, places, windows)
+            batches.append(Batch(GroupSettings.of(group, options), work))
+            ids.append(items)
+    kept_totals = {name: total for name, total in totals.items() if not name.endswith("errors")}
+    return by_holder(ids, executor.map("allocating", _allocate, (scenarios, kept_totals), batches)[1])
+
+
+class _Allocating(NamedTuple):
+    item: Item
+    fit: Fit | None
+    slots: Int[Array, "kinds trades"]
+    terms: Terms
+    places: Int[Array, "drivers trades"] | None
+    windows: Windows | None
 
 
 @compiled
@@ -235,10 +295,10 @@ def _margin_shares(whole: Risks, own: Risks, places: Int[Array, "drivers trades"
 
 
 def _allocate(
-    shared: tuple[Simulated, Totals], settings: GroupSettings, work: PyTree
+    shared: tuple[Simulated, Totals], settings: GroupSettings, work: _Allocating
 ) -> tuple[Totals, Estimates]:
     scenarios, totals = shared
-    item, fit, slots, terms, places = work
+    item, fit, slots, terms, places, windows = work
     options = settings.options
     values = item_values(scenarios, settings, item, fit)[0].values
     margin = None
@@ -248,6 +308,25 @@ def _allocate(
         margin = _margin_shares(netted.risks, own_risks, places, terms.rule.move)
     own = Values(values.reshape(-1, *values.shape[2:]), None)
     count = options.blocking.scenarios
+    flows = None
+    if windows is not None:
+        flows = _flows_of(totals, terms), item_flows(scenarios, settings, item, fit, windows, False)
+    return {}, options.blocking.gathered(
+        _shares(own, netted, terms, margin, flows, scenarios.deflators, count)
+    )
+
+
+@compiled
+def _shares(
+    own: Values,
+    netted: _Netted,
+    terms: Terms,
+    margin: Posted | None,
+    flows: tuple[Array, Array] | None,
+    deflators: Deflators,
+    count: int,
+) -> Estimates:
+    """`flows` are the netting set's, and the trades' own."""
     after, calls, _ = netted.margined
-    found = _shares(own, after.values, calls, scenarios.deflators, count, margin, netted.defaults)
-    return {}, options.blocking.gathered(found)
+    payments = None if flows is None else (_in_cells(netted, terms, flows[0]), flows[1])
+    return shares(own, after.values, calls, deflators, count, margin, netted.defaults, payments)

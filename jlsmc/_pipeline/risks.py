@@ -147,10 +147,11 @@ def risks(
     The deltas are per root of a year. `scales` is the margin's move for each trade, in roots of a year.
     """
     world = valuing.market.world
-    legs = valuing.holding.legs
+    books = valuing.holding.books
     slopes = jax.tree.map(lambda x: x.swapaxes(0, 1), deltas(valuing, observed, errors))
     # A bond's convexity is too slight to matter over a margin's horizon.
-    curved = valuing.estimator is not None or (legs is not None and legs.books[0].options is not None)
+    singles = [] if books is None else [book.singles for book in books.books]
+    curved = valuing.estimator is not None or any(own and own.options is not None for own in singles)
 
     def on_row(row: tuple[Scalar, Factors, tuple[Factors, Factors | None]]) -> PyTree:
         time, factors, (own, drawn) = row

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 from .._arrays import namespace
 from .._execution.executor import Executor
-from .._planning.plan import PlannedJob
+from .._planning.layout import PlannedJob
 from .._scenarios.generator import Block, Generator
 from .._scenarios.submarket import table_rows
 from .blocks import Blocking

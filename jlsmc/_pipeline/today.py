@@ -14,13 +14,13 @@ from .._execution.first_order import differentiable_once
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing, with_ramp_derivative
 from .._planning.items import Item
-from .._planning.plan import Layout, PlannedJob
+from .._planning.layout import Layout, PlannedJob
 from .._sampling.hashing import REPLICATES
 from .._scenarios.generator import Block
 from .._scenarios.submarket import table_rows
 from .._spec import replace
 from .blocks import Blocking
-from .by_trade import by_trade
+from .by_trade import by_holder
 from .fit import fit_trades
 from .options import RunOptions
 from .simulate import Simulated
@@ -100,7 +100,7 @@ def replicates(
         else:
             arguments = differentiable_once(arguments) if _by_paths(group.estimator) else arguments
             found.append(on_group(arguments, Smoothing.RAMP if ramped and theta else Smoothing.SHARP))
-    return by_trade(layout, found)
+    return by_holder(layout.ids, found)
 
 
 def summary(rows: Float[Array, "... rows"]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:

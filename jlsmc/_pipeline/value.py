@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 from .._arrays import namespace, take
 from .._estimators.adjoint_paths import AdjointPaths
 from .._estimators.base import Estimator
+from .._estimators.coupons import RowTimes
 from .._estimators.fit import Fit
 from .._estimators.priced_trade import PricedTrade
-from .._estimators.values import Holding, Observed, RowTimes, leg_values, trade_values
+from .._estimators.values import Holding, Observed, linear_values, trade_values
 from .._execution.batches import Batch, each
 from .._execution.executor import Executor, Totals
 from .._execution.programs import compiled
@@ -20,7 +21,7 @@ from .._market.smoothing import Smoothing
 from .._measures.netting import Values
 from .._planning.choice import takes_adjoint_paths
 from .._planning.items import Item
-from .._planning.plan import Layout, PlannedJob, TradeGroup
+from .._planning.layout import Layout, PlannedJob, TradeGroup
 from .._scenarios.generator import Block
 from .._scenarios.observe import Lookup, observe
 from .._scenarios.steps import Steps
@@ -86,7 +87,7 @@ class Valuing(NamedTuple):
 
     def __call__(self, observed: Observed) -> tuple[Values, Array | None]:
         if self.estimator is None:
-            return leg_values(self.market, self.holding, self.rows, observed), None
+            return linear_values(self.market, self.holding, self.rows, observed), None
         values = _values_by_paths if self.estimator.runs_paths_to_value else _trade_values
         trade = self.priced, self.holding, self.to_maturity, self.fit
         return values(self.estimator, *trade, self.rows, observed, self.seed, self.smoothing, self.adjoint)  # type: ignore[arg-type]
@@ -129,6 +130,12 @@ def on_blocks(
         return scenarios.map(options.blocking, on_block, (valuing, lookup))
 
     return each(on_kind, (item.rows, item.fit_rows, item.lookup))
+
+
+def first_kinds(item: Item, count: int) -> Item:
+    """With only so many of its kinds of row."""
+    rows, fit_rows, lookup = take((item.rows, item.fit_rows, item.lookup), slice(count))
+    return item._replace(rows=rows, fit_rows=fit_rows, lookup=lookup)
 
 
 def _on_rows(fit: Fit, fit_rows: Int[Array, " dates"]) -> Fit:
@@ -187,8 +194,8 @@ def _value(
     options = settings.options
     values, flags = item_values(scenarios, settings, item, fit)
     own = take(values, 0)
-    measures = measured(own, own, scenarios.deflators, options, trade_count) if options.by_trade else None
-    kept = options.blocking.gathered((flags, own.values.swapaxes(0, 1) if options.cube else None))
+    measures = measured(own, own, scenarios.deflators, options, trade_count) if options.by_holder else None
+    kept = options.blocking.gathered((flags, own.values.swapaxes(0, 1) if options.cube_values else None))
     summands = {"values": values.values} | ({} if values.errors is None else {"errors": values.errors})
     by_slot = {name: x.swapaxes(1, 2).reshape(-1, *x.shape[1::2]) for name, x in summands.items()}
     return by_slot, Valued(measures, *kept)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+import itertools
+from collections.abc import Hashable, Iterator
 
 import jax
 
@@ -11,7 +12,7 @@ from .._execution.batches import structure_of
 from .._execution.executor import Executor
 from .._execution.programs import dry_run
 from .._market.smoothing import Smoothing
-from .._planning.plan import Layout, PlannedJob
+from .._planning.layout import Layout, PlannedJob
 from .._spec import replace
 from .evaluate import value_and_net
 from .fit import fit_trades
@@ -20,8 +21,13 @@ from .simulate import simulate
 
 
 @functools.lru_cache(maxsize=256)
-def _is_new(signature: Hashable) -> list[bool]:
-    return [True]
+def _calls(signature: Hashable, double: bool) -> Iterator[int]:
+    return itertools.count()
+
+
+def is_first(signature: Hashable) -> bool:
+    """Whether work with this structure is new to the process, and so has programs to compile."""
+    return next(_calls(signature, jax.enable_x64.value)) == 0
 
 
 def compile_ahead(
@@ -31,12 +37,8 @@ def compile_ahead(
     if executor.traced or executor.whole:
         return
     groups = tuple(replace(group, items=take(group.items, slice(1))) for group in planned.groups)
-    new = _is_new(
-        (structure_of(groups), options, allocation, jax.enable_x64.value, len(planned.generator.grid))
-    )
-    if not new:
+    if not is_first((structure_of(groups), options, allocation, len(planned.generator.grid))):
         return
-    new.clear()
     first = replace(planned, groups=groups)
     serial = Executor(False)
     layout = dataclasses.replace(layout, ids=[items[:1] for items in layout.ids])

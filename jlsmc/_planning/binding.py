@@ -11,19 +11,25 @@ from .._arrays import namespace
 from .._errors import JobError, suggest
 from .._estimators.priced_trade import History
 from .._job import Job
+from .._market.curves import DiscountCurve
+from .._methods import LSMC
 from .._models.pricing import PricingModel, ScenarioDynamics
 from .._models.substitutes import as_pricing
 from .._models.world import Observables, World
+from .._scenarios.submarket import Submarket, submarket, table_rows
 from .._spec import checked_part, replace
-from .._time import MINUTE, Clock, Times, locate, merge
+from .._time import MINUTE, Clock, Times, merge
 from .._trades.barrier import Barrier
-from .._trades.base import Events, Members, Trade
+from .._trades.base import NO_EVENTS, Events, Members, Trade
 from .._trades.coupons import Coupons, Leg
 from .._trades.legs import Legs
 from .._trades.rates import RateTrade
+from .._trades.vanilla import Forward
+from .coupon_columns import coupon_columns, snapped
 from .fixings import Fixings
-from .legs import BoundLegs, Projection, bind_legs, projection_of
+from .legs import BoundLeg, LegBinder, Projection, projection_of
 
+_NO_HISTORY = History(np.zeros(0, bool), np.ones((0, 1)))
 _SCENARIO_DYNAMICS = ScenarioDynamics()
 
 
@@ -47,7 +53,7 @@ class ValuationTimes(NamedTuple):
     def of(cls, dates: Times, margin: Margin | None, clock: Clock) -> "ValuationTimes":
         rows = [(dates, dates)]
         if margin is not None:
-            earlier = _snapped(np.maximum(dates - margin.period, 0), dates)
+            earlier = snapped(np.maximum(dates - margin.period, 0), dates)
             rows += [(earlier, earlier), (dates, earlier)][: 1 + margin.unpaid]
         times, cutoffs = map(np.stack, zip(*rows, strict=True))
         distinct = merge(times.ravel())
@@ -63,97 +69,146 @@ class ResolvedTrade(NamedTuple):
     events: Events
     valuations: ValuationTimes
     history: History
-    legs: BoundLegs | None
+    legs: tuple[BoundLeg, ...]
+    # What its legs pay in: its own currency, and then a unit of each underlying.
+    units: tuple[str, ...]
+    # Below 0 if an option has lapsed.
+    last_payment: float
     # Of a cap or a floor on a term index.
     projection: Projection | None = None
 
     @property
-    def exercisable(self) -> bool:
-        return bool(self.events.exercisable.any())
+    def is_linear(self) -> bool:
+        """Whether it is nothing but its legs."""
+        return self.events is NO_EVENTS
 
     @property
-    def coupons(self) -> Coupons:
-        """Of a trade that has legs."""
-        assert self.events._coupons is not None
-        return self.events._coupons
+    def settles_in_cash(self) -> bool:
+        return self.is_linear and isinstance(self.trade, Forward)
+
+    @property
+    def exercisable(self) -> bool:
+        return not self.is_linear and bool(self.events.exercisable.any())
 
     @property
     def last_event(self) -> float:
         return float(np.max(self.events.times, initial=0))
 
 
-class PricingModels:
-    """A job's pricing models, each bound once to each market that it serves."""
+class MarketParts:
+    """The parts of a job's market that its trades take. Many trades share each, which is built once."""
 
     def __init__(self, job: Job, world: World) -> None:
         self.job = job
         self.world = world
-        self.found: dict[tuple[str, tuple[str, ...], str], PricingModel] = {}
+        self._rows = table_rows(world)
+        self._clock = job._clock
+        self._observables: dict[tuple[object, ...], Observables] = {}
+        self._pricing: dict[tuple[str, tuple[str, ...], str], PricingModel] = {}
+        self.submarket = functools.cache(self._submarket)
+        self.projections = functools.cache(self._projections)
 
-    def of(self, name: str, observables: Observables, callable_: bool) -> PricingModel:
+    def observables(self, trade: Trade) -> Observables:
+        if isinstance(trade, Legs):
+            key: tuple[object, ...] = tuple(leg.currency for leg in trade.legs)
+        else:
+            key = trade._underlyings, _own_currency(trade, self._clock), trade._continuous
+        if key not in self._observables:
+            self._observables[key] = observables_of(trade, self.job, self.world)
+        return self._observables[key]
+
+    def pricing(self, name: str, observables: Observables, callable_: bool) -> PricingModel:
         pricing = as_pricing(self.job.pricing_models[name])
         market = (name, observables.underlyings, observables.currency)
         if reason := pricing._refusal(self.world, observables, callable_):
             raise JobError(f"model: {name!r} does not suit this trade: {reason}")
-        if market not in self.found:
+        if market not in self._pricing:
             try:
-                self.found[market] = pricing._bound(self.job._clock, self.world, observables)
+                self._pricing[market] = pricing._bound(self._clock, self.world, observables)
             except JobError as error:
                 raise error._under(f"pricing_models.{name}") from None
-        return self.found[market]
+        return self._pricing[market]
+
+    def _submarket(self, observables: Observables, rename: bool = True) -> Submarket:
+        return submarket(self.world, self._rows, observables, rename)[0]
+
+    def _projections(self, currency: str) -> dict[str, DiscountCurve]:
+        """Today's curves of those of its indices that have their own."""
+        indices = self.job.market._index_curves
+        return {name: self.world.curves[name] for name in sorted(indices) if indices[name] == currency}
 
 
-def _snapped(times: Times, anchors: Times) -> Times:
-    """Times within a minute of an anchor become that anchor. Beyond 32 years float32 cannot resolve a minute,
-    so compiled code can only tell that two times are the same if they are exactly so."""
-    places = locate(times, anchors)
-    return np.where(places < 0, times, anchors[places])
+class Binder:
+    """Resolves a calibrated job's trades."""
 
+    def __init__(self, parts: MarketParts) -> None:
+        self.parts = parts
+        self.fixings = Fixings(parts.job)
+        self._legs = LegBinder(self.fixings)
 
-def bind(
-    trade: Trade, job: Job, world: World, valuations: ValuationTimes, fixings: Fixings, models: PricingModels
-) -> ResolvedTrade:
-    observables = observables_of(trade, job, world)
-    if observables.basket is not None:
-        trade = replace(trade, underlying=Members(observables.underlyings))
-    events, legs = events_of(trade, valuations.clock)
-    if isinstance(trade, Barrier):
-        events = trade._after_fixings(events, *fixings.past_spots(observables, world), job._clock)
-    anchors = valuations.distinct
-    coupons = events._coupons
-    if len(events.times):
-        times = _snapped(events.times, anchors)  # type: ignore[arg-type]
-        anchors = merge(anchors, times)
-        events = replace(events, times=times, payments=_snapped(events.payments, anchors))  # type: ignore[arg-type]
-    live = last_payment(events) > MINUTE
-    bound_legs = None
-    projection = None
-    if coupons is not None:
+    def bind(self, trade: Trade, valuations: ValuationTimes) -> ResolvedTrade:
+        world = self.parts.world
+        observables = self.parts.observables(trade)
+        if observables.basket is not None:
+            trade = replace(trade, underlying=Members(observables.underlyings))
+        units = (
+            observables.currency,
+            *(world.underlying(name).foreign or name for name in observables.underlyings),
+        )
+        events, legs = self._events_and_legs(trade, observables, units, valuations)
+        end = last_payment(events, legs)
         _check_options(legs, world)
-        foreign = (world.underlying(name).foreign or "" for name in observables.underlyings)
-        currencies = (observables.currency, *foreign)
-        snap = functools.partial(_snapped, anchors=anchors)
-        coupons, bound_legs = bind_legs(legs, coupons, currencies, world.curves, fixings, live, snap)
-        events = replace(events, _coupons=coupons)
-    names = observables.underlyings or (observables.currency,)
-    wanted = live
-    if isinstance(trade, RateTrade) and trade.index is not None:
-        # A swaption's exercise reads no fixing.
-        names = (trade.index,)
-        wanted = live and not legs
-        if not legs and "basis" in (events.terms or ()):
-            projection = projection_of(world.curves, trade.index, observables.currency)
-    history = fixings.history(names, events.times, wanted)  # type: ignore[arg-type]
-    return ResolvedTrade(
-        trade,
-        observables,
-        _pricing_of(trade, job, world, observables, events, models),
-        events,
-        valuations,
-        history,
-        bound_legs,
-        projection,
-    )
+        bound = tuple(self._legs.bind(leg, end > MINUTE) for leg in legs)
+        pricing = _pricing_of(trade, observables, events, self.parts)
+        resolved = ResolvedTrade(
+            trade, observables, pricing, events, valuations, _NO_HISTORY, bound, units, end
+        )
+        return resolved if resolved.is_linear else self._with_past_events(resolved)
+
+    def _events_and_legs(
+        self, trade: Trade, observables: Observables, units: tuple[str, ...], valuations: ValuationTimes
+    ) -> tuple[Events, tuple[Leg, ...]]:
+        job = self.parts.job
+        # Where its own profile is not wanted, a forward nets with the other flows.
+        is_netted = not job.report.by_trade and type(trade) is Forward and observables.basket is None
+        if (
+            is_netted
+            and trade.model is None
+            and isinstance(job.valuation, LSMC)
+            and job.valuation.basis is None
+        ):
+            assert isinstance(trade, Forward)
+            return NO_EVENTS, trade._as_legs(valuations.clock, *units)
+        events, legs = events_of(trade, valuations.clock)
+        if events is NO_EVENTS:
+            return events, legs
+        if isinstance(trade, Barrier):
+            past = self.fixings.past_spots(observables, self.parts.world)
+            events = trade._after_fixings(events, *past, job._clock)
+        times = snapped(events.times, valuations.distinct)
+        payments = snapped(events.payments, merge(valuations.distinct, times))
+        return replace(events, times=times, payments=payments), legs
+
+    def _with_past_events(self, resolved: ResolvedTrade) -> ResolvedTrade:
+        trade, observables, _, events, valuations = resolved[:5]
+        names = observables.underlyings or (observables.currency,)
+        wanted = resolved.last_payment > MINUTE
+        projection = None
+        if isinstance(trade, RateTrade) and trade.index is not None:
+            # A swaption's exercise reads no fixing.
+            names = (trade.index,)
+            wanted = wanted and not resolved.legs
+            if not resolved.legs and "basis" in (events.terms or ()):
+                projection = projection_of(self.parts.world.curves, trade.index, observables.currency)
+        if resolved.legs:
+            own = coupon_columns(
+                resolved.legs, [0] * len(resolved.legs), (), merge(valuations.distinct, events.times)
+            )
+            times = own.periods.starts, own.periods.ends, own.periods.fixes
+            coupons = Coupons(*times, own.indices > 0, own.fixed, own.floating, np.zeros(len(own.indices)))
+            events = replace(events, _coupons=coupons)
+        history = self.fixings.history(names, events.times, wanted)
+        return resolved._replace(events=events, history=history, projection=projection)
 
 
 def _check_options(legs: tuple[Leg, ...], world: World) -> None:
@@ -183,6 +238,10 @@ def _legs_observables(trade: Legs, world: World) -> Observables:
     return Observables(tuple(other + own for other in others), own)
 
 
+def _own_currency(trade: Trade, clock: Clock) -> str | None:
+    return trade._currency(clock) if isinstance(trade, RateTrade) else getattr(trade, "currency", None)
+
+
 def observables_of(trade: Trade, job: Job, world: World) -> Observables:
     if isinstance(trade, Legs):
         return _legs_observables(trade, world)
@@ -208,8 +267,7 @@ def observables_of(trade: Trade, job: Job, world: World) -> Observables:
     if basket is not None:
         shared = all(world.underlying(name).currency == currency for name in names)
         currency = baskets[basket].currency or (currency if shared else world.currency)
-    own = trade._currency(job._clock) if isinstance(trade, RateTrade) else getattr(trade, "currency", None)
-    currency = own or currency
+    currency = _own_currency(trade, job._clock) or currency
     if currency is None:
         raise JobError("underlying: a trade needs a field `underlying` or a field `currency`")
     if currency not in world.curves:
@@ -226,17 +284,17 @@ def observables_of(trade: Trade, job: Job, world: World) -> Observables:
     return Observables(names, currency, basket, trade._continuous)
 
 
-def _pricing_of(
-    trade: Trade, job: Job, world: World, observables: Observables, events: Events, models: PricingModels
-) -> PricingModel:
+def _pricing_of(trade: Trade, observables: Observables, events: Events, parts: MarketParts) -> PricingModel:
+    job = parts.job
+    world = parts.world
     if trade.model is not None and trade.model not in job.pricing_models:
         raise JobError(
             f"model: {trade.model!r} is not under pricing_models; {suggest(trade.model, job.pricing_models)}"
         )
-    if not len(events.times):
+    if events is NO_EVENTS:
         return _SCENARIO_DYNAMICS
     if trade.model is not None:
-        return models.of(trade.model, observables, bool(events.exercisable.any()))
+        return parts.pricing(trade.model, observables, bool(events.exercisable.any()))
     assets = [leg for name in observables.underlyings for leg, _ in world.underlying(name).legs]
     unmodelled = [name for name in assets or [observables.currency] if name not in job.scenarios.models]
     moves = observables.underlyings or observables.currency in world.tenors
@@ -249,7 +307,6 @@ def _pricing_of(
 
 
 def events_of(trade: Trade, clock: Clock) -> tuple[Events, tuple[Leg, ...]]:
-    """The events, which also hold the legs' coupons; and the legs."""
     try:
         events = trade.events(clock)
     except JobError:
@@ -258,7 +315,9 @@ def events_of(trade: Trade, clock: Clock) -> tuple[Events, tuple[Leg, ...]]:
         raise JobError(f"events: {error}") from error
     times = np.asarray(checked_part("events", events, Events).times)
     legs = trade._legs(clock)
-    if times.ndim != 1 or (np.diff(times) < MINUTE).any() or not (len(times) or legs):
+    if legs and not times.size:
+        return NO_EVENTS, legs
+    if times.ndim != 1 or (np.diff(times) < MINUTE).any() or not len(times):
         raise JobError("events: a trade needs at least one, at times that increase")
     if (events.payments < times - MINUTE).any():
         raise JobError("events: a flow cannot be paid before its event")
@@ -269,11 +328,11 @@ def events_of(trade: Trade, clock: Clock) -> tuple[Events, tuple[Leg, ...]]:
     )
     if any(leaf.shape[:1] != times.shape for leaf in jax.tree.leaves(terms)):
         raise JobError(f"events: each array in `terms` needs one entry for each of the {len(times)} events")
-    return replace(events, terms=terms, _coupons=Coupons.of(legs) if legs else None), legs
+    return replace(events, terms=terms), legs
 
 
-def last_payment(events: Events) -> float:
-    own = float(np.max(events.payments, initial=-1))
-    if events._coupons is None or (own < 0 and events.exercisable.any()):
+def last_payment(events: Events, legs: tuple[Leg, ...]) -> float:
+    own = -1.0 if events is NO_EVENTS else float(np.max(events.payments, initial=-1))
+    if own < 0 and events is not NO_EVENTS and events.exercisable.any():
         return own
-    return max(own, float(np.max(events._coupons.ends, initial=-1)))
+    return max([own, *(float(leg.periods.payments[-1]) for leg in legs if len(leg.periods.payments))])

@@ -6,15 +6,14 @@ import numpy as np
 
 from .._errors import JobError
 from .._job import Job
-from .._measures.dates import Paying, chosen_dates
+from .._measures.dates import Paying, by_netting_set, chosen_dates
 from .._spec import replace
 from .._time import Schedule, Times
-from .._trades.asian import Asian
-from .._trades.barrier import Barrier
 from .._trades.base import Trade
 from .binding import events_of
 from .margining import margin_of
-from .payments import payment_times
+from .payment_dates import large_payments
+from .payments import after_today, payments_of
 
 # Rounding to a day keeps the order of dates that are further apart than this, in any day count.
 _ROUNDED = 4 / 365
@@ -29,10 +28,11 @@ def with_dates(job: Job) -> Job:
         # The plan reports a trade's mistakes, with the others.
         with contextlib.suppress(JobError, ValueError):
             trades.append(_paying(job, trade))
-    dates = chosen_dates(trades)
+    by_set = by_netting_set(trades)
+    dates = chosen_dates(by_set)
     clock = job._clock
     if clock.valuation_date is not None:
-        jumps = np.concatenate([[], *(own.jumps(own.times) for own in trades)])
+        jumps = np.concatenate([[], *(own.jumps(own.times) for own in by_set)])
         gaps = np.diff(dates)
         for k in 1 + np.flatnonzero(
             (np.minimum(gaps[1:], gaps[:-1]) > _ROUNDED) & ~np.isin(dates[1:-1], jumps)
@@ -42,12 +42,12 @@ def with_dates(job: Job) -> Job:
 
 
 def on_dates(job: Job, times: Times) -> Job:
+    """With dates that were chosen for it."""
     dates = Schedule(times=tuple(np.asarray(times, float).tolist()))
-    return replace(job, scenarios=replace(job.scenarios, dates=dates))
+    payment_dates = job.scenarios.payment_dates is not False
+    return replace(job, scenarios=replace(job.scenarios, dates=dates, payment_dates=payment_dates))
 
 
 def _paying(job: Job, trade: Trade) -> Paying:
-    times = payment_times(trade, events_of(trade, job._clock)[0])
-    # Their other events only observe.
-    times = times[-1:] if type(trade) in (Asian, Barrier) else times
-    return Paying(times, trade.netting_set, *margin_of(job, trade.netting_set) or ())
+    times = after_today(payments_of(trade, *events_of(trade, job._clock)))
+    return Paying(large_payments(trade, times), trade.netting_set, *margin_of(job, trade.netting_set) or ())

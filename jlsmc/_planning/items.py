@@ -1,4 +1,4 @@
-"""Writes a bound trade, or a block of swaps, out as padded arrays: the items that the executor maps over."""
+"""Writes a bound trade, or a block of linear trades, out as padded arrays: the items that the executor maps over."""
 
 from typing import NamedTuple
 
@@ -6,22 +6,29 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import namespace, take
+from .._arrays import namespace
+from .._estimators.books import Books, spreads_of
+from .._estimators.coupons import RowTimes
 from .._estimators.priced_trade import History, PricedTrade, Timeline, Traits
-from .._estimators.values import Holding, RowTimes
-from .._execution.batches import bucket, stack
+from .._estimators.values import Holding
+from .._execution.batches import bucket, stack_numbers
+from .._execution.programs import compiled
 from .._models.world import World
 from .._scenarios.generator import LONGEST_STEP, Generator
 from .._scenarios.observe import Lookup
 from .._scenarios.steps import Steps
 from .._scenarios.submarket import Submarket
 from .._spec import replace
-from .._time import MINUTE, Times, locate, merge, refine
+from .._time import LONG_AGO, MINUTE, Times, locate, merge, refine
 from .._trades.base import Events
-from .binding import ResolvedTrade, last_payment
-from .legs import LONG_AGO, Bundle, account_nodes, fixing_times, legs_of, maturities
+from .._trades.coupons import Coupons
+from .binding import MarketParts, ResolvedTrade, ValuationTimes
+from .books import BlockSizes, Tables, books_of
+from .coupon_columns import coupon_columns
+from .linear import LinearBlock, LinearGroup
 from .tracing import Payoff
 
+_spreads_of = compiled(spreads_of)
 # Where steps leave a bias, a short life takes as many as this, but none that is shorter than an hour.
 _FEWEST_STEPS = 16
 _SHORTEST_STEP = 60 * MINUTE
@@ -41,8 +48,7 @@ class Item(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The lengths of an item's arrays; the most flows and coupons that are owed at once; the most coupons
-    that are valued apart; and the nodes of the bank accounts."""
+    """The lengths of a trade's arrays, and the most flows that it owes at once."""
 
     events: int = 0
     to_maturity: int = 0
@@ -50,11 +56,7 @@ class Sizes(NamedTuple):
     design: int = 0
     times: int = 0
     coupons: int = 0
-    bonds: int = 0
     owed_flows: int = 0
-    owed_coupons: int = 0
-    apart: int = 0
-    nodes: int = 0
 
 
 class Nodes(NamedTuple):
@@ -91,31 +93,11 @@ def _overlap(starts: Times, ends: Times, resolved: ResolvedTrade) -> int:
     return int((fixed - np.sort(ends).searchsorted(cutoffs, "right")).max())
 
 
-def _bundles(trades: list[ResolvedTrade]) -> list[Bundle]:
-    return [(resolved.coupons, resolved.legs) for resolved in trades if resolved.legs is not None]
-
-
-def leg_sizes(trades: list[ResolvedTrade], grid: Times) -> Sizes:
-    if not (bundles := _bundles(trades)):
-        return Sizes()
-    compounds = any(own.compounds.any() for own, _ in bundles)
-    valued = trades[0].valuations.distinct
-    started = max(_overlap(own.fixes, own.ends, trades[0]) for own, _ in bundles)  # type: ignore[arg-type]
-    return Sizes(
-        coupons=bucket(max(len(own.ends) for own, _ in bundles), 64, 4),
-        bonds=bucket(max(len(maturities(bundles)), len(fixing_times(bundles))), 64, 4),
-        owed_coupons=bucket(started, 4),
-        apart=bucket(max(int(legs.apart.sum()) for _, legs in bundles), 64, 4),
-        nodes=bucket(len(account_nodes(grid, valued)), 64) if compounds else 0,
-    )
-
-
-def trade_sizes(
-    resolved: ResolvedTrade, payoff: Payoff, nodes: Nodes | None, deferred: bool, grid: Times
-) -> Sizes:
+def trade_sizes(resolved: ResolvedTrade, payoff: Payoff, nodes: Nodes | None, deferred: bool) -> Sizes:
     events = resolved.events
     count = len(resolved.events.times)
-    sizes = leg_sizes([resolved], grid)._replace(
+    sizes = Sizes(
+        coupons=0 if events._coupons is None else bucket(len(events._coupons.ends), 64, 4),
         events=bucket(count, 16) if payoff.paddable and count > 1 else count,
         owed_flows=bucket(_overlap(events.times, events.payments, resolved), 4) if deferred else 0,  # type: ignore[arg-type]
     )
@@ -145,52 +127,70 @@ def _in_front(tree: PyTree, size: int, fill: float | None = None) -> PyTree:
     return jax.tree.map(pad, tree)
 
 
-def _item(
-    trades: list[ResolvedTrade],
-    sizes: Sizes,
-    generator: Generator,
-    signs: Float[np.ndarray, " replicates"],
-    events: Times,
-) -> Item:
-    times, cutoffs, distinct, _ = trades[0].valuations
-    grid = np.asarray(generator.grid)
-    legs = None
-    lookups = [Lookup.of(events, grid, events <= times.max() + MINUTE)]
-    if sizes.coupons:
-        lengths = (sizes.coupons, sizes.bonds, sizes.nodes)
-        most = (sizes.owed_coupons, sizes.apart)
-        legs, fixings = legs_of(_bundles(trades), lengths, most, grid, distinct)
-        lookups += fixings
-    lookup = Lookup(
-        *(  # type: ignore[arg-type]
-            np.concatenate([own, *(np.broadcast_to(x, (len(times), len(x))) for x in shared)], 1)
-            for own, *shared in zip(Lookup.of(times, grid), *lookups, strict=True)
-        )
+def _item(valuations: ValuationTimes, holding: Holding, lookups: list[Lookup], grid: Times) -> Item:
+    """`lookups` are those of the events and of the books."""
+    times, cutoffs, distinct, _ = valuations
+    columns = zip(Lookup.of(times, grid), *lookups, strict=True)
+    lookup = Lookup._make(
+        np.concatenate([own, *(np.broadcast_to(x, (len(times), len(x))) for x in shared)], 1)
+        for own, *shared in columns
     )
-    quantity = stack([b.trade.quantity for b in trades])
-    delivers = float(trades[0].trade._delivers)
-    holding = Holding(quantity, signs, legs, delivers, sizes.owed_flows)  # type: ignore[arg-type]
-    return Item(None, None, None, holding, RowTimes(times, cutoffs), locate(times, distinct), lookup)  # type: ignore[arg-type]
+    return Item(None, None, None, holding, RowTimes(times, cutoffs), locate(times, distinct), lookup)
 
 
-def legs_item(trades: list[ResolvedTrade], market: Submarket, sizes: Sizes, generator: Generator) -> Item:
-    return _item(trades, sizes, generator, np.zeros(0), np.zeros(0))._replace(market=market)
+def linear_item(block: LinearBlock, group: LinearGroup, parts: MarketParts, grid: Times) -> Item:
+    first = block.trades[0]
+    books, lookups = books_of(block.tables, group.sizes, block.holders, group.width, first, grid)
+    holding = Holding(np.ones(group.width), np.zeros(0), books, 0.0, 0)
+    return _item(first.valuations, holding, lookups, grid)._replace(market=parts.submarket(first.observables))
+
+
+class Draft(NamedTuple):
+    """A trade with events, before it is padded. `tables` are those of its legs."""
+
+    resolved: ResolvedTrade
+    payoff: Payoff
+    traits: Traits
+    market: Submarket
+    nodes: Nodes | None
+    sizes: Sizes
+    tables: list[Tables]
+
+
+def _entered_coupons(resolved: ResolvedTrade, parts: MarketParts, size: int) -> Coupons | None:
+    if (coupons := resolved.events._coupons) is None:
+        return None
+    currency = resolved.observables.currency
+    projections = parts.projections(currency)
+    anchors = merge(resolved.valuations.distinct, resolved.events.times)
+    periods = coupon_columns(resolved.legs, [0] * len(resolved.legs), list(projections), anchors).periods
+    spreads = _spreads_of(_in_front(periods, size, 0), parts.world.curves[currency], (*projections.values(),))
+    times = {name: _in_front(getattr(coupons, name), size, LONG_AGO) for name in ("starts", "ends", "fixes")}
+    coupons = _in_front(coupons, size, 0)
+    return replace(coupons, **times, basis=coupons.floats * spreads.unfixed)
 
 
 def trade_item(
-    resolved: ResolvedTrade,
-    payoff: Payoff,
-    traits: Traits,
-    market: Submarket,
-    nodes: Nodes | None,
+    draft: Draft,
     sizes: Sizes,
+    book_sizes: BlockSizes | None,
+    parts: MarketParts,
     generator: Generator,
     signs: Float[np.ndarray, " replicates"],
 ) -> Item:
+    resolved, payoff, traits, market, nodes, _, tables = draft
     own = resolved.events
     size = sizes.events
+    grid = np.asarray(generator.grid)
     times, terms = _in_front(own.times, size, LONG_AGO), _in_front(own.terms, size)
-    item = _item([resolved], sizes, generator, signs, times)
+    books: Books | None = None
+    lookups = [Lookup.of(times, grid, times <= resolved.valuations.times.max() + MINUTE)]
+    if book_sizes is not None:
+        books, of_books = books_of(tables, book_sizes, np.zeros(1, int), 1, resolved, grid)
+        lookups += of_books
+    quantity = stack_numbers([resolved.trade.quantity])
+    holding = Holding(quantity, signs, books, float(resolved.trade._delivers), sizes.owed_flows)
+    item = _item(resolved.valuations, holding, lookups, grid)
     if resolved.projection is not None:
         terms = terms | {"basis": resolved.projection.basis(terms["start"], terms["end"])}
     events: Events = replace(
@@ -199,9 +199,9 @@ def trade_item(
         payments=_in_front(own.payments, size, LONG_AGO),
         exercisable=_in_front(own.exercisable, size, False),
         terms=terms,
-        _coupons=item.holding.legs and take(item.holding.legs.books[0].coupons, 0),
+        _coupons=_entered_coupons(resolved, parts, sizes.coupons),
     )
-    real = _in_front(np.full(len(own.times), last_payment(own) > MINUTE), size, False)
+    real = _in_front(np.full(len(own.times), resolved.last_payment > MINUTE), size, False)
     history = History(
         _in_front(resolved.history.known, size, False), _in_front(resolved.history.values, size)
     )

@@ -1,6 +1,6 @@
 """Netting sets' margin terms in model time, and where the totals hold their risks. This runs on the host."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from .._models.world import World
 from .._scenarios.observe import Lookup
 from .._time import MINUTE, Times
 from .binding import Margin, ResolvedTrade
+from .payment_dates import PaymentDates
 
 # By netting set with initial margin, the market's drivers that move it.
 Drivers: TypeAlias = Mapping[str, Sequence[int]]
@@ -49,6 +50,7 @@ class Terms(NamedTuple):
     agreement: Agreement | None = None
     rule: Rule | None = None
     default: Int[Array, ""] | None = None
+    payments: PaymentDates | None = None
 
 
 def margin_of(job: Job, name: str) -> Margin | None:
@@ -110,21 +112,19 @@ def margining_of(job: Job, name: str, world: World, dates: Times, maturity: floa
     return Margining(agreement, deviate * horizon**0.5, deviate)
 
 
-def drivers_of(
-    job: Job, world: World, trades: Mapping[str, ResolvedTrade], own: Mapping[str, np.ndarray]
-) -> Drivers:
-    """`own` has each trade's drivers."""
+def drivers_of(job: Job, world: World, holders: Iterable[tuple[ResolvedTrade, np.ndarray]]) -> Drivers:
+    """Each holder comes as its first trade and its drivers."""
     found: dict[str, set[int]] = {}
-    for key, resolved in trades.items():
+    for resolved, own in holders:
         name = resolved.trade.netting_set
         if getattr(job.netting_sets.get(name), "_initial_margin", None) is None:
             continue
         if tabulated := sorted(world.tenors.keys() & world.involved(resolved.observables)[1]):
             raise JobError(
                 f"netting_sets.{name}.collateral.initial_margin: needs the volatility of {tabulated[0]}'s "
-                f"rates for trade {key}, and external zero_rates state none"
+                f"rates for trade {resolved.trade.id}, and external zero_rates state none"
             )
-        found.setdefault(name, set()).update(own[key].tolist())
+        found.setdefault(name, set()).update(own.tolist())
     return {name: sorted(found[name]) for name in sorted(found) if found[name]}
 
 
@@ -137,7 +137,11 @@ def risk_slots(drivers: Drivers) -> dict[str, Int[np.ndarray, "kinds drivers"]]:
 
 
 def terms_of(
-    margining: Mapping[str, Margining | None], drivers: Drivers, correlations: Array, wrong_way: Sequence[str]
+    margining: Mapping[str, Margining | None],
+    drivers: Drivers,
+    correlations: Array,
+    wrong_way: Sequence[str],
+    payments: Mapping[str, PaymentDates],
 ) -> dict[str, Terms]:
     """Each netting set's. All rules have one size, so that they can be stacked."""
     slots = risk_slots(drivers)
@@ -152,7 +156,7 @@ def terms_of(
             move = Move(matrix, own.scale, own.deviate)  # type: ignore[arg-type]
             rule = Rule(np.pad(slots[name], ((0, 0), (0, missing))), move)  # type: ignore[arg-type]
         default = np.asarray(wrong_way.index(name)) if name in wrong_way else None
-        found[name] = Terms(own and own.agreement, rule, default)  # type: ignore[arg-type]
+        found[name] = Terms(own and own.agreement, rule, default, payments.get(name))  # type: ignore[arg-type]
     return found
 
 
@@ -162,6 +166,6 @@ def alike_terms(terms: Sequence[Terms]) -> list[Terms]:
     default = next((own.default for own in terms if own.default is not None), None)
     idle = rule and rule._replace(move=rule.move._replace(scale=np.float64(0), deviate=np.float64(0)))  # type: ignore[arg-type]
     return [
-        Terms(own.agreement, own.rule or idle, default if own.default is None else own.default)
+        Terms(own.agreement, own.rule or idle, default if own.default is None else own.default, own.payments)
         for own in terms
     ]

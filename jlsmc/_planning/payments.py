@@ -1,38 +1,38 @@
 """When trades may pay. This runs on the host."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from .._time import MINUTE, Times, merge
 from .._trades.base import Events, Trade
+from .._trades.coupons import Leg
 from .binding import ResolvedTrade
 
 
-def payment_times(trade: Trade, events: Events) -> Times:
-    """The times after today at which a trade may pay: its coupons' if it is a swap or may become one."""
-    coupons, times = events._coupons, events.payments
-    if coupons is not None and not events.exercisable.any():
-        times = merge(times, coupons.ends)  # type: ignore[assignment]
-    elif coupons is not None and trade._delivers and events.times[-1] >= 0:
-        times = coupons.ends
-    times = merge(times)  # type: ignore[assignment]
-    return times[times > MINUTE]  # type: ignore[return-value]
+def payments_of(trade: Trade, events: Events, legs: Iterable[Leg]) -> list[Times]:
+    """The times at which a trade may pay: its coupons' if it is a swap or may become one."""
+    coupons = [leg.periods.payments for leg in legs]
+    if not len(events.times):
+        return coupons
+    if not events.exercisable.any():
+        return [events.payments, *coupons]
+    return coupons if coupons and trade._delivers and events.times[-1] >= 0 else [events.payments]
 
 
-def set_maturities(trades: Iterable[tuple[Trade, Events]]) -> dict[str, float]:
-    """Each netting set's last payment, or 0 if it has none left."""
-    found: dict[str, float] = {}
-    for trade, events in trades:
-        last = float(np.max(payment_times(trade, events), initial=0))
-        found[trade.netting_set] = max(last, found.get(trade.netting_set, 0.0))
-    return found
+def after_today(payments: Iterable[Times]) -> Times:
+    """In order, and each once."""
+    times = merge(np.concatenate([np.zeros(0), *payments]))
+    return times[times > MINUTE]
 
 
-def first_payments(trades: Iterable[ResolvedTrade]) -> dict[str, float]:
-    """The first time at which each trade may pay or be exercised, or 0 if it has nothing left."""
-    found = {}
-    for trade, events in ((resolved.trade, resolved.events) for resolved in trades):
-        times = np.append(payment_times(trade, events), events.times[events.exercisable & events.after(0)])
-        found[trade.id] = float(times.min()) if len(times) else 0.0
-    return found
+def payment_times(trades: Sequence[ResolvedTrade]) -> Times:
+    legs = ((own.trade, own.events, (bound.leg for bound in own.legs)) for own in trades)
+    return after_today(times for each in legs for times in payments_of(*each))
+
+
+def first_payment(resolved: ResolvedTrade, payments: Times) -> float:
+    """The first time at which a trade may pay or be exercised, or 0 if it has nothing left."""
+    events = resolved.events
+    times = np.append(payments, events.times[events.exercisable & events.after(0)])
+    return float(times.min()) if len(times) else 0.0

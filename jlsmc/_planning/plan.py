@@ -1,17 +1,14 @@
 """Turns a job into batches of arrays, whose programs depend on the types of trade and model and no more."""
 
 import collections
-import dataclasses
-import functools
-from collections.abc import Callable, Hashable, Mapping
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from .._arrays import Module, flatten, is_traced
+from .._arrays import flatten, is_traced
 from .._calibration.job import calibrated
 from .._errors import JobError
 from .._estimators.base import Estimator
@@ -20,94 +17,29 @@ from .._estimators.priced_trade import Traits
 from .._estimators.regressor_rules import RegressorRules
 from .._execution.batches import stack, structure_of
 from .._job import Job
-from .._market.quotes import Calibration
 from .._market.volatility import pillars
-from .._measures.agreements import Credit, Funding, HazardCurve
+from .._measures.agreements import Credit, HazardCurve
 from .._measures.exposure import bias_signs
 from .._measures.xva import Default
-from .._models.world import Observables
 from .._scenarios.generator import Generator
-from .._scenarios.submarket import Submarket, submarket, table_rows
 from .._spec import replace
-from .._time import MINUTE, Clock, Schedule, Times
+from .._time import MINUTE, Clock, Schedule, merge
 from .._trades.base import Trade
-from .binding import PricingModels, ResolvedTrade, ValuationTimes, bind
+from .._trades.legs import Legs
+from .._trades.swap import Swap
+from .binding import Binder, MarketParts, ResolvedTrade, ValuationTimes
+from .books import BlockSizes, tables_of
 from .choice import estimator_of, forward_of, is_automatic, with_enough_knots
-from .fixings import Fixings
-from .items import Item, Nodes, Sizes, leg_sizes, legs_item, trade_item, trade_sizes
-from .margining import Drivers, Margining, drivers_of, margin_of, margining_of
-from .payments import set_maturities
-from .tracing import Payoff, payoff_of
-from .wrong_way import Hazards, hazards_of
+from .items import Draft, Item, Nodes, Sizes, linear_item, trade_item, trade_sizes
+from .layout import Holder, Layout, PlannedJob, TradeGroup
+from .linear import linear_groups, linear_holders
+from .margining import drivers_of, margin_of, margining_of
+from .payment_dates import payment_dates_of, payment_days, room_for
+from .payments import payment_times
+from .tracing import payoff_of
+from .wrong_way import hazards_of
 
-# Swaps are valued in blocks of at most this many trades, and of at most this many values: glibc maps
-# fresh pages for an array of 32 MiB, which takes longer than filling it.
-_SWAPS = 16
-_SWAP_VALUES = 7 * 2**19
 _WHOLE_PATHS = ("trades.", "pricing_models.")
-
-
-class TradeGroup(Module):
-    """Items that share their programs, stacked. Without an estimator they are blocks of swaps."""
-
-    estimator: Estimator | None
-    items: Item
-    # Some item observes the market off the scenarios' grid.
-    bridged: bool = eqx.field(static=True)
-    # The most valuation times of any item.
-    times: int = eqx.field(static=True)
-
-
-class PlannedJob(Module):
-    """The job's numbers, as compiled code takes them."""
-
-    generator: Generator
-    groups: tuple[TradeGroup, ...]
-    margining: dict[str, Margining | None]
-    hazards: Hazards | None
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """What stays on the host: names, and where each one's numbers are."""
-
-    times: Times
-    trades: dict[str, ResolvedTrade]
-    estimators: dict[str, Estimator]
-    # For each group and item, its trades' ids.
-    ids: list[list[list[str]]]
-    # For each netting set, the rows of the totals that hold its kinds of row.
-    slots: dict[str, range]
-    counterparties: dict[str, Default]
-    own_credit: Default | None
-    funding: Funding | None
-    # Each netting set's last payment.
-    maturities: dict[str, float]
-    # The market's drivers that move each trade, and each netting set that has initial margin.
-    trade_drivers: dict[str, Int[np.ndarray, " drivers"]]
-    drivers: Drivers
-    # The netting sets whose counterparties have hazard models.
-    wrong_way: list[str]
-    calibration: dict[str, Calibration]
-
-    @property
-    def slot_count(self) -> int:
-        return sum(map(len, self.slots.values()))
-
-    def slots_of(self, group: int, width: int) -> Int[np.ndarray, "items kinds width"]:
-        """Where each item's values are added. Padding goes beyond the last slot."""
-        sets = [[self.slots[self.trades[name].trade.netting_set] for name in ids] for ids in self.ids[group]]
-        padding = [self.slot_count] * len(sets[0][0])
-        return np.array([[*own, *[padding] * (width - len(own))] for own in sets]).swapaxes(1, 2)
-
-
-class _Draft(NamedTuple):
-    resolved: ResolvedTrade
-    payoff: Payoff
-    traits: Traits
-    market: Submarket
-    nodes: Nodes | None
-    sizes: Sizes
 
 
 def default_of(where: str, credit: Credit | None, clock: Clock) -> Default | None:
@@ -129,41 +61,114 @@ def plan(
     fits: Mapping[str, Fit] | None = None,
     beside: tuple[Trade, ...] = (),
     generator: Generator | None = None,
+    sets_apart: bool = False,
 ) -> tuple[PlannedJob, Layout]:
     """`job` has been through `as_arrays`. All its trades' mistakes are reported at once.
 
     `estimators` overrule the choice for some trades, and those in `fits` are grouped by their fits' shapes.
     `beside` are the trades that the job's will be netted with, and `generator` replaces the job's own.
+    With `sets_apart`, no item holds trades of two netting sets.
     """
-    fits = fits or {}
     clock = job._clock
     job, calibration = calibrated(job)
     generator = generator or Generator.of(job.market, job.scenarios, clock)
-    fixings = Fixings(job)
     world = generator.world
+    parts = MarketParts(job, world)
     grid = np.asarray(generator.grid)
     dates = grid[generator.exposed]
     sets = sorted({trade.netting_set for trade in job.trades})
     margins = {name: margin_of(job, name) for name in sets}
-    valuations = {margin: ValuationTimes.of(dates, margin, clock) for margin in margins.values()}
-    counts = collections.Counter(trade.id for trade in job.trades)
-    problems = [f"trades.{name}.id: is used by {count} trades" for name, count in counts.items() if count > 1]
-    market_of = functools.cache(
-        functools.partial(lambda rows, *given: submarket(world, rows, *given)[0], table_rows(world))
+    by_margin = {margin: ValuationTimes.of(dates, margin, clock) for margin in set(margins.values())}
+    valuations = {name: by_margin[margin] for name, margin in margins.items()}
+    trades, chosen, kinds = _resolved(parts, valuations, level, estimators or {}, fits or {})
+    others = [trade for trade in beside if type(trade) not in (Swap, Legs)]
+    signs = _signs([*others, *(trade for trade in job.trades if trade.id in chosen)])
+    ids = []
+    groups = []
+    for sizes, drafts in (part for listed in kinds for part in _by_size(listed)):
+        of_books = [BlockSizes.of(draft.tables, draft.resolved, grid) for draft in drafts if draft.tables]
+        largest = BlockSizes.largest(of_books) if of_books else None
+        names = [draft.resolved.trade.id for draft in drafts]
+        items = [
+            trade_item(own, sizes, largest, parts, generator, signs[own.resolved.trade.id]) for own in drafts
+        ]
+        ids.append([[name] for name in names])
+        groups.append(_group(chosen[names[0]], items, [draft.resolved for draft in drafts]))
+    by_trade = job.report.by_trade
+    linear = linear_holders((own for own in trades.values() if own.is_linear), by_trade)
+    members = {name: [trades[name]] for name in chosen} | linear
+    holders = {name: _holder(listed, parts) for name, listed in members.items()}
+    with_xva = {name for name in sets if _has_xva(job, name)}
+    paying = [(own.trades[0].trade, own.payments) for own in holders.values() if own.netting_set in with_xva]
+    days = payment_days(paying, margins, dates) if job.scenarios.payment_dates else {}
+    apart = set(sets if sets_apart else days)
+    blocks = {}
+    for group in linear_groups(linear, parts, grid, generator.count, by_trade, apart):
+        blocks[len(groups)] = group.blocks
+        ids.append([block.names for block in group.blocks])
+        items = [linear_item(block, group, parts, grid) for block in group.blocks]
+        groups.append(_group(None, items, group.blocks[0].trades[:1]))
+    maturities = dict.fromkeys(sets, 0.0)
+    for holder in holders.values():
+        maturities[holder.netting_set] = max([maturities[holder.netting_set], *holder.payments[-1:].tolist()])
+    ends = np.cumsum([len(valuations[name].times) for name in sets]).tolist()
+    credits = {
+        name: default_of(f"netting_sets.{name}.counterparty", part.counterparty, clock)
+        for name, part in job.netting_sets.items()
+    }
+    counterparties = {name: default for name, default in credits.items() if default is not None}
+    hazards = hazards_of(job, world, counterparties, sets)
+    layout = Layout(
+        times=dates,
+        trades=trades,
+        estimators=chosen,
+        holders=holders,
+        ids=ids,
+        blocks=blocks,
+        slots={name: range(start, end) for name, start, end in zip(sets, [0, *ends], ends, strict=False)},
+        counterparties=counterparties,
+        own_credit=default_of("own_credit", job.own_credit, clock),
+        funding=job.funding,
+        maturities=maturities,
+        drivers=drivers_of(job, world, [(own.trades[0], own.drivers) for own in holders.values()]),
+        wrong_way=[] if hazards is None else list(hazards.sets),
+        payment_days=days,
+        payment_dates=payment_dates_of(days, margins, dates, room_for(days)),
+        payment_room=room_for(days),
+        calibration=calibration,
     )
-    models = PricingModels(job, world)
+    margining = {name: margining_of(job, name, world, dates, maturities[name]) for name in sets}
+    return PlannedJob(generator, tuple(groups), margining, hazards), layout
+
+
+def _has_xva(job: Job, name: str) -> bool:
+    terms = getattr(job.netting_sets.get(name), "counterparty", None), job.own_credit, job.funding
+    return any(term is not None for term in terms)
+
+
+def _resolved(
+    parts: MarketParts,
+    valuations: Mapping[str, ValuationTimes],
+    level: int,
+    estimators: Mapping[str, Estimator],
+    fits: Mapping[str, Fit],
+) -> tuple[dict[str, ResolvedTrade], dict[str, Estimator], list[list[Draft]]]:
+    """Every trade; and of those with events, their estimators and their drafts by kind."""
+    job = parts.job
+    world = parts.world
+    binder = Binder(parts)
+    problems = []
     trades = {}
     chosen = {}
     kinds = collections.defaultdict(list)
     for trade in job.trades:
         try:
-            margin = margins[trade.netting_set]
-            resolved = trades[trade.id] = bind(trade, job, world, valuations[margin], fixings, models)
-            if not len(resolved.events.times):
+            resolved = trades[trade.id] = binder.bind(trade, valuations[trade.netting_set])
+            if resolved.is_linear:
                 continue
-            given = (estimators or {}).get(trade.id)
+            given = estimators.get(trade.id)
             estimator = given or estimator_of(resolved, world, job.valuation, level)
-            draft, estimator = _draft(job, resolved, estimator, market_of, fits.get(trade.id), grid, level)
+            draft, estimator = _draft(resolved, estimator, parts, fits.get(trade.id), level)
             chosen[trade.id] = given or with_enough_knots(estimator, resolved, draft.payoff.hinted, world)
         except JobError as error:
             problems += [
@@ -171,64 +176,30 @@ def plan(
             ]
             continue
         kinds[_kind(draft, chosen[trade.id], fits.get(trade.id))].append(draft)
-    if problems:
+    if problems := [*repeated_ids(job), *problems]:
         raise JobError(*dict.fromkeys(problems))
-    signs = _signs([*beside, *job.trades])
-    ids = []
-    groups = []
-    for sizes, drafts in (part for listed in kinds.values() for part in _by_size(listed)):
-        items = [trade_item(*draft[:5], sizes, generator, signs[draft.resolved.trade.id]) for draft in drafts]
-        ids.append([[draft.resolved.trade.id] for draft in drafts])
-        groups.append(_group(chosen[ids[-1][0][0]], items, [draft.resolved for draft in drafts]))
-    swaps = [resolved for name, resolved in trades.items() if name not in chosen]
-    for blocks, width, sizes in _swap_blocks(swaps, market_of, generator):
-        filled = [[*block, *[_idle(block[-1])] * (width - len(block))] for block in blocks]
-        items = [
-            legs_item(block, market_of(block[0].observables, True), sizes, generator) for block in filled
-        ]
-        ids.append([[resolved.trade.id for resolved in block] for block in blocks])
-        groups.append(_group(None, items, blocks[0]))
-    ends = np.cumsum([len(valuations[margins[name]].times) for name in sets]).tolist()
-    credits = {
-        name: default_of(f"netting_sets.{name}.counterparty", part.counterparty, clock)
-        for name, part in job.netting_sets.items()
-    }
-    counterparties = {name: default for name, default in credits.items() if default is not None}
-    hazards = hazards_of(job, world, counterparties, sets)
-    markets = [market_of(b.observables, True) for b in trades.values()]
-    drivers = {key: own.normals[: len(own.world.drivers)] for key, own in zip(trades, markets, strict=True)}
-    layout = Layout(
-        dates,
-        trades,
-        chosen,
-        ids,
-        {name: range(start, end) for name, start, end in zip(sets, [0, *ends], ends, strict=False)},
-        counterparties,
-        default_of("own_credit", job.own_credit, clock),
-        job.funding,
-        set_maturities((resolved.trade, resolved.events) for resolved in trades.values()),
-        drivers,  # type: ignore[arg-type]
-        drivers_of(job, world, trades, drivers),  # type: ignore[arg-type]
-        [] if hazards is None else list(hazards.sets),
-        calibration,
-    )
-    margining = {name: margining_of(job, name, world, dates, layout.maturities[name]) for name in sets}
-    return PlannedJob(generator, tuple(groups), margining, hazards), layout
+    return trades, chosen, list(kinds.values())
+
+
+def repeated_ids(job: Job) -> list[str]:
+    counts = collections.Counter(trade.id for trade in job.trades)
+    return [f"trades.{name}.id: is used by {count} trades" for name, count in counts.items() if count > 1]
+
+
+def _holder(trades: list[ResolvedTrade], parts: MarketParts) -> Holder:
+    market = parts.submarket(trades[0].observables)
+    drivers = market.normals[: len(market.world.drivers)]
+    return Holder(trades[0].trade.netting_set, trades, drivers, payment_times(trades))
 
 
 def _draft(
-    job: Job,
-    resolved: ResolvedTrade,
-    estimator: Estimator,
-    market_of: Callable[[Observables, bool], Submarket],
-    fit: Fit | None,
-    grid: Times,
-    level: int,
-) -> tuple[_Draft, Estimator]:
+    resolved: ResolvedTrade, estimator: Estimator, parts: MarketParts, fit: Fit | None, level: int
+) -> tuple[Draft, Estimator]:
+    job = parts.job
     trade, events = resolved.trade, resolved.events
     rules = RegressorRules() if fit is None else fit.regressor_rules
     closed = estimator.is_formula
-    market = market_of(resolved.observables, True)
+    market = parts.submarket(resolved.observables)
     wanted = {
         "closed_form": closed,
         "exercise": resolved.exercisable,
@@ -250,73 +221,46 @@ def _draft(
     step_bias = not closed and resolved.pricing._has_step_bias(market.world, market.observables)
     own_steps = resolved.pricing._has_own_steps(market.world, market.observables)
     traits = Traits(payoff.hinted, *payoff.jumps, resolved.exercisable, deferred, step_bias, own_steps, rules)
-    market = market if payoff.renamed else market_of(resolved.observables, False)
+    market = market if payoff.renamed else parts.submarket(resolved.observables, False)
     backwards = estimator.steps_backwards or resolved.exercisable
     nodes = (
         None
         if closed
         else Nodes.of(resolved._replace(observables=market.observables), market.world, backwards)
     )
-    return _Draft(
-        resolved, payoff, traits, market, nodes, trade_sizes(resolved, payoff, nodes, deferred, grid)
-    ), estimator
+    anchors = merge(resolved.valuations.distinct, events.times)
+    units = resolved.units if resolved.legs else ()
+    tables = [tables_of([resolved], unit, parts.projections(unit), anchors) for unit in units]
+    sizes = trade_sizes(resolved, payoff, nodes, deferred)
+    return Draft(resolved, payoff, traits, market, nodes, sizes, tables), estimator
 
 
-def _kind(draft: _Draft, estimator: Estimator, fit: Fit | None) -> Hashable:
+def _kind(draft: Draft, estimator: Estimator, fit: Fit | None) -> Hashable:
     """Equal for trades that can be stacked once they are padded to one length."""
-    resolved, (sealed, choices, _, paddable, *_) = draft[:2]
-    coupons = resolved.events._coupons
+    resolved, payoff = draft[:2]
     entries = jax.tree.map(lambda x: x[:0], (resolved.events.terms, fit, resolved.history))
-    legs = None if coupons is None else len(coupons.notionals)
-    parts = estimator, sealed, choices, draft.market, resolved.pricing, entries
+    projections = [tables.projections for tables in draft.tables]
+    parts = estimator, payoff.sealed, payoff.choices, draft.market, resolved.pricing, entries, projections
+    # The paths of these depend on their padded length, which must then not depend on other trades.
+    counts_steps = estimator.runs_paths_to_value or draft.traits.step_bias
     return (
         structure_of(parts),
         draft.traits,
         len(resolved.valuations.times),
-        legs,
-        paddable or draft.sizes.events,
+        payoff.paddable or draft.sizes.events,
+        counts_steps and draft.sizes.to_maturity,
     )
 
 
-def _by_size(drafts: list[_Draft]) -> list[tuple[Sizes, list[_Draft]]]:
+def _by_size(drafts: list[Draft]) -> list[tuple[Sizes, list[Draft]]]:
     """Trades share the sizes of larger ones, unless that would pad their events and steps over fourfold."""
-    parts: list[tuple[Sizes, list[_Draft]]] = []
+    parts: list[tuple[Sizes, list[Draft]]] = []
     for draft in sorted(drafts, key=lambda draft: (draft.sizes, draft.resolved.trade.id), reverse=True):
         if not parts or any(a > 4 * max(b, 16) for a, b in zip(parts[-1][0][:2], draft.sizes, strict=False)):
             parts.append((draft.sizes, []))
         parts[-1] = Sizes(*map(max, parts[-1][0], draft.sizes)), parts[-1][1]
         parts[-1][1].append(draft)
     return parts
-
-
-def _swap_blocks(
-    swaps: list[ResolvedTrade], market_of: Callable[[Observables, bool], Submarket], generator: Generator
-) -> list[tuple[list[list[ResolvedTrade]], int, Sizes]]:
-    """Groups of blocks, with their width. A block has one set of currencies and one margin period."""
-    alike = collections.defaultdict(list)
-    kinds: dict[tuple[Hashable, int, Hashable, int], list[list[ResolvedTrade]]] = collections.defaultdict(
-        list
-    )
-    # Swaps that mature together share their bonds, and drop out of the work together.
-    for resolved in sorted(
-        swaps, key=lambda resolved: (np.max(resolved.coupons.ends, initial=0), resolved.trade.id)
-    ):
-        assert resolved.legs is not None
-        shape = len(resolved.coupons.notionals), resolved.legs.options is None, resolved.legs.resets is None
-        alike[resolved.legs.currencies, id(resolved.valuations), shape].append(resolved)
-    for (*_, legs), listed in alike.items():
-        times = listed[0].valuations.times
-        width = int(np.clip(_SWAP_VALUES // (times.shape[1] * generator.count), 1, _SWAPS))
-        kind = structure_of(market_of(listed[0].observables, True)), len(times), legs, width
-        kinds[kind] += [listed[k : k + width] for k in range(0, len(listed), width)]
-    sizes = [leg_sizes(block, np.asarray(generator.grid)) for blocks in kinds.values() for block in blocks]
-    # Groups that differ only in their margin terms then share a program.
-    largest = Sizes(*map(max, Sizes(), Sizes(), *sizes))
-    return [(blocks, kind[-1], largest) for kind, blocks in kinds.items()]
-
-
-def _idle(resolved: ResolvedTrade) -> ResolvedTrade:
-    return resolved._replace(trade=replace(resolved.trade, quantity=np.float64(0)))
 
 
 def _group(estimator: Estimator | None, items: list[Item], trades: list[ResolvedTrade]) -> TradeGroup:

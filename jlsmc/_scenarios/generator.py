@@ -76,7 +76,7 @@ class Generator(Module):
             longest = _longest_step(world)
             count = scenarios.count
             grid = refine(stops, longest)
-            if len(changes) and clock.valuation_date is not None:
+            if len(changes) and len(dates) > 1 and clock.valuation_date is not None:
                 # A change falls on an exposure date on some days only, and the length must not follow that.
                 grid = _halved(grid, len(refine(dates, longest)) + bucket(len(changes), 16))
         else:
@@ -288,6 +288,9 @@ def _given(
 
 
 def exposure_dates(scenarios: Scenarios, clock: Clock) -> Times:
+    """From today, which is all that there is without any."""
+    if scenarios.dates is None:
+        return np.zeros(1)
     try:
         dates = clock.times(scenarios.dates)
     except ValueError as error:

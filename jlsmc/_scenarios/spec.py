@@ -114,7 +114,8 @@ def _array(name: str, value: Any, shape: tuple[int | None, ...], positive: bool 
 class Scenarios(Spec):
     """The outer simulation: `count` scenarios on the exposure `dates`, or else `external` ones.
 
-    Without `dates`, a run chooses them to suit its trades.
+    Without `dates`, a run chooses them to suit its trades. With `payment_dates`, each netting set's XVA also
+    takes the days on which that set pays; that is the default where the dates are chosen.
     """
 
     count: int | None = key("integer", default=None, minimum=1, maximum=_limits.SCENARIOS)
@@ -124,6 +125,7 @@ class Scenarios(Spec):
     seed: int = key("integer", default=1, static=False, minimum=0, maximum=2**32 - 1, or_key=True)
     sampling: str = choice("sobol", "pseudo", default="sobol")
     external: ExternalScenarios | None = eqx.field(default=None)
+    payment_dates: bool | None = key("flag", default=None, kw_only=True)
 
     def _finish(self) -> None:
         self.models = checked_mapping("models", self.models, (Model, BlackKarasinski))

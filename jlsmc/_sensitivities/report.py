@@ -1,8 +1,9 @@
 """The derivatives that a job's `report` asks for, with their standard errors."""
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import jax
@@ -19,12 +20,14 @@ from .._measures.summary import summarise
 from .._methods import TodayOnly
 from .._models.model import Model
 from .._pipeline import today
-from .._pipeline.by_trade import by_trade, fits_by_trade
+from .._pipeline.by_trade import by_holder, fits_by_trade
 from .._pipeline.estimates import as_measures, scalar_names, set_estimates
 from .._pipeline.evaluate import Outcome, ramped
 from .._pipeline.options import RunOptions
+from .._planning.layout import Layout
 from .._planning.numbers import as_function, find_leaves
-from .._planning.plan import Layout, plan
+from .._planning.plan import plan
+from .._planning.shares import Share, of_sets
 from .._spec import replace
 from .gamma import curvature
 from .reverse import PlainRun, cheaper_in_reverse, gradients
@@ -100,18 +103,23 @@ class Derivatives(NamedTuple):
 class _Run:
     """The run again, with every jump a ramp and each trade's estimator as it was chosen."""
 
+    sets: tuple[str, ...]
     layout: Layout
     options: RunOptions
     executor: Executor
 
     def estimates(self, job: Job, executor: Executor) -> dict[str, PyTree]:
-        planned, layout = plan(job, estimators=self.layout.estimators)
         scalars = job.report.sensitivities_of
-        options = RunOptions(self.options.blocking, () if scalars else job.report.pfe, by_trade=not scalars)
+        by_trade = job.report.by_trade and not scalars
+        job = replace(of_sets(job, self.sets), report=replace(job.report, by_trade=by_trade))
+        planned, layout = plan(job, estimators=self.layout.estimators)
+        options = RunOptions(self.options.blocking, () if scalars else job.report.pfe, by_holder=by_trade)
         computed = ramped(planned, layout, options, executor)
         sets = set_estimates(job, layout, computed.sets)
-        if not scalars:
+        if by_trade:
             return {"sets": sets, "trades": [group.measures for group in computed.trades]}
+        if not scalars:
+            return {"sets": sets}
         wanted = {name: [key for key in scalars if key in scalar_names(job, name)] for name in sets}
         return {
             "sets": {name: {key: sets[name][key] for key in keys} for name, keys in wanted.items() if keys}
@@ -130,21 +138,12 @@ class _Run:
         return jax.lax.map(along, directions) if executor.traced else stack(list(map(along, directions)))  # type: ignore[arg-type]
 
 
-def _reverse(
-    build: Callable[[Array], Job],
-    point: Array,
-    trades: Sequence[str],
-    known: PlainRun,
-    executor: Executor,
-    errors: bool,
-) -> PyTree:
-    """For these trades of one netting set."""
-
-    def alone(point: Array) -> Job:
+def _narrowed(build: Callable[[Array], Job], ids: Container[str]) -> Callable[[Array], Job]:
+    def narrowed(point: Array) -> Job:
         job = build(point)
-        return replace(job, trades=tuple(trade for trade in job.trades if trade.id in trades))
+        return replace(job, trades=tuple(trade for trade in job.trades if trade.id in ids))
 
-    return gradients(alone, point, known, executor, errors)
+    return narrowed
 
 
 def _thetas(job: Job, executor: Executor, found: Derivatives) -> None:
@@ -152,25 +151,29 @@ def _thetas(job: Job, executor: Executor, found: Derivatives) -> None:
     rows = today.replicates(planned, layout, executor, theta=True)
     if not is_traced(rows) and (bad := [name for name, own in rows.items() if not _is_finite(own)]):
         raise JobError(
-            f"report.theta: that of trade {bad[0]} is not finite; its payoff or its model has no derivative "
+            f"report.theta: that of trade {layout.holders[bad[0]].trades[0].trade.id} is not finite; its payoff or its model has no derivative "
             "in time, as jumps of nearly one size have not"
         )
-    for name in layout.slots:
-        members = [rows[trade.id] for trade in job.trades if trade.netting_set == name]
-        found.sets[name] = dict(zip(("theta", "theta_error"), today.summary(sum(members)), strict=True))  # type: ignore[arg-type]
+    members = collections.defaultdict(list)
     for name, own in rows.items():
+        members[layout.holders[name].netting_set].append(own)
         found.trades[name] = dict(zip(("theta", "theta_error"), today.summary(own), strict=True))
+    for name, each in members.items():
+        found.sets[name] = dict(zip(("theta", "theta_error"), today.summary(sum(each)), strict=True))
 
 
-def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Executor) -> Derivatives:
+def derivatives(share: Share, outcome: Outcome, options: RunOptions, executor: Executor) -> Derivatives:
+    job = share.job
     report = job.report
     found = Derivatives({}, {}, [])
     if report.theta:
-        _thetas(job, executor, found)
+        _thetas(share.valued, executor, found)
     if not (report.sensitivities or report.gamma):
         return found
-    # The trades may have been grouped by their attempts, and are now grouped by their estimators alone.
-    layout = plan(job, estimators=outcome.layout.estimators)[1]
+    layout = outcome.layout
+    if report.by_trade and not report.sensitivities_of:
+        # The trades may have been grouped by their attempts, and are now grouped by their estimators alone.
+        layout = plan(share.valued, estimators=layout.estimators)[1]
     assert outcome.computed is not None
     known = PlainRun(
         layout.estimators,
@@ -178,13 +181,8 @@ def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Execu
         outcome.computed.sets,
         options.blocking,
     )
-    run = _Run(layout, options, executor)
+    run = _Run(share.sets, layout, options, executor)
     leaves, structure = flatten(job)
-    members = {
-        name: tuple(trade.id for trade in job.trades if trade.netting_set == name)
-        for name in layout.slots
-        if set(report.sensitivities_of) & set(scalar_names(job, name))
-    }
 
     def jacobian(job: Job, wanted: dict[str, int], unmoved: bool = True) -> dict[str, PyTree]:
         """By path, the estimates' derivatives. A list's entries make an axis just before the estimate's."""
@@ -195,12 +193,7 @@ def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Execu
         errors = report.sensitivity_errors
         # The way back is a loop on the host, and takes the plain run's fits, which a bump would outdate.
         if scalars and unmoved and cheaper_in_reverse(len(point), scalars, errors) and not executor.traced:
-            stacked = {
-                "sets": {
-                    name: _reverse(build, point, ids, known, executor, errors)
-                    for name, ids in members.items()
-                }
-            }
+            stacked = {"sets": gradients(_narrowed(build, layout.trades), point, known, executor, errors)}
         else:
             stacked = run.forward(build, point)
 
@@ -221,7 +214,9 @@ def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Execu
     lost: dict[str, dict[str, list[str]]] = {"trades": {}, "sets": {}}
 
     def record(field: str, path: str, derivative: PyTree) -> None:
-        trades = by_trade(layout, list(map(fields, derivative["trades"]))) if "trades" in derivative else {}
+        trades = (
+            by_holder(layout.ids, list(map(fields, derivative["trades"]))) if "trades" in derivative else {}
+        )
         sets = {name: fields(own) for name, own in derivative["sets"].items()}
         for kind, holders in (("trades", trades), ("sets", sets)):
             for name, own in holders.items():
@@ -255,7 +250,7 @@ def derivatives(job: Job, outcome: Outcome, options: RunOptions, executor: Execu
             lost["trades"] |= {
                 key: paths
                 for key in ids
-                if not _is_finite(_reverse(build, point, (key,), known, executor, False))
+                if not _is_finite(gradients(_narrowed(build, (key,)), point, known, executor, False))
             }
         blamed = [key for key in ids if key in lost["trades"]]
         cause = f"trade {', '.join(blamed[:5])}" if blamed else "its terms"

@@ -51,6 +51,10 @@ class Events(eqx.Module):
         return self.times > time + MINUTE
 
 
+# Those of a trade that is nothing but its legs.
+NO_EVENTS = Events([])
+
+
 class Step(eqx.Module):
     """What an event does: the new `state`, the `flow` paid, and a `survival` of 0 if the trade ends."""
 

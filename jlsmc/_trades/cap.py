@@ -10,7 +10,7 @@ from .._errors import JobError
 from .._market.observation import Observation
 from .._spec import key, positive
 from .._time import MINUTE, Accrual, Clock, Schedule
-from .base import Events, Step, schedule_key
+from .base import NO_EVENTS, Events, Step, schedule_key
 from .coupons import Leg, fixing_times
 from .hints import black
 from .rates import RateTrade, required
@@ -33,7 +33,7 @@ class _RateOption(RateTrade):
         index = self._index(clock)
         periods = self._accrual(clock, "periods")
         if index is not None and index.overnight:
-            return Events([])
+            return NO_EVENTS
         starts, ends, accruals, payments, days = periods
         unpaid = (payments > MINUTE) | (ends == ends[-1])
         terms = {"end": ends, "accrual": accruals}

@@ -4,8 +4,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .. import _calendars
 from .._arrays import Module, Scalar, namespace
@@ -73,7 +72,7 @@ class Leg(NamedTuple):
         return self._replace(periods=periods, fixes=rest(self.fixes), shares=rest(self.shares), reset=reset)
 
     def unpaid(self) -> "Leg":
-        return self.since(int(np.sum(self.periods.payments <= MINUTE)))
+        return self.since(int(self.periods.payments.searchsorted(MINUTE, "right")))
 
 
 def fixing_times(clock: Clock, periods: Accrual, index: Conventions | str | None) -> Times:
@@ -89,66 +88,23 @@ def days_before(days: tuple[str, ...], lag: int, calendar: str | None) -> tuple[
 
 
 class Coupons(Module):
-    """The periods of a trade's legs, one after another, each paid at its entry in `ends`.
+    """The coupons that an exercise enters, one leg after another. One that has not fixed is a sum of two bonds.
 
-    A floating rate is the interest from `firsts` to `lasts`. It is known from `fixes` on, unless it
-    `compounds`. `starts` are `firsts` delayed as much as the payments are, so that a coupon that has not
-    fixed is a sum of two bonds. A fixed coupon's `fixes` is its start.
+    It is worth `at_end` at its payment, `ends`, plus `at_start` at `starts`. A fixed coupon `fixes` at its start.
     """
 
     starts: Float[Array, " coupons"]
     ends: Float[Array, " coupons"]
     fixes: Float[Array, " coupons"]
-    firsts: Float[Array, " coupons"]
-    lasts: Float[Array, " coupons"]
-    accruals: Float[Array, " coupons"]
-    # The side, times the share of the leg's notional.
-    sides: Float[Array, " coupons"]
-    # The multiple of the interest that is paid, which is 0 on a fixed coupon.
-    gearings: Float[Array, " coupons"]
     floats: Bool[Array, " coupons"]
-    compounds: Bool[Array, " coupons"]
+    at_end: Float[Array, " coupons"]
+    at_start: Float[Array, " coupons"]
     # The log of one plus the interest, beyond what the currency's curve gives from `starts` to `ends`.
     basis: Float[Array, " coupons"]
-    legs: Int[Array, " coupons"]
-    notionals: tuple[Scalar, ...]
-    rates: tuple[Scalar, ...]
-
-    @classmethod
-    def of(cls, legs: tuple[Leg, ...]) -> "Coupons":
-        owners = np.repeat(np.arange(len(legs)), [len(leg.periods.ends) for leg in legs])
-        firsts, lasts, accruals, ends = map(
-            np.concatenate, zip(*(leg.periods[:4] for leg in legs), strict=True)
-        )
-        floats, compounds = np.array([(leg.rate_index is not None, leg.overnight) for leg in legs])[owners].T
-        # Trades with about as many legs share a program.
-        filled = [*legs, *legs[-1:] * (-len(legs) % (2 if len(legs) <= 2 else 8))]
-        return cls(
-            firsts + (ends - lasts) * floats,
-            ends,  # type: ignore[arg-type]
-            np.concatenate([leg.fixing_times for leg in legs]),  # type: ignore[arg-type]
-            firsts,  # type: ignore[arg-type]
-            lasts,  # type: ignore[arg-type]
-            accruals,  # type: ignore[arg-type]
-            joined([leg.side * np.ones(len(leg.periods.ends)) * _shares(leg) for leg in legs]),  # type: ignore[misc]
-            joined([_gearings(leg) for leg in legs]),
-            floats,
-            compounds,
-            np.zeros(len(ends)),  # type: ignore[arg-type]
-            owners,  # type: ignore[arg-type]
-            tuple(leg.notional for leg in filled),
-            tuple(leg.rate for leg in filled),
-        )
-
-    def sizes(self) -> Float[Array, " coupons"]:
-        return self.sides * namespace(self).asarray(self.notionals)[self.legs]
 
     def amounts(self) -> tuple[Float[Array, " coupons"], Float[Array, " coupons"]]:
-        """Each coupon is worth the first amount at its end, plus the second at its start."""
-        xp = namespace(self)
-        sizes = self.sizes()
-        fixed = self.accruals * xp.asarray(self.rates)[self.legs]
-        return sizes * (fixed - self.gearings), sizes * self.gearings * xp.exp(self.basis)
+        """Those at each coupon's end and at its start, with the basis."""
+        return self.at_end, self.at_start * namespace(self).exp(self.basis)
 
     def unfixed_value(self, market: Observation) -> Array:
         """Of the coupons that have yet to fix. Each bond is priced once, and only if one of them needs it."""
@@ -174,17 +130,3 @@ class Coupons(Module):
 
 def joined(parts: list[Array]) -> Array:
     return namespace(parts).concatenate(parts)
-
-
-def _shares(leg: Leg) -> Array | float:
-    return 1.0 if leg.shares is None else leg.shares
-
-
-def _gearings(leg: Leg) -> Float[Array, " periods"]:
-    """An index's rate is quoted under its own day count, and paid under the periods'."""
-    periods = leg.periods
-    if not isinstance(leg.rate_index, Conventions):
-        return np.full(len(periods.ends), float(leg.rate_index is not None)) * leg.gearing
-    assert periods.days is not None
-    quoted = leg.rate_index.accruals(periods.days)
-    return periods.accruals / np.where(quoted > 0, quoted, 1) * leg.gearing

@@ -13,7 +13,7 @@ from .._market.observation import Observation
 from .._spec import Spec, checked_part, choice, key
 from .._time import LONGEST_LAG, MINUTE, Accrual, Clock, Schedule, Times
 from . import coupons
-from .base import Events, Step, Trade
+from .base import NO_EVENTS, Events, Step, Trade
 from .rates import accrual_of
 
 
@@ -152,7 +152,7 @@ class Legs(Trade):
         return next(others, None)
 
     def events(self, clock: Clock) -> Events:
-        return Events([])
+        return NO_EVENTS
 
     def step(self, state: Any, terms: Any, market: Observation) -> Step:
         return Step()

@@ -11,7 +11,7 @@ from .._errors import JobError
 from .._market.observation import Observation
 from .._spec import choice, key, positive
 from .._time import MINUTE, Clock, Schedule, Time, Times
-from .base import Events, Regressors, Step, schedule_key, sign
+from .base import NO_EVENTS, Events, Regressors, Step, schedule_key, sign
 from .coupons import Leg, fixing_times
 from .exercises import HOLIDAY_ROLL, exercised_key, remaining, settled, taken_exercise
 from .hints import next_event
@@ -56,7 +56,7 @@ class Swap(SwapTerms):
     type: ClassVar[str] = "swap"
 
     def events(self, clock: Clock) -> Events:
-        return Events([])
+        return NO_EVENTS
 
 
 class Swaption(SwapTerms):
@@ -85,7 +85,7 @@ class Swaption(SwapTerms):
             )
         if (taken := taken_exercise(clock, self.exercised, written)) is None:
             return Events(remaining(times), exercisable=True)
-        return Events([]) if self._delivers else Events(settled(times[taken]), exercisable=True)
+        return NO_EVENTS if self._delivers else Events(settled(times[taken]), exercisable=True)
 
     def _legs(self, clock: Clock) -> tuple[Leg, ...]:
         written, starts = self._exercises(clock)

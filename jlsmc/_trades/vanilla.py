@@ -3,12 +3,14 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import Scalar
 from .._market.observation import Observation
 from .._spec import key, non_negative, positive
-from .._time import Clock, Time
+from .._time import Accrual, Clock, Time
 from .base import Events, Regressors, Step, Trade, option_key, sign, time_key
+from .coupons import Leg
 from .hints import bend, black, in_the_money
 
 
@@ -31,6 +33,14 @@ class Forward(Trade):
     def closed_form(self, state: Any, events: Events, market: Observation) -> Scalar:
         expiry = events.times.max()
         return market.discount(expiry) * (market.forward(expiry) - self.strike)
+
+    def _as_legs(self, clock: Clock, currency: str, unit: str) -> tuple[Leg, Leg]:
+        """The strike in `currency`, and one `unit` of the underlying as a coupon that fixes at the expiry."""
+        expiry = np.array([self._time(clock, "expiry")])
+        periods = Accrual(expiry, expiry, np.ones(1), expiry, None)
+        return Leg(currency, periods, -1, self.strike, 1.0).unpaid(), Leg(
+            unit, periods, 1, 1.0, 1.0, unit
+        ).unpaid()
 
 
 class _Option(Trade):

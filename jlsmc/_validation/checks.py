@@ -1,6 +1,6 @@
 """What is wrong with a job as a whole, and what is valid but deserves a warning."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -13,18 +13,20 @@ from .._job import Job
 from .._models.lmm import LMM
 from .._pipeline.estimates import scalar_names
 from .._planning.dates import with_dates
+from .._planning.layout import Layout, PlannedJob
 from .._planning.numbers import as_arrays, find_leaves
-from .._planning.plan import Layout, PlannedJob, plan
+from .._planning.plan import plan, repeated_ids
+from .._planning.shares import Share, shares_of
 from .._planning.stresses import only_under, stressed_jobs
 from .._plausibility import warnings_of
 from .._sensitivities.report import report_problems
 from .._time import MINUTE
 from .formula_checks import formula_verdicts
-from .job_warnings import job_warnings
+from .job_warnings import job_warnings, plan_remarks
 from .jump_checks import jump_verdicts, refusing_derivatives_of_jumps
 from .memory import memory_problems
 from .model_checks import form_problems, model_verdicts
-from .omissions import omissions
+from .omissions import misnamed_sets, omissions
 from .verdicts import enforced
 
 
@@ -32,42 +34,75 @@ from .verdicts import enforced
 def check(job: Job) -> tuple[str, ...]:
     """Raise a `JobError` with all of a job's mistakes, or return its warnings, without running it."""
     job = with_dates(as_arrays(job))
-    found = prepare(job)[2]
+    problems = job_problems(job)
+    mistakes = []
+    remarks = []
+    for share in shares_of(job, False):
+        try:
+            remarks += plan_remarks(job, *checked_plan(share.valued, problems))
+        except JobError as error:
+            mistakes += error.problems
+    if mistakes:
+        raise JobError(*dict.fromkeys(mistakes))
+    found = job_warnings(job, remarks)
     return (*found, *only_under({name: warnings_of(own) for name, own in stressed_jobs(job).items()}, found))
 
 
-def prepare(
+def problems_of_shares(shares: Sequence[Share], cube: bool) -> list[str]:
+    problems = []
+    for share in shares:
+        try:
+            checked_plan(share.valued, [], cube)
+        except JobError as error:
+            problems += error.problems
+    return problems
+
+
+def job_problems(job: Job) -> list[str]:
+    """The mistakes that no share of the job would show, and that need no plan."""
+    if problems := form_problems(job):
+        raise JobError(*problems)
+    for attempt in (lambda: find_leaves(job, job.report.sensitivities), lambda: stressed_jobs(job)):
+        try:
+            attempt()
+        except JobError as error:
+            problems += error.problems
+    return [
+        *repeated_ids(job),
+        *problems,
+        *report_problems(job),
+        *_missing_measures(job),
+        *misnamed_sets(job),
+    ]
+
+
+def prepare(job: Job, cube: bool = False) -> tuple[PlannedJob, Layout]:
+    """The plan of a whole job."""
+    return checked_plan(job, job_problems(job), cube)
+
+
+def checked_plan(
     job: Job,
+    problems: list[str],
     cube: bool = False,
     adjust: Callable[[Job, PlannedJob, Layout], tuple[PlannedJob, Layout]] | None = None,
     **options: PyTree,
-) -> tuple[PlannedJob, Layout, tuple[str, ...]]:
-    """A job's plan and warnings. Traced numbers may be out of range. `options` go to `plan`.
+) -> tuple[PlannedJob, Layout]:
+    """Its mistakes are reported together with `problems`. Traced numbers may be out of range.
 
-    `adjust` replaces that plan by another, before it is checked.
+    `adjust` replaces the plan by another, before it is checked.
     """
-    if problems := form_problems(job):
-        raise JobError(*problems)
-    try:
-        find_leaves(job, job.report.sensitivities)
-    except JobError as error:
-        problems = [*error.problems]
-    try:
-        stressed_jobs(job)
-    except JobError as error:
-        problems += error.problems
-    problems += report_problems(job)
     try:
         planned, layout = plan(job, **options)
     except JobError as error:
-        raise JobError(*error.problems, *problems) from None
+        raise JobError(*dict.fromkeys([*error.problems, *problems])) from None
     if adjust is not None:
         planned, layout = adjust(job, planned, layout)
-    problems += memory_problems(job, planned, layout, cube) + _missing_measures(job, layout)
+    problems = problems + memory_problems(job, planned, layout, cube)
     # Estimators that are given come from a fit, whose job was checked by the rules of its day.
     if "estimators" not in options:
         problems += omissions(job, planned.generator.world, layout.trades.values())
-    if not is_traced(job):
+    if not is_traced((planned, job.pricing_models)):
         problems += _external_start(job) + _low_forwards(planned, layout)
     if problems:
         raise JobError(*problems)
@@ -76,12 +111,13 @@ def prepare(
         verdicts += formula_verdicts(job, layout)
     if job.report.sensitivities or job.report.gamma or job.report.theta:
         verdicts += jump_verdicts(planned, layout)
-    planned = refusing_derivatives_of_jumps(enforced(planned, verdicts), layout)
-    return planned, layout, (*job_warnings(job, planned, layout), *warnings_of(job))
+    return refusing_derivatives_of_jumps(enforced(planned, verdicts), layout), layout
 
 
-def _missing_measures(job: Job, layout: Layout) -> list[str]:
-    offered = {key for name in layout.slots for key in scalar_names(job, name)}
+def _missing_measures(job: Job) -> list[str]:
+    if not job.report.sensitivities_of:
+        return []
+    offered = {key for name in {trade.netting_set for trade in job.trades} for key in scalar_names(job, name)}
     terms = {"cva": "a counterparty", "dva": "own_credit", "fva": "funding"}
     terms["mva"] = "funding.margin_spread and an initial_margin"
     return [

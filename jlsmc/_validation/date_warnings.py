@@ -6,90 +6,71 @@ of the exposure, and compared with the proxy's integral. The peak is compared in
 
 import collections
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
 from .._errors import listed
-from .._execution.programs import compiled
 from .._job import Job
-from .._market.curves import DiscountCurve
 from .._measures.proxy import Amounts, Exposures, Margining, Payments, exposures, matched, rescaled
-from .._models.world import Factors, World
-from .._planning.binding import ResolvedTrade
+from .._pipeline.linear_today import TodaysFlows
+from .._planning.layout import Layout, PlannedJob
 from .._planning.margining import margin_of
-from .._planning.payments import payment_times
-from .._planning.plan import Layout, PlannedJob
-from .._result import ResultData
+from .._result import Measures
 from .._time import MINUTE, Times, locate, merge
-from .._trades.base import Trade
-from .._trades.swap import Swap
 
 # The proxy's normal tail is a rougher guide than its mean, so the peak has the wider tolerance.
 _TOLERANCES = {"cva": 0.05, "dva": 0.05, "fva": 0.05, "peak pfe": 0.1}
 _SPACINGS = {"3M": 1 / 4, "1M": 1 / 12, "1W": 7 / 365, "1D": 1 / 365}
-# Today's curves are read on these times and interpolated, so that no schedule's length is compiled in.
-_TENORS = np.append(0, np.geomspace(1 / 365, 200, 255))
 # A measure's weights on discounted EE and ENE, for the intervals that end at some times.
 _Weights: TypeAlias = Callable[[Times], tuple[ArrayLike, ArrayLike]]
-_Curves: TypeAlias = dict[str, Float[np.ndarray, " tenors"]]
+_ENDS_EARLY = "its trades end by the first exposure date"
 
 
-@compiled
-def _log_discounts(curve: DiscountCurve) -> Float[Array, " tenors"]:
-    return curve.log_discount(np.array(_TENORS))  # type: ignore[arg-type]
+class _Coupons(NamedTuple):
+    """Of a holder of linear trades: today's value of each of its payments, and its net floating notional."""
+
+    means: Amounts
+    floating: float
 
 
-def _log_prices(world: World, currency: str) -> Float[np.ndarray, " tenors"]:
-    """Of a currency's bonds, in the reporting currency."""
-    spots: Factors = {name: (asset.spot,) for name, asset in world.assets.items()}
-    return np.asarray(_log_discounts(world.curves[currency]), float) + np.log(
-        world.conversion(currency, spots)
-    )
+def _coupons(flows: Iterable[TodaysFlows], layout: Layout) -> dict[str, _Coupons]:
+    """Blocks with options are left out, since those are not worth their means."""
+    found = {}
+    for block, trades, times, values in flows:
+        if any(tables.singles.rows.options is not None for tables in block.tables):
+            continue
+        floating = np.zeros(len(block.names))
+        for entries in (
+            table.entries for tables in block.tables for table in (tables.term, tables.overnight)
+        ):
+            floating += np.bincount(block.holders[entries.trades], entries.amounts, len(floating))
+        holders = block.holders[trades]
+        order = np.argsort(holders, kind="stable")
+        each = np.split(order, np.cumsum(np.bincount(holders, minlength=len(floating)))[:-1])
+        for name, own, notional in zip(block.names, each, floating, strict=True):
+            if len(paid := layout.holders[name].payments):
+                places = np.maximum(locate(times[own], paid), 0)
+                found[name] = _Coupons(np.bincount(places, values[own], len(paid)), notional)
+    return found
 
 
-def _coupon_means(resolved: ResolvedTrade, times: Amounts, curves: _Curves) -> Amounts:
-    """Today's value of what a swap pays at each of `times`. A rate that has fixed is taken from the curve."""
-    coupons = resolved.coupons
-    log_prices = curves[resolved.observables.currency]
-    index = resolved.legs and resolved.legs.projections[-1]
-    projecting = np.asarray(_log_discounts(index.projecting), float) if index else log_prices
-    starts, ends = (np.interp(edges, _TENORS, projecting) for edges in (coupons.starts, coupons.ends))
-    growth = (
-        (starts - ends) * (coupons.ends - coupons.starts) / (coupons.ends - np.maximum(coupons.starts, 0))
-    )
-    bonds = np.exp(np.interp(coupons.ends, _TENORS, log_prices))
-    at_end, at_start = coupons.amounts()
-    values = resolved.trade.quantity * bonds * (at_end + at_start * np.exp(growth))
-    return np.bincount(np.maximum(locate(coupons.ends, times), 0), values, len(times))
-
-
-def _payments(trade: Trade, result: ResultData, layout: Layout, curves: _Curves) -> Payments | None:
-    events = layout.trades[trade.id].events
-    measures = result.trades[trade.id]
+def _payments(name: str, measures: Measures, layout: Layout, coupons: _Coupons | None) -> Payments:
+    holder = layout.holders[name]
+    first = holder.trades[0]
     dates = layout.times
-    times = payment_times(trade, events)
-    if not len(times):
-        return None
+    times = holder.payments
     ee, ene = np.asarray(measures.discounted_ee, float), np.asarray(measures.discounted_ene, float)
-    if isinstance(trade, Swap) and events._coupons is not None and not len(events.times):
-        resolved = layout.trades[trade.id]
-        found = matched(
-            times,
-            dates,
-            ee,
-            ene,
-            f"rate {resolved.observables.currency}",
-            _coupon_means(resolved, times, curves),
-        )
-        side = np.sign(trade.quantity * (events._coupons.sides @ events._coupons.floats))
-        return found._replace(volatilities=side * found.volatilities)
-    if events._coupons is None and not (events.payments > events.times + MINUTE)[:-1].any():
+    if coupons is not None and len(first.units) == 1:
+        found = matched(times, dates, ee, ene, f"rate {first.units[0]}", coupons.means)
+        return found._replace(volatilities=(-1 if coupons.floating < 0 else 1) * found.volatilities)
+    events = first.events
+    if not first.legs and not (events.payments > events.times + MINUTE)[:-1].any():
         # Most events only observe. Where no later date shows what they pay, all is paid at the last.
         times = times[(times <= dates[dates < times[-1] - MINUTE][-1] + MINUTE) | (times == times[-1])]
-    return matched(times, dates, ee, ene, f"trade {trade.id}")
+    return matched(times, dates, ee, ene, f"trade {name}", coupons and coupons.means)
 
 
 def _margining(job: Job, planned: PlannedJob, name: str) -> Margining:
@@ -110,7 +91,7 @@ def _margining(job: Job, planned: PlannedJob, name: str) -> Margining:
     )
 
 
-def _weights(result: ResultData, layout: Layout, name: str) -> dict[str, _Weights]:
+def _weights(measures: Measures, layout: Layout, name: str) -> dict[str, _Weights]:
     theirs = layout.counterparties.get(name)
     ours = layout.own_credit
     funding = layout.funding
@@ -124,10 +105,10 @@ def _weights(result: ResultData, layout: Layout, name: str) -> dict[str, _Weight
             funding.borrow_spread * np.diff(times, prepend=0),
             -funding.lend_spread * np.diff(times, prepend=0),
         )
-    return {key: rule for key, rule in found.items() if getattr(result.netting_sets[name], key) is not None}
+    return {key: rule for key, rule in found.items() if getattr(measures, key) is not None}
 
 
-class _Finding(NamedTuple):
+class DateFinding(NamedTuple):
     """The measures that a netting set's dates leave wrong, why, and the dates that would do."""
 
     name: str
@@ -138,10 +119,9 @@ class _Finding(NamedTuple):
 
 
 def _finding(
-    result: ResultData, layout: Layout, name: str, terms: Margining, trades: list[Payments]
-) -> _Finding | None:
+    measures: Measures, layout: Layout, name: str, terms: Margining, trades: list[Payments]
+) -> DateFinding | None:
     dates = layout.times
-    measures = result.netting_sets[name]
     paid = merge(*(trade.times for trade in trades))
     end = paid[-1] + terms.period
     # Cells within which nothing jumps, and which are short near today, where exposure grows fastest.
@@ -156,10 +136,14 @@ def _finding(
     sides = zip(fine, coarse, simulated, strict=True)
     cells = Exposures(*(rescaled(proxy, middles, on_dates, own, dates) for proxy, on_dates, own in sides))
 
+    ends_early = dates[-1] + np.diff(dates)[-1] < paid[-1]
+    # With its payment dates, a set's XVA has the jumps that the proxy would count as missed.
+    xva = {} if name in layout.payment_days and not ends_early else _weights(measures, layout, name)
+
     def errors(times: Times, profiles: Exposures) -> dict[str, float]:
         """Each measure on `times` less its exact value, as a share of that value's size."""
         found = {}
-        for key, weights in _weights(result, layout, name).items():
+        for key, weights in xva.items():
             exact = [
                 np.sum(w * side) for w, side in zip(weights(edges[1:]), (cells.ee, cells.ene), strict=True)
             ]
@@ -177,22 +161,24 @@ def _finding(
         found = errors(times, Exposures(*(side[places] for side in cells)))
         return all(abs(error) < _TOLERANCES[key] / 2 for key, error in found.items())
 
-    wrong = {key: error for key, error in errors(dates, simulated).items() if abs(error) > _TOLERANCES[key]}
+    wrong = {
+        key: float(error) for key, error in errors(dates, simulated).items() if abs(error) > _TOLERANCES[key]
+    }
     if not wrong:
         return None
-    if dates[-1] + np.diff(dates)[-1] < paid[-1]:
+    if ends_early:
         cause = f"they end at {dates[-1]:.4g} years, before its last payment"
     elif terms.period and not terms.unpaid:
         cause = "they do not resolve the spikes that follow its payments for a margin period"
     else:
         cause = "each stands for the interval before it, in which the exposure changes"
     spacing = next((tenor for tenor, years in _SPACINGS.items() if resolves(years)), "1D")
-    return _Finding(name, wrong, cause, end, spacing)
+    return DateFinding(name, wrong, cause, float(end), spacing)
 
 
-def _advice(job: Job, findings: list[_Finding]) -> str:
+def _advice(job: Job, findings: Sequence[DateFinding]) -> str:
     """For netting sets with one cause: the figures of the worst, and dates that serve them all."""
-    findings = sorted(findings, key=lambda own: -max(map(abs, own.errors.values())))
+    findings = sorted(findings, key=lambda own: (-max(map(abs, own.errors.values())), own.name))
     sizes = ", ".join(
         f"{key} about {abs(error):.0%} too {'high' if error > 0 else 'low'}"
         for key, error in findings[0].errors.items()
@@ -206,35 +192,41 @@ def _advice(job: Job, findings: list[_Finding]) -> str:
     )
 
 
-def date_warnings(result: ResultData, planned: PlannedJob, layout: Layout) -> list[str]:
-    """A line for each way in which the dates fail some netting sets. The numbers must be concrete."""
-    job = result.job
+def date_findings(
+    job: Job,
+    planned: PlannedJob,
+    layout: Layout,
+    sets: Mapping[str, Measures],
+    holders: Mapping[str, Measures],
+    flows: Iterable[TodaysFlows],
+) -> Iterator[DateFinding]:
+    """The numbers must be concrete."""
     first = layout.times[1]
-    assert job is not None
+    coupons = _coupons(flows, layout)
     members = collections.defaultdict(list)
-    for trade in job.trades:
-        members[trade.netting_set].append(trade)
-    currencies = {
-        resolved.observables.currency
-        for resolved in layout.trades.values()
-        if isinstance(resolved.trade, Swap)
-    }
-    curves = {currency: _log_prices(planned.generator.world, currency) for currency in currencies}
-    missed = []
-    by_cause = collections.defaultdict(list)
-    for name in (name for name in result.netting_sets if layout.maturities[name]):
+    for name, holder in layout.holders.items():
+        if len(holder.payments):
+            members[holder.netting_set].append(name)
+    for name, own in members.items():
         terms = _margining(job, planned, name)
         if layout.maturities[name] + terms.period < first + MINUTE:
-            missed.append(name)
+            yield DateFinding(name, {}, f"{_ENDS_EARLY}, {first:.4g}", layout.maturities[name], "")
             continue
-        trades = [own for trade in members[name] if (own := _payments(trade, result, layout, curves))]
-        if finding := _finding(result, layout, name, terms, trades):
-            by_cause[finding.cause].append(finding)
-    found = [_advice(job, findings) for findings in by_cause.values()]
-    if missed:
-        found.append(
-            f"netting set {listed(missed)}: its trades end by the first exposure date, {first:.4g}, so its "
-            "EPE, PFE and any XVA miss all of their exposure; add scenarios.dates before "
-            f"{min(layout.maturities[name] for name in missed):.4g}"
+        trades = [_payments(key, holders[key], layout, coupons.get(key)) for key in own]
+        if finding := _finding(sets[name], layout, name, terms, trades):
+            yield finding
+
+
+def date_warnings(job: Job, findings: Iterable[DateFinding]) -> Iterator[str]:
+    """A line for each way in which the dates fail some netting sets."""
+    by_cause = collections.defaultdict(list)
+    for finding in sorted(findings, key=lambda own: own.name):
+        by_cause[finding.cause].append(finding)
+    for cause, own in by_cause.items():
+        if not cause.startswith(_ENDS_EARLY):
+            yield _advice(job, own)
+            continue
+        yield (
+            f"netting set {listed([finding.name for finding in own])}: {cause}, so its EPE, PFE and any XVA "
+            f"miss all of their exposure; add scenarios.dates before {min(finding.end for finding in own):.4g}"
         )
-    return found

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from .._arrays import is_traced
-from .._errors import JobError
+from .._errors import JobError, listed
 from .._job import Job
 from .._pipeline.evaluate import Outcome
 from .._planning.choice import is_automatic
@@ -57,8 +57,9 @@ def check_finite(outcome: Outcome) -> None:
     for items, group in zip(outcome.layout.ids, outcome.computed.trades, strict=True):
         for part in jax.tree.leaves(group.measures):
             if len(bad := np.argwhere(~np.isfinite(part).all(tuple(range(2, part.ndim))))):
+                holder = outcome.layout.holders[items[bad[0][0]][bad[0][1]]]
                 raise JobError(
-                    f"trades.{items[bad[0][0]][bad[0][1]]}: its value is not finite; a parameter is too "
+                    f"trades.{listed([own.trade.id for own in holder.trades])}: its value is not finite; a parameter is too "
                     "large, or its payoff is undefined on some paths (the LMM has no bonds beyond the "
                     "current period)"
                 )

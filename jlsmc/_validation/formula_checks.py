@@ -19,7 +19,8 @@ from .._pipeline.simulate import Simulated
 from .._pipeline.value import GroupSettings, item_values
 from .._planning.binding import ResolvedTrade
 from .._planning.dates import on_dates
-from .._planning.plan import Layout, plan
+from .._planning.layout import Layout
+from .._planning.plan import plan
 from .._sampling.hashing import REPLICATES
 from .._spec import is_built_in, replace
 from .._time import MINUTE, Times

@@ -1,112 +1,122 @@
 """Warnings about a job whose numbers are right for what it says, but which may not say what is meant."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from .._arrays import is_traced
 from .._errors import listed
 from .._job import Job
+from .._market.indices import known_indices
 from .._models.world import Factors, World
-from .._planning.binding import ResolvedTrade, last_payment
+from .._planning.binding import ResolvedTrade
 from .._planning.choice import design_points
-from .._planning.plan import Layout, PlannedJob
+from .._planning.layout import Layout, PlannedJob
+from .._plausibility import warnings_of
 from .._regression.neural import Neural
 from .._time import MINUTE
 from .._trades.legs import Legs
 from .._trades.rates import RateTrade
 from .._trades.tarn import TARN
 from .omissions import calibrated_indices, indices_of
+from .remarks import Remark, worded
 from .sample_warnings import count_warnings
 
 
-def job_warnings(job: Job, planned: PlannedJob, layout: Layout) -> list[str]:
+def job_warnings(job: Job, remarks: Iterable[Remark]) -> list[str]:
     """One line for each cause, however many trades or netting sets it concerns."""
-    world = planned.generator.world
-    simulated = job.scenarios.models or job.scenarios.external is not None
+    scenarios = job.scenarios
+    count = scenarios.count if scenarios.external is None else scenarios.external.count
     return [
-        *_trades(world, layout),
-        *_unused_parts(job, layout),
-        *_unmodelled(job, world, layout),
-        *_real_world(job, layout),
-        *_scaled_scenarios(job, world),
-        *(count_warnings(planned.generator.count) if simulated else ()),
+        *worded(remarks, {trade.id: k for k, trade in enumerate(job.trades)}),
+        *_unused_parts(job),
+        *unused_curves(job),
+        *_real_world(job),
+        *(count_warnings(count) if count and (scenarios.models or scenarios.external is not None) else ()),
         *_overfitting(job),
+        *warnings_of(job),
     ]
 
 
-def _trades(world: World, layout: Layout) -> Iterator[str]:
+def plan_remarks(job: Job, planned: PlannedJob, layout: Layout) -> list[Remark]:
+    world = planned.generator.world
+    scaled = map(Remark.alone, _scaled_scenarios(job, world))
+    return [*trade_remarks(world, layout), *_unmodelled(job, world, layout), *scaled]
+
+
+def trade_remarks(world: World, layout: Layout) -> Iterator[Remark]:
     today: Factors = {name: (asset.spot,) for name, asset in world.assets.items()}
-    matured = []
-    surprises = {}
     for name, resolved in layout.trades.items():
         observables = resolved.observables
-        if last_payment(resolved.events) <= MINUTE:
-            matured.append(name)
-        elif observables.underlyings:
+        if resolved.last_payment <= MINUTE:
+            yield Remark("matured", "trade ", name, " has matured, and is worth 0")
+        elif observables.underlyings and not resolved.is_linear:
             spots = [world.spot(underlying, today) for underlying in observables.underlyings]
             spot = spots[0] if observables.basket is None else world.baskets[observables.basket].of(spots)
-            for warning in () if is_traced((resolved.trade, spot)) else resolved.trade._warnings(float(spot)):
-                surprises[name] = warning
-    if matured:
-        yield f"trade {listed(matured)} has matured, and is worth 0"
-    if surprises:
-        yield f"trade {listed(list(surprises))}: {next(iter(surprises.values()))}"
+            if not is_traced((resolved.trade, spot)):
+                yield from (
+                    Remark("surprising", "trade ", name, f": {x}")
+                    for x in resolved.trade._warnings(float(spot))[-1:]
+                )
 
 
-def _unused_parts(job: Job, layout: Layout) -> Iterator[str]:
-    if job.netting_sets and "default" in layout.slots.keys() - job.netting_sets.keys():
+def _unused_parts(job: Job) -> Iterator[str]:
+    used = {trade.netting_set for trade in job.trades}
+    if job.netting_sets and "default" in used - job.netting_sets.keys():
         yield "netting set default is not under netting_sets, so it is uncollateralised and has no XVA"
-    if empty := [name for name in job.netting_sets if name not in layout.slots]:
+    if empty := [name for name in job.netting_sets if name not in used]:
         yield f"netting set {listed(empty)} has no trades, and is left out"
     hazards = {getattr(own.counterparty, "model", None) for own in job.netting_sets.values()}
     if idle := [name for name in job.scenarios._hazards if name not in hazards]:
         yield f"scenarios.models.{listed(idle)} is no counterparty's `model`, so it has no effect"
-    used = _used_curves(job, layout)
-    if unused := [name for name in job.market.curves if name not in used]:
+
+
+def unused_curves(job: Job) -> Iterator[str]:
+    market = job.market
+    used = {market.currency, *(part.currency for part in (market.equities | market.baskets).values())}
+    used |= {currency for name in market.fx for currency in market._pair(name) or ()}
+    used |= {curve for curve in market.curves.values() if isinstance(curve, str)}
+    used |= calibrated_indices(job)
+    for trade in job.trades:
+        used.update(indices_of(trade), [vars(trade).get("currency")])
+        used.update(leg.currency for leg in (trade.legs if isinstance(trade, Legs) else ()))
+    used |= {index.currency for name, index in known_indices(market._declared).items() if name in used}
+    if unused := [name for name in market.curves if name not in used]:
         yield (
             f"market.curves.{listed(unused)}: is not used, since no trade, equity, FX pair or calibration "
             "has a currency or an index of that name"
         )
 
 
-def _used_curves(job: Job, layout: Layout) -> set[str | None]:
-    market = job.market
-    used = {market.currency, *(part.currency for part in (market.equities | market.baskets).values())}
-    used |= {currency for name in market.fx for currency in market._pair(name) or ()}
-    used |= {curve for curve in market.curves.values() if isinstance(curve, str)}
-    for resolved in layout.trades.values():
-        used |= {resolved.observables.currency, *indices_of(resolved)}
-    return used | calibrated_indices(job)
-
-
-def _rate_currencies(resolved: ResolvedTrade) -> set[str]:
+def _rate_currencies(resolved: ResolvedTrade) -> tuple[str, ...]:
     """Those of a built-in trade on rates."""
-    if isinstance(resolved.trade, Legs):
-        return {leg.currency for leg in resolved.trade.legs}
-    return {resolved.observables.currency} if isinstance(resolved.trade, RateTrade | TARN) else set()
+    return resolved.units if isinstance(resolved.trade, Legs | RateTrade | TARN) else ()
 
 
-def _unmodelled(job: Job, world: World, layout: Layout) -> Iterator[str]:
+def _unmodelled(job: Job, world: World, layout: Layout) -> Iterator[Remark]:
     external = job.scenarios.external
     modelled = {*job.scenarios.models, *(() if external is None else (*external.spots, *external.zero_rates))}
-    by_currency: dict[str, list[str]] = {}
     for name, resolved in layout.trades.items():
-        for currency in sorted(_rate_currencies(resolved) - modelled):
-            by_currency.setdefault(currency, []).append(name)
-    for currency, names in by_currency.items():
-        yield (
-            f"trades.{listed(names)}: {currency} has no scenario model, so its rates never leave today's "
-            f"forwards and the exposure has no rate risk; add one under scenarios.models.{currency}"
-        )
+        for currency in _rate_currencies(resolved):
+            if currency not in modelled:
+                reason = (
+                    f": {currency} has no scenario model, so its rates never leave today's forwards and the "
+                    f"exposure has no rate risk; add one under scenarios.models.{currency}"
+                )
+                yield Remark(f"unmodelled {currency}", "trades.", name, reason)
     currencies = {resolved.observables.currency for resolved in layout.trades.values()}
     pairs = {pair for currency in currencies for pair, _ in world.chain(currency, world.currency) or []}
-    if still := sorted(pairs - modelled):
-        yield f"{listed(still)} has no scenario model, so values are converted at its forward rates"
+    for pair in pairs - modelled:
+        yield Remark(
+            "unmodelled pair",
+            "",
+            pair,
+            " has no scenario model, so values are converted at its forward rates",
+        )
 
 
-def _real_world(job: Job, layout: Layout) -> Iterator[str]:
+def _real_world(job: Job) -> Iterator[str]:
     real = [name for name, model in job.scenarios.models.items() if _has_drift(model)]
-    if real and (layout.counterparties or job.own_credit is not None or job.funding is not None):
+    if real and job._has_xva:
         yield (
             "XVA is a price and needs risk-neutral scenarios, but these are real-world in "
             f"{', '.join(sorted(real))}; leave out drift and risk_premium"
@@ -121,7 +131,7 @@ def _has_drift(model: object) -> bool:
 
 
 def _scaled_scenarios(job: Job, world: World) -> Iterator[str]:
-    if job.scenarios.external is None or is_traced(job):
+    if job.scenarios.external is None or is_traced((job.market, job.scenarios)):
         return
     quotes = job.market.equities | job.market.fx
     for name, spots in job.scenarios.external.spots.items():

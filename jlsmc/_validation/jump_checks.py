@@ -20,7 +20,7 @@ from .._execution.programs import compiled
 from .._execution.settings import standard_settings
 from .._market.observation import Observation, Previous
 from .._market.smoothing import Smoothing
-from .._planning.plan import Layout, PlannedJob
+from .._planning.layout import Layout, PlannedJob
 from .._sampling.hashing import Stream, fold, normal
 from .._spec import is_built_in, replace
 from .verdicts import Verdict, on_numbers, refuse, scaled
@@ -51,7 +51,7 @@ def refusing_derivatives_of_jumps(planned: PlannedJob, layout: Layout) -> Planne
 
 def _users_positions(planned: PlannedJob, layout: Layout) -> Iterator[tuple[list[str], PricedTrade]]:
     for group, items in zip(planned.groups, layout.ids, strict=True):
-        kind = type(layout.trades[items[0][0]].trade)
+        kind = type(layout.holders[items[0][0]].trades[0].trade)
         if group.items.priced is not None and not (is_built_in(kind.step) and is_built_in(kind.exercise)):
             yield [name for (name,) in items], group.items.priced
 

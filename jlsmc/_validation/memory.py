@@ -14,8 +14,8 @@ from .._errors import JobError
 from .._estimators.nested import Nested
 from .._estimators.plain import Plain
 from .._job import Job
+from .._planning.layout import Layout, PlannedJob, TradeGroup
 from .._planning.numbers import find_leaves
-from .._planning.plan import Layout, PlannedJob, TradeGroup
 
 
 class _Use(NamedTuple):
@@ -104,7 +104,8 @@ def _uses(job: Job, planned: PlannedJob, layout: Layout, cube: bool) -> list[_Us
     kept = (
         dates * (1 + 1.5 * max(map(len, layout.slots.values())) + 1.5 * layout.slot_count)
         + dates * (len(layout.wrong_way) + 7 * sum(risks) + 10 * max(risks, default=0))
-        + cube * dates * (len(job.trades) + len(generator.world.drivers) + 1)
+        + layout.payment_room * (len(layout.payment_days) + 16 * bool(layout.payment_days))
+        + cube * dates * (job.report.by_trade * len(job.trades) + len(generator.world.drivers) + 1)
         + isinstance(job.valuation, _methods.Plain) * 4 * simulated
     )
     inputs = 0
@@ -112,11 +113,11 @@ def _uses(job: Job, planned: PlannedJob, layout: Layout, cube: bool) -> list[_Us
         inputs = 0 if job.report.sensitivities_of else len(find_leaves(job, job.report.sensitivities))
     inner = [_inner_work(group) for group in planned.groups if group.items.timeline is not None]
     fewer = "fewer scenarios, dates or netting sets" + (", or no cube" if cube else "")
-    derivatives = 200 * inputs * dates * len(job.trades)
+    derivatives = 200 * inputs * dates * len(layout.holders)
     return [
         _Use("scenarios.count", kept * generator.count, fewer, sharded=True),
         _Use("scenarios.dates", simulated * min(generator.count, 4096), "fewer dates or models"),
-        _Use("trades", 400 * dates * len(job.trades), "fewer trades or dates"),
+        _Use("trades", 400 * dates * len(layout.holders), "fewer trades or dates, or report.by_trade: false"),
         _Use("report.sensitivities", derivatives, "fewer paths, or report.sensitivities_of"),
         *sorted(inner, key=lambda use: use.numbers)[-1:],
     ]

@@ -15,8 +15,7 @@ from .._models.model import Model
 from .._models.shifted import ShiftedRates
 from .._models.substitutes import RateSubstitute, SpotSubstitute
 from .._models.world import Factors, World
-from .._planning.binding import last_payment
-from .._planning.plan import Layout
+from .._planning.layout import Layout
 from .._planning.tracing import Abstract, abstract_of, called, checked_scalar, program_text
 from .._spec import Spec, is_built_in
 from .verdicts import Verdict, on_numbers
@@ -54,7 +53,7 @@ def form_problems(job: Job) -> list[str]:
 
 def model_verdicts(world: World, layout: Layout) -> Iterator[Verdict]:
     """The protocol's tests of each of the user's models, up to the job's last date or payment."""
-    horizon = np.float64(max(layout.times[-1], *(last_payment(own.events) for own in layout.trades.values())))
+    horizon = np.float64(max(layout.times[-1], *(own.last_payment for own in layout.trades.values())))
     for path, (model, spot, correlations) in _models_in_use(world, layout).items():
         if isinstance(model, ShiftedRates):
             misses = on_numbers(rate_misses, model, correlations, horizon)

@@ -11,29 +11,30 @@ from .._market.indices import Conventions, known_indices
 from .._market.market import Curve, Market
 from .._market.quotes import SwaptionVolatilities
 from .._models.world import World
-from .._planning.binding import ResolvedTrade, last_payment
+from .._planning.binding import ResolvedTrade
 from .._planning.fixings import Fixings
 from .._time import MINUTE
+from .._trades.base import Trade
+from .._trades.legs import Legs
 from .._trades.rates import RateTrade
 
 
 def omissions(job: Job, world: World, trades: Collection[ResolvedTrade]) -> list[str]:
     """A line for each, which names the key that settles it."""
-    live = [resolved for resolved in trades if last_payment(resolved.events) > MINUTE]
+    live = [resolved for resolved in trades if resolved.last_payment > MINUTE]
     return [
-        *_netting_sets(job),
         *_index_curves(job, live),
         *_triangles(job.market),
         *_past_events(job, world, trades),
     ]
 
 
-def _netting_sets(job: Job) -> Iterator[str]:
+def misnamed_sets(job: Job) -> Iterator[str]:
     spellings: dict[str, str] = {}
     for name, trade in {trade.netting_set: trade for trade in reversed(job.trades)}.items():
         where = f"trades.{trade.id}.netting_set"
         other = spellings.setdefault(folded(name), name)
-        if job.netting_sets and name not in (*job.netting_sets, "default"):
+        if job.netting_sets and name not in job.netting_sets and name != "default":
             yield f"{where}: {name!r} is not under netting_sets; {suggest(name, job.netting_sets)}"
         elif other != name and not job.netting_sets:
             yield (
@@ -45,7 +46,7 @@ def _netting_sets(job: Job) -> Iterator[str]:
 def _index_curves(job: Job, trades: Collection[ResolvedTrade]) -> Iterator[str]:
     market = job.market
     indices = known_indices(job.market._declared)
-    used = calibrated_indices(job).union(*map(indices_of, trades))
+    used = calibrated_indices(job) | {name for own in trades for name in indices_of(own.trade)}
     for name in sorted(indices.keys() & used - market.curves.keys()):
         spelt = [other for other in market.curves if folded(other).replace(" ", "") == folded(name)]
         if spelt:
@@ -58,13 +59,10 @@ def _index_curves(job: Job, trades: Collection[ResolvedTrade]) -> Iterator[str]:
             )
 
 
-def indices_of(resolved: ResolvedTrade) -> set[str]:
-    """Those on which a trade's rates fix."""
-    legs = () if resolved.legs is None else resolved.legs.legs
-    found = {leg.rate_index.name for leg in legs if isinstance(leg.rate_index, Conventions)}
-    return found | (
-        {resolved.trade.index} if isinstance(resolved.trade, RateTrade) and resolved.trade.index else set()
-    )
+def indices_of(trade: Trade) -> list[str]:
+    """Those on which its rates fix. A leg may also name its currency, for that curve's own rate."""
+    parts = trade.legs if isinstance(trade, Legs) else [trade] if isinstance(trade, RateTrade) else []
+    return [part.index for part in parts if part.index is not None]
 
 
 def calibrated_indices(job: Job) -> set[str]:
@@ -102,6 +100,6 @@ def _triangles(market: Market) -> Iterator[str]:
 def _past_events(job: Job, world: World, trades: Collection[ResolvedTrade]) -> Iterator[str]:
     fixings = Fixings(job)
     clock = job._clock
-    for resolved in trades:
+    for resolved in (own for own in trades if not own.is_linear):
         for problem in resolved.trade._omissions(clock, *fixings.past_spots(resolved.observables, world)):
             yield f"trades.{resolved.trade.id}.{problem}"

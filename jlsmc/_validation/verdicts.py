@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from .._arrays import Flag, Scalar, is_traced
 from .._errors import JobError
-from .._planning.plan import PlannedJob
+from .._planning.layout import PlannedJob
 from .._spec import replace
 
 Found = TypeVar("Found")

@@ -1,0 +1,137 @@
+"""The coupons of many legs in one currency, as columns with an entry for each coupon."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import Scalar
+from .._estimators.books import CapsAndFloors, Periods, Resets
+from .._execution.batches import stack_numbers
+from .._market.indices import Conventions
+from .._time import Times, locate
+from .._trades.coupons import Leg, joined
+from .legs import BoundLeg
+
+
+class CouponColumns(NamedTuple):
+    """A coupon pays `fixed` at its end, plus `floating` times its period's flow. A rate of 1 pays `annuity`.
+
+    `indices` numbers the floating rates from 1, and is 0 for a fixed coupon.
+    """
+
+    periods: Periods
+    trades: Int[np.ndarray, " coupons"]
+    indices: Int[np.ndarray, " coupons"]
+    compounds: Bool[np.ndarray, " coupons"]
+    fixed: Float[Array, " coupons"]
+    floating: Float[Array, " coupons"]
+    annuity: Float[Array, " coupons"]
+    options: CapsAndFloors | None
+    resets: Resets | None
+
+
+def snapped(times: Times, anchors: Times) -> Times:
+    """Times within a minute of an anchor become that anchor. Beyond 32 years float32 cannot resolve a minute,
+    so compiled code can only tell that two times are the same if they are exactly so."""
+    places = locate(times, anchors)
+    return np.where(places < 0, times, anchors[places])
+
+
+def coupon_columns(
+    bound: Sequence[BoundLeg], trades: Sequence[int], projections: Sequence[str], anchors: Times
+) -> CouponColumns:
+    """`trades` has each leg's owner, and `projections` the indices that have curves of their own."""
+    legs = [own.leg for own in bound]
+    counts = np.array([len(leg.periods.ends) for leg in legs])
+    owners = np.repeat(np.arange(len(legs)), counts)
+
+    def by_leg(number: Callable[[Leg], Scalar]) -> Array:
+        return stack_numbers([number(leg) for leg in legs])[owners]
+
+    def by_period(column: Callable[[Leg], Times]) -> Times:
+        return np.concatenate([column(leg) for leg in legs])
+
+    numbers = {name: k for k, name in enumerate(dict.fromkeys([None, *map(_index_name, legs)]))}
+    indices = np.array([numbers[_index_name(leg)] for leg in legs])[owners]
+    curves = np.array([projections.index(name) + 1 if name in projections else 0 for name in numbers])
+    firsts, lasts, accruals, ends = map(np.concatenate, zip(*(leg.periods[:4] for leg in legs), strict=True))
+    floats = indices > 0
+    starts = firsts + (ends - lasts) * floats
+    given, opens, firsts = _with_past(bound, np.cumsum(counts) - counts, floats, firsts)
+    times = snapped(np.stack([starts, ends, by_period(lambda leg: leg.fixing_times), firsts, lasts]), anchors)
+    sizes = by_leg(lambda leg: leg.side) * by_leg(lambda leg: leg.notional)
+    if any(own.leg.shares is not None or own.resets is not None for own in bound):
+        sizes = sizes * joined([_shares(own) for own in bound])
+    annuity = sizes * accruals
+    # An index's rate is quoted under its own day count, and paid under the periods'.
+    quoted = by_period(_quoted_accruals)
+    floating = annuity * by_leg(lambda leg: leg.gearing) * (floats / np.where(quoted > 0, quoted, 1))
+    return CouponColumns(
+        periods=Periods(*times, given, opens, curves[indices]),
+        trades=np.asarray(trades)[owners],
+        indices=indices,
+        compounds=np.array([leg.overnight for leg in legs])[owners],
+        fixed=annuity * by_leg(lambda leg: leg.rate) - floating,
+        floating=floating,
+        annuity=annuity,
+        options=_options(legs, by_leg),
+        resets=_resets(bound, anchors),
+    )
+
+
+def _index_name(leg: Leg) -> str | None:
+    return leg.rate_index.name if isinstance(leg.rate_index, Conventions) else leg.rate_index
+
+
+def _quoted_accruals(leg: Leg) -> Times:
+    if isinstance(leg.rate_index, Conventions) and leg.periods.days is not None:
+        return leg.rate_index.accruals(leg.periods.days)
+    return leg.periods.accruals
+
+
+def _shares(bound: BoundLeg) -> Float[Array, " periods"]:
+    shares = np.ones(len(bound.leg.periods.ends)) if bound.leg.shares is None else bound.leg.shares
+    return shares if bound.resets is None else shares * bound.resets.rates
+
+
+def _with_past(
+    bound: Sequence[BoundLeg], offsets: Iterable[int], floats: Bool[np.ndarray, " coupons"], firsts: Times
+) -> tuple[Float[Array, " coupons"], Bool[np.ndarray, " coupons"], Times]:
+    places = [offset + k for own, offset in zip(bound, offsets, strict=True) for k in range(len(own.past))]
+    past = [period for own in bound for period in own.past]
+    opens = floats.copy()
+    opens[places] = [period.open for period in past]
+    firsts = firsts.copy()
+    firsts[places] = [period.first for period in past]
+    sources = np.zeros(len(floats), int)
+    sources[places] = np.arange(1, len(past) + 1)
+    return stack_numbers([0.0, *(period.given for period in past)])[sources], opens, firsts
+
+
+def _options(legs: Sequence[Leg], by_leg: Callable[[Callable[[Leg], Scalar]], Array]) -> CapsAndFloors | None:
+    if all(leg.cap is None and leg.floor is None for leg in legs):
+        return None
+    return CapsAndFloors(
+        caps=by_leg(lambda leg: 0.0 if leg.cap is None else leg.cap),
+        floors=by_leg(lambda leg: 0.0 if leg.floor is None else leg.floor),
+        capped=by_leg(lambda leg: leg.cap is not None),
+        floored=by_leg(lambda leg: leg.floor is not None),
+        alone=by_leg(lambda leg: leg.only_option),
+    )
+
+
+def _resets(bound: Sequence[BoundLeg], anchors: Times) -> Resets | None:
+    if all(own.resets is None for own in bound):
+        return None
+    none = [np.zeros(len(own.leg.periods.ends)) for own in bound]
+    waiting = [
+        zeros > 0 if own.resets is None else own.resets.waiting
+        for own, zeros in zip(bound, none, strict=True)
+    ]
+    times = [
+        zeros if own.leg.reset is None else own.leg.reset.times
+        for own, zeros in zip(bound, none, strict=True)
+    ]
+    return Resets(np.concatenate(waiting), snapped(np.concatenate(times), anchors))

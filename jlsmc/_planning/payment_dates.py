@@ -1,0 +1,64 @@
+"""The days on which each netting set pays, where its XVA needs them beside the exposure dates."""
+
+import collections
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._execution.batches import bucket
+from .._measures.dates import Paying
+from .._measures.payment_dates import Cells
+from .._time import MINUTE, Times, locate, merge
+from .._trades.asian import Asian
+from .._trades.barrier import Barrier
+from .._trades.base import Trade
+from .binding import Margin
+
+# Without a spike after each, more payments than this are so small that the dates' own sample of them will do.
+_MOST_WITHOUT_SPIKES = 512
+
+
+class PaymentDates(NamedTuple):
+    """What netting takes of a set's payments. `row` is the set's own in the totals of `flows`."""
+
+    row: Int[Array, ""]
+    cells: Cells
+
+
+def large_payments(trade: Trade, payments: Times) -> Times:
+    """The other events of an Asian or a barrier option only observe."""
+    return payments[-1:] if type(trade) in (Asian, Barrier) else payments
+
+
+def payment_days(
+    holders: Iterable[tuple[Trade, Times]], margins: Mapping[str, Margin | None], dates: Times
+) -> dict[str, Times]:
+    """Of the netting sets whose exposure jumps between the dates. A holder is its first trade and its payments."""
+    by_set = collections.defaultdict(list)
+    for trade, payments in holders:
+        by_set[trade.netting_set].append(large_payments(trade, payments))
+    found = {}
+    for name in sorted(by_set):
+        days = merge(*by_set[name])
+        own = Paying(days[days < dates[-1] + MINUTE], name, *margins[name] or ())
+        jumps = own.jumps(own.times)
+        is_missed = (locate(jumps[jumps < dates[-1]], dates) < 0).any()
+        if is_missed and (own.spiky or len(own.times) <= _MOST_WITHOUT_SPIKES):
+            found[name] = own.times
+    return found
+
+
+def room_for(days: Mapping[str, Times]) -> int:
+    """All sets' payments are padded to one length, so that they share their programs."""
+    return bucket(max(map(len, days.values()), default=0), 64)
+
+
+def payment_dates_of(
+    days: Mapping[str, Times], margins: Mapping[str, Margin | None], dates: Times, size: int
+) -> dict[str, PaymentDates]:
+    return {
+        name: PaymentDates(np.asarray(row), Cells.of(own, dates, *margins[name] or Margin(0.0, False), size))
+        for row, (name, own) in enumerate(days.items())
+    }
