@@ -47,6 +47,9 @@ class Measures(eqx.Module):
     `diagnostics` how a trade was valued.
     """
 
+    # Equinox's own would take most of the time of saving a large book.
+    __getattribute__ = object.__getattribute__
+
     npv: Number | None = None
     npv_error: Number | None = None
     ee: Profile | None = None
@@ -90,6 +93,10 @@ class Measures(eqx.Module):
     allocation: "Measures | None" = None
     diagnostics: Diagnostics | None = None
     stresses: "dict[str, Measures] | None" = None
+
+
+# Copying it skips the checks that Equinox makes of a new module, which add up in a large book.
+NO_MEASURES = Measures()
 
 
 class Cube(eqx.Module):

@@ -90,6 +90,8 @@ class Key:
         return value
 
     def _numeric(self, value: Any) -> Any:
+        if self.kind == "number" and isinstance(value, float) and self.minimum < value < self.maximum:
+            return np.float64(value)
         if is_traced(value):
             return jnp.asarray(value)
         try:
@@ -214,9 +216,8 @@ def built(name: str, value: Any, kind: type) -> Any:
 def replace(module: Any, **changes: Any) -> Any:
     """A copy of a module with other values in some fields, static ones too, without any checks."""
     copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):
-        object.__setattr__(copy, field.name, changes.pop(field.name, getattr(module, field.name)))
-    assert not changes, f"{type(module).__name__} has no fields {list(changes)}"
+    assert changes.keys() <= module.__dataclass_fields__.keys(), f"{type(module).__name__} lacks {[*changes]}"
+    vars(copy).update(vars(module), **changes)
     return copy
 
 
@@ -247,15 +248,16 @@ class Spec(eqx.Module):
 
     def __post_init__(self) -> None:
         problems: list[str] = []
+        given = vars(self)
         for field in dataclasses.fields(self):
             rule = field.metadata.get("key")
-            value = getattr(self, field.name)
+            value = given[field.name] if field.name in given else getattr(self, field.name)
             if rule is None and field.type in (float, "float") and type(value) in (int, float):
                 # In a user's own class. Equinox's filters would take a Python number for a constant.
                 setattr(self, field.name, value if field.metadata.get("static") else np.float64(value))
             elif rule is not None and not (value is None and field.default is None):
                 try:
-                    setattr(self, field.name, converted(field.name, rule, value))
+                    given[field.name] = converted(field.name, rule, value)
                 except JobError as error:
                     problems += error.problems
         if problems:

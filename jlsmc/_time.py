@@ -36,19 +36,26 @@ def as_time(value: Any) -> Time:
     if isinstance(value, datetime.date | np.datetime64):
         value = str(value)[:10]
     if isinstance(value, str):
-        if tenor := _tenors.standard(value):
-            return tenor
-        if re.fullmatch(r"\d{4}-\d\d-\d\d", value.strip()):
-            try:
-                return datetime.date.fromisoformat(value.strip()).isoformat()
-            except ValueError:
-                raise ValueError(f"{value!r} is not a date of the calendar") from None
+        if (time := _tenor_or_date(str(value))) is not None:
+            return time
     elif _is_number(value):
         if not abs(value) <= _limits.YEARS:
             days = f"; if it is in days, write {value:g}D" if abs(value) < 20_000 and not value % 1 else ""
             raise ValueError(f"a time must be within {_limits.YEARS:g} years of today, not {value}{days}")
         return float(value)
     raise ValueError(f"expected years, a tenor such as 3M or a date such as 2026-01-15, not {value!r:.60}")
+
+
+@functools.lru_cache(maxsize=2**15)
+def _tenor_or_date(text: str) -> str | None:
+    if tenor := _tenors.standard(text):
+        return tenor
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d", text.strip()):
+        return None
+    try:
+        return datetime.date.fromisoformat(text.strip()).isoformat()
+    except ValueError:
+        raise ValueError(f"{text!r} is not a date of the calendar") from None
 
 
 def written_time(text: Any) -> Any:

@@ -27,9 +27,9 @@ from .._time import MINUTE, Times, locate
 from .._validation.date_warnings import date_findings
 from .._validation.fit_checks import audit_warnings, flag_warnings
 from .._validation.job_warnings import plan_remarks
+from .._validation.part import Part
 from .._validation.remarks import Remark
 from .._validation.sample_warnings import tail_remarks
-from .merge import Part
 
 _EXACT = Diagnostics("closed_form")
 

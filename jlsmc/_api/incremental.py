@@ -42,18 +42,17 @@ _UNCOVERED = 0.01
 def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
     """The change in every measure of a netting set, CVA and PFE included, if a trade or several were added.
 
-    `result` must come from `run(job, cube=True)`. Only the new trades are valued, on the same scenarios and
+    `result` must come from `run` with a cube, of which the set's `netted` values are enough. Only the new trades are valued, on the same scenarios and
     dates, so the errors are those of the difference. Derivatives need `run` on the whole book.
     """
     job = checked_part("result", result, Result).job
     cube = result.cube
-    if job is None or cube is None or not cube.netted:
-        raise JobError("result: needs its job and its cube; call run(job, cube=True)")
+    if job is None or cube is None:
+        raise JobError('result: needs its job and its cube; call run(job, cube=True), or cube="netted"')
     trades = _of_one_set(trade)
     name = trades[0].netting_set
     chosen = job.scenarios.dates is None and job.scenarios.external is None
-    booked = {each.id for each in job.trades}
-    if repeated := [each.id for each in trades if each.id in booked]:
+    if repeated := [each.id for each in trades if each.id in result.trades]:
         warnings.warn(
             f"trade {listed(repeated)} is already in the book, and is added beside it; to amend it, run the "
             "changed book",
@@ -65,7 +64,9 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
         raise JobError(*misnamed_sets(replace(job, trades=trades)))
     own = cube.netted.get(name, {})
     if not own and name in result.netting_sets:
-        raise JobError(f"result: its cube was loaded without netting set {name}")
+        raise JobError(
+            f"result: its cube has no netted values of netting set {name}; call run(job, cube=True)"
+        )
     with precision_of(alone, own) as traced:
         if traced:
             raise JobError("trade: incremental cannot be traced; differentiate run on the whole book instead")

@@ -2,25 +2,17 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from .._calibration.job import fit_warnings
 from .._job import Job
 from .._result import Cube, ResultData
 from .._spec import replace
-from .._validation.date_warnings import DateFinding, date_warnings
+from .._validation.date_warnings import date_warnings
 from .._validation.job_warnings import job_warnings
-from .._validation.remarks import Remark
+from .._validation.part import Part
 
 Entry = TypeVar("Entry")
-
-
-class Part(NamedTuple):
-    """The result of some netting sets, with no job, and with its warnings still to be worded."""
-
-    result: ResultData
-    remarks: list[Remark]
-    date_findings: list[DateFinding]
 
 
 def merged(job: Job, numeric: Job, parts: Sequence[Part]) -> ResultData:

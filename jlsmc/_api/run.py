@@ -3,8 +3,10 @@
 import concurrent.futures
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from pathlib import Path
+from typing import NamedTuple
 
 from .._errors import JobError
 from .._execution.executor import Progress
@@ -26,25 +28,18 @@ from .._spec import checked_part, replace
 from .._validation.checks import checked_plan, job_problems, problems_of_shares
 from .._validation.fit_checks import check_finite
 from .._validation.memory import explaining_exhaustion
+from .._validation.part import Part
 from .assemble import part_of
-from .merge import Part, merged
+from .merge import merged
 from .plan import Plan
-from .pool import on_pool
+from .pool import on_pool, versions
 from .result import Result, extended
 
 # In one process, so many shares at most are in memory at once.
 _MOST_THREADS = 4
 
 
-class Checkpoints(Protocol):
-    """Where the shares of a run are kept as they finish. `stress` is None for the job itself."""
-
-    def load(self, stress: str | None, share: Share) -> Part | None: ...
-
-    def save(self, stress: str | None, share: Share, part: Part) -> None: ...
-
-
-class Request(NamedTuple):
+class _Request(NamedTuple):
     """What a caller of `run` asks of every share."""
 
     plan: Plan | None = None
@@ -59,6 +54,7 @@ def run(
     cube: bool | Sequence[str] = False,
     shard: bool = False,
     pool: concurrent.futures.Executor | None = None,
+    resume: str | os.PathLike[str] | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Result:
     """Value a job's trades on its scenarios, and measure the exposure.
@@ -68,6 +64,7 @@ def run(
       `deltas`, `states` and `flows`. True is `values`, or `netted` if the report is not by trade.
     - `shard`: spread the scenarios over all of JAX's devices, on every host of `jax.distributed`.
     - `pool`: share the netting sets out among its workers, such as those of Dask's `client.get_executor()`.
+    - `resume`: a folder in which a run in shares keeps each as it finishes, and finds those of an earlier run.
     - `progress`: called as `progress(label, done, total)` before each step, and as each share finishes.
 
     A plain call computes in the job's precision and returns NumPy arrays. Under `jit`, `vmap` or `grad`
@@ -76,30 +73,20 @@ def run(
     """
     plan = plan if plan is None else checked_part("plan", plan, Plan)
     pool = pool if pool is None else checked_part("pool", pool, concurrent.futures.Executor)
-    request = Request(plan, quantities(cube, checked_part("job", job, Job).report.by_trade), shard)
-    return run_request(job, request, pool, Progress(progress), None)
-
-
-def run_request(
-    job: Job,
-    request: Request,
-    pool: concurrent.futures.Executor | None,
-    progress: Progress,
-    checkpoints: Checkpoints | None,
-) -> Result:
+    request = _Request(plan, quantities(cube, checked_part("job", job, Job).report.by_trade), shard)
     with precision_of(job) as traced:
-        if pool is not None and (traced or request.shard):
-            raise JobError(
-                "pool: its workers take concrete numbers and all the scenarios; leave out jit, vmap, grad and shard"
-            )
+        if pool is not None and (traced or shard):
+            raise JobError("pool: cannot be combined with shard, or with jit, vmap or grad")
         numeric = with_dates(as_arrays(job))
         stressed = stressed_jobs(numeric)
-        runner = _Runner(traced, pool, progress, checkpoints)
-        result = runner.result(job, numeric, request, None)
+        runner = _Runner(
+            traced, pool, Progress(progress), None if resume is None else Path(resume).expanduser()
+        )
+        result = runner.result(job, numeric, request)
         found = {}
         for name, own in stressed.items():
             try:
-                found[name] = runner.result(own, own, request._replace(cube=()), name)
+                found[name] = runner.result(own, own, request._replace(cube=()))
             except JobError as error:
                 raise under_stress(name, error) from None
         return extended(Result, with_stresses(result, found))
@@ -109,9 +96,9 @@ class _Runner(NamedTuple):
     traced: bool
     pool: concurrent.futures.Executor | None
     progress: Progress
-    checkpoints: Checkpoints | None
+    folder: Path | None
 
-    def result(self, job: Job, numeric: Job, request: Request, stress: str | None) -> ResultData:
+    def result(self, job: Job, numeric: Job, request: _Request) -> ResultData:
         """`numeric` is the job with its dates, and with its numbers as arrays."""
         problems = job_problems(numeric)
         shares = (
@@ -122,23 +109,27 @@ class _Runner(NamedTuple):
         try:
             if problems:
                 raise JobError(*problems)
-            return merged(job, numeric, self._parts(shares, request, stress))
+            return merged(job, numeric, self._parts(shares, request))
         except JobError as error:
             # One share's mistakes may not be all of the job's.
             every = [*problems_of_shares(shares, bool(request.cube)), *problems]
             raise JobError(*dict.fromkeys(every or error.problems)) from None
 
-    def _parts(self, shares: list[Share], request: Request, stress: str | None) -> list[Part]:
-        kept = self.checkpoints
-        parts = {k: part for k, share in enumerate(shares) if kept and (part := kept.load(stress, share))}
+    def _parts(self, shares: list[Share], request: _Request) -> list[Part]:
+        from .._output import checkpoints
+
+        places = []
+        if self.folder is not None:
+            places = [checkpoints.place_of(self.folder, (share, request, versions())) for share in shares]
+        parts = {k: part for k, place in enumerate(places) if (part := checkpoints.load(place))}
         waiting = [k for k in range(len(shares)) if k not in parts]
         works = [functools.partial(_part_on_worker, shares[k], request) for k in waiting]
         self.progress.count("netting sets", len(parts), len(shares))
         with self._workers(works) as finished:
             for number, part in finished:
                 parts[waiting[number]] = part
-                if kept is not None:
-                    kept.save(stress, shares[waiting[number]], part)
+                if places:
+                    checkpoints.save(places[waiting[number]], part)
                 self.progress.count("netting sets", len(parts), len(shares))
         return [parts[k] for k in range(len(shares))]
 
@@ -154,12 +145,12 @@ class _Runner(NamedTuple):
             yield stack.enter_context(contextlib.closing(on_pool(pool, works)))
 
 
-def _part_on_worker(share: Share, request: Request) -> Part:
+def _part_on_worker(share: Share, request: _Request) -> Part:
     with precision_of(replace(share.job, trades=())):
         return _part(share, request, False, Progress(), [])
 
 
-def _part(share: Share, request: Request, traced: bool, progress: Progress, problems: list[str]) -> Part:
+def _part(share: Share, request: _Request, traced: bool, progress: Progress, problems: list[str]) -> Part:
     """`problems` are those of the job as a whole, which are reported with the share's own."""
     job = share.valued
     plan, cube, shard = request

@@ -104,7 +104,7 @@ class Team:
         for number in peers:
             threading.Thread(target=self._listen, args=(number,), daemon=True).start()
 
-    def agree(self, job: Job, cube: bool) -> None:
+    def agree(self, job: Job, cube: bool | str) -> None:
         """Process 0 returns once all have the same job. The others can compute nothing without it."""
         own = [digest(job), cube]
         if self.process_id:

@@ -14,20 +14,24 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from jaxtyping import PyTree
 
 import jlsmc
 
 from .. import _examples
+from .._api.result import extended
 from .._errors import JobError
 from .._input.jobs import read_job
 from .._input.new_trades import read_new_trades
 from .._input.schema import schema as job_schema
-from .._output.folder import check_validation_folder, replacement
+from .._output import checkpoints
+from .._output.folder import check_validation_folder, load_sets, replacement
 from .._output.ownership import ClashError
 from .._spec import replace
 from . import runtime
 from .cluster import cluster, joined
 from .progress import Terminated, terminable, watched
+from .workers import pool_of
 
 app = typer.Typer(
     help="Counterparty exposure by Least Squares Monte Carlo.",
@@ -36,6 +40,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+# In the folder of the results, until they are saved.
+_SHARES = ".jlsmc-shares"
 
 JobFile = Annotated[Path | None, typer.Argument(metavar="JOB", help="A job in YAML, JSON or TOML.")]
 Example = Annotated[str | None, typer.Option(metavar="NAME", help="A shipped job, in place of JOB.")]
@@ -63,6 +70,18 @@ def run(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     example: Example = None,
     cube: Annotated[bool, typer.Option("--cube", help="Also write every scenario's values.")] = False,
+    netted: Annotated[
+        bool, typer.Option("--netted", help="Also write the netting sets' values, for pre-deal checks.")
+    ] = False,
+    workers: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Share the netting sets among local processes.")
+    ] = None,
+    dask: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Share them among a Dask scheduler's workers.")
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Keep the shares that an interrupted run finished.")
+    ] = False,
     shard: Annotated[bool, typer.Option("--shard", help="Share the scenarios among all devices.")] = False,
     coordinator: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Process 0's address, for a run on several hosts.")
@@ -75,19 +94,34 @@ def run(
     hosts = cluster(coordinator, processes, process_id)
     leads = hosts is None or hosts.process_id == 0
     shard = shard or hosts is not None
+    if shard and (workers or dask):
+        raise JobError("--shard: shares out the scenarios, and cannot be combined with --workers or --dask")
+    kept: bool | str = cube or (netted and "netted")
     runtime.use_compilation_cache()
     with watched(show=leads) as watch, joined(hosts, watch) if hosts else contextlib.nullcontext() as team:
         if leads:
             out = _checked_folder(out)
-        loaded, file_warnings, _ = read_job(source, to_run=True)
+        reading = read_job(source, to_run=True)
+        loaded = reading.job
+        # A large book stays to the end too, and the collector would walk it again and again.
+        gc.freeze()
         if leads:
-            replacement(out, loaded.scenarios.external, with_cube=cube, with_report=True)
+            replacement(out, loaded.scenarios.external, with_cube=bool(kept), with_report=True)
         if team is not None:
-            watch.call(lambda: team.agree(loaded, cube))
-        result = watch.call(lambda: jlsmc.run(loaded, cube=cube, shard=shard, progress=watch.report))
+            watch.call(lambda: team.agree(loaded, kept))
+        shares = watch.shares = out / _SHARES
+        if leads and not resume:
+            checkpoints.clear(shares)
+        with pool_of(dask, workers) as pool:
+            options: dict[str, PyTree] = {"cube": kept, "shard": shard, "pool": pool, "resume": shares}
+            try:
+                result = watch.call(lambda: jlsmc.run(loaded, **options, progress=watch.report))
+            except JobError as error:
+                raise JobError(*map(reading.by_row, error.problems)) from None
     if leads:
-        result = replace(result, warnings=(*file_warnings, *result.warnings))
+        result = replace(result, warnings=(*reading.file_warnings, *result.warnings))
         _save(lambda folder: result.save(folder, report=True), out)
+        checkpoints.clear(shares)
         print(result)
 
 
@@ -95,7 +129,7 @@ def run(
 def check(job: JobFile = None, example: Example = None) -> None:
     """Report all of a job's mistakes and warnings, without running it."""
     source = _source(job, example)
-    loaded, file_warnings, job_warnings = read_job(source)
+    loaded, file_warnings, job_warnings, _ = read_job(source)
     for warning in (*file_warnings, *job_warnings):
         print(f"warning: {warning}")
     count = len(loaded.trades)
@@ -120,7 +154,7 @@ def validate(
         out = _checked_folder(out)
         check_validation_folder(out)
     runtime.use_compilation_cache()
-    loaded, file_warnings, _ = read_job(source)
+    loaded, file_warnings, *_ = read_job(source)
     for warning in file_warnings:
         print(f"warning: {warning}")
     sizes = {name: n for name, n in (("sample", sample), ("inner_paths", inner_paths)) if n is not None}
@@ -134,7 +168,9 @@ def validate(
 
 @app.command()
 def incremental(
-    result: Annotated[Path, typer.Argument(metavar="RESULT", help="The folder of a run with --cube.")],
+    result: Annotated[
+        Path, typer.Argument(metavar="RESULT", help="The folder of a run with --netted or --cube.")
+    ],
     trades: Annotated[
         Path, typer.Argument(metavar="TRADES", help="A table of trades, or a list in YAML, JSON or TOML.")
     ],
@@ -149,12 +185,10 @@ def incremental(
         if out.resolve() == (source.parent if source.is_file() else source).resolve():
             raise JobError("--out: must be another folder than RESULT, whose files it would replace")
         replacement(out, None, with_cube=False, with_report=False)
-    book = jlsmc.Result.load(result)
-    if book.job is None or book.cube is None:
-        raise JobError(f"RESULT: {result} needs its job and its cube; write it with jlsmc run --cube")
     runtime.use_compilation_cache()
-    new, found = read_new_trades(trades, book.job)
+    new, found = read_new_trades(trades, load_sets(result, ()).job)
     names = dict.fromkeys(trade.netting_set for trade in new)
+    book = extended(jlsmc.Result, load_sets(result, names))
     by_set = {name: [trade for trade in new if trade.netting_set == name] for name in names}
     with watched(show=True) as watch, warnings.catch_warnings(record=True) as caught:
         watch.report("valuing", 0, 1)

@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
+from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 T = TypeVar("T")
@@ -40,6 +41,8 @@ def terminable() -> Iterator[None]:
 class Watch:
     def __init__(self, bar: Any) -> None:
         self.bar = bar
+        # Where a run keeps its finished shares.
+        self.shares: Path | None = None
         self.task = None if bar is None else bar.add_task("starting", total=None)
 
     def report(self, label: str, done: int, total: int) -> None:
@@ -69,12 +72,16 @@ class Watch:
 
 @contextlib.contextmanager
 def watched(show: bool) -> Iterator[Watch]:
-    """A signal within this block ends the process, so nothing may be written in it."""
+    """A signal within this block ends the process, so a file is written in it whole or not at all."""
+    watch = Watch(None)
     try:
         with _bar() if show and sys.stderr.isatty() else contextlib.nullcontext() as bar:
-            yield Watch(bar)
+            watch = Watch(bar)
+            yield watch
     except (KeyboardInterrupt, Terminated) as error:
         status, line = interruption(error)
+        if watch.shares is not None and watch.shares.exists():
+            line += " but the finished shares, from which --resume goes on"
         print(line, file=sys.stderr, flush=True)
         # An ordinary exit would wait for the computation, which XLA cannot cancel.
         os._exit(status)

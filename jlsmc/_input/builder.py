@@ -85,6 +85,7 @@ class Builder:
         self.clock = Clock()
         # A job that jlsmc stored was accepted once, so its numbers are not doubted again.
         self.stored = False
+        self._cells: dict[tuple[int, Cell], tuple[Key, object]] = {}
         if strangers := [kind for kind in self.types if not parts.is_part(kind)]:
             raise JobError(f"types: expected subclasses of Trade, Model or Basis, not {strangers[0]!r}")
 
@@ -167,6 +168,8 @@ class Builder:
 
     def family(self, *bases: type) -> dict[str, type]:
         """The classes that may stand for `bases`, by tag, with the user's own."""
+        if not self.types:
+            return parts.family(*bases)
         own = [kind for kind in self.types if issubclass(kind, bases) and not parts.is_built_in(kind)]
         declared = {vars(kind)["type"]: kind for kind in own if isinstance(vars(kind).get("type"), str)}
         return parts.family(*bases) | declared | {kind.__name__: kind for kind in own}
@@ -223,6 +226,8 @@ class Builder:
         """The arguments for a class, among which some may be `FAILED`."""
         given = {}
         for name, field in parts.fields(kind).items():
+            if name not in entries and not parts.is_required(field):
+                continue
             raw = entries.get(name)
             rule = field.metadata.get("key")
             where = join(path, name)
@@ -244,6 +249,16 @@ class Builder:
 
     def keyed(self, rule: Key, raw: Any, path: str) -> Any:
         """A value in the form that its `Key` stores."""
+        if type(raw) is not Cell:
+            return self._keyed(rule, raw, path)
+        # A column repeats its cells. A mistake is not kept, so that it is reported for each row.
+        if self._cells.get(key := (id(rule), raw), (None,))[0] is not rule:
+            if (value := self._keyed(rule, raw, path)) is FAILED:
+                return FAILED
+            self._cells[key] = rule, value
+        return self._cells[key][1]
+
+    def _keyed(self, rule: Key, raw: Any, path: str) -> Any:
         if rule.words and (word := match(raw, rule.words) or _synonym(raw, rule.words)):
             return word
         if rule.forms and self.is_form(raw):

@@ -37,11 +37,15 @@ _SMALLEST_PERCENT_FACTOR = 0.5
 
 
 class Reading(NamedTuple):
-    """A job, the warnings about its files, and those about the job itself, which a run repeats."""
+    """A job, the warnings about its files, and those about the job itself, which a run repeats.
+
+    `by_row` words a problem of a trade under its row, if it came from a table.
+    """
 
     job: Job
     file_warnings: tuple[str, ...]
     job_warnings: tuple[str, ...]
+    by_row: Callable[[str], str]
 
 
 def load(source: Source, *, types: Iterable[type] = ()) -> Job:
@@ -79,7 +83,7 @@ def read_job(
     job = builder.job(document, name)
     incomplete = bool(builder.problems)
     warnings: tuple[str, ...] = ()
-    if job is not FAILED and (incomplete or builder.rows or not to_run):
+    if job is not FAILED and (incomplete or not to_run):
         try:
             warnings = check(job)
         except JobError as error:
@@ -88,7 +92,7 @@ def read_job(
             builder.record(map(builder.by_row, found))
     if builder.problems:
         raise JobError(*builder.problems)
-    return Reading(job, tuple(builder.warnings), warnings)
+    return Reading(job, tuple(builder.warnings), warnings, builder.by_row)
 
 
 def decode(

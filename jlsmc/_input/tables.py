@@ -82,7 +82,8 @@ class Table:
         self, grid: Grid, amounts: Iterable[object], times: Iterable[object], date_order: str | None = None
     ) -> Builder:
         """A builder that shares the list of problems, in the style that these cells show."""
-        dates = {date for cell in times if type(cell) is Cell for date in _NUMERIC_DATE.findall(cell)}
+        texts = {cell for cell in times if type(cell) is Cell}
+        dates = {date for cell in texts for date in _NUMERIC_DATE.findall(cell)}
         style = Style(self.date_order, self.decimal_mark, usual_point=grid.separator != ";")
         style = style.learn({cell for cell in amounts if type(cell) is Cell}, dates)
         if style.date_order is None and all("/" in date for date in dates):

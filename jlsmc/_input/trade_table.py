@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import _limits
 from .._errors import JobError, suggest
-from .._market.indices import known_indices
+from .._market.indices import Conventions, known_indices
 from .._time import Schedule
 from .._trades.base import Trade
 from .._trades.legs import Leg, Legs
@@ -24,6 +24,7 @@ from .tables import Table, given, is_placeholder
 _KEYS = {"maturity": "end", "counterparty": "netting_set"}
 # What a column stands for in a row whose type lacks its key.
 _STAND_INS = {"end": "expiry", "rate": "fixed_rate"}
+_PLAIN = re.compile(r"[\w.%-]{1,100}")
 _SIGNS = {"EUR": "€", "GBP": "£", "JPY": "¥", "CNY": "¥", "CNH": "¥", "CHF": "CHF"}
 
 
@@ -125,16 +126,18 @@ def _resolve_currency(builder: Builder, row: Row, cells: dict[str, object]) -> N
     currency = cells.get("currency")
     if written := cells.get("index"):
         indices = known_indices(builder.clock._indices)
-        spelt = [
-            each for name, each in indices.items() if name_key(name) == name_key(str(written), each.currency)
-        ]
-        if index := indices.get(str(written)) or (spelt[0] if len(spelt) == 1 else None):
+        if index := indices.get(str(written)) or _only_index(indices, str(written)):
             cells["index"] = index.name
             currency = index.currency if is_placeholder(currency) else currency
     if not is_placeholder(currency) and (sign := spelling.CURRENCY_SIGN.search(str(cells.get("notional")))):
         code = str(currency).upper()
         if sign[0].strip() not in (code, _SIGNS.get(code, "$")):
             builder.fail(join(row, "notional"), f"is in {sign[0].strip()}, but the trade is in {code}")
+
+
+def _only_index(indices: Mapping[str, Conventions], written: str) -> Conventions | None:
+    spelt = [each for name, each in indices.items() if name_key(name) == name_key(written, each.currency)]
+    return spelt[0] if len(spelt) == 1 else None
 
 
 def _nested(
@@ -144,6 +147,9 @@ def _nested(
     entries: dict[str, Any] = {}
     for column, cell in sorted(cells.items()):
         name, _, inner = column.partition(".")
+        if not inner and name in keys and _is_plain(cell):
+            entries[name] = cell
+            continue
         where = join(row, column)
         # A dash or N/A says that the column is not for this row, but NA may be someone's name.
         if (inner or name not in (*keys, "type")) and is_placeholder(cell):
@@ -167,6 +173,11 @@ def _nested(
             whole[inner] = value
             entries[name] = whole
     return entries
+
+
+def _is_plain(cell: object) -> bool:
+    """Whether a cell is one word or number, which `_content` would leave as it is."""
+    return isinstance(cell, Cell) and _PLAIN.fullmatch(cell) is not None
 
 
 def _add_leg(builder: Builder, row: Row, entries: dict[str, Any], trade: dict[str, Any]) -> None:

@@ -128,7 +128,7 @@ class Conventions(NamedTuple):
         )
 
 
-@functools.lru_cache(maxsize=8192)
+@functools.lru_cache(maxsize=2**15)
 def _accruals(day_count: str, days: tuple[str, ...]) -> Times:
     found = np.array([_calendars.year_fraction(day_count, *pair) for pair in itertools.pairwise(days)])
     found.flags.writeable = False
@@ -153,7 +153,7 @@ BUILT_IN = {
 
 
 def known_indices(declared: tuple[Conventions, ...]) -> dict[str, Conventions]:
-    return BUILT_IN | {index.name: index for index in declared}
+    return BUILT_IN | {index.name: index for index in declared} if declared else BUILT_IN
 
 
 def index_of(clock: Clock, name: str) -> Conventions:

@@ -4,6 +4,7 @@ import math
 import re
 import zipfile
 import zlib
+from collections.abc import Collection
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -48,12 +49,23 @@ def _escaped(name: str) -> str:
     return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name)
 
 
-def read(path: Path) -> Cube:
+def read(path: Path, only_sets: Collection[str] | None = None) -> Cube:
+    """With `only_sets`, nothing is read but the times, the numeraire and those netting sets' values."""
+
+    def is_wanted(name: str) -> bool:
+        group, _, rest = name.partition("/")
+        return (
+            only_sets is None
+            or not rest
+            or (group == "netted" and unquote(rest.rpartition("/")[0]) in only_sets)
+        )
+
     try:
         with zipfile.ZipFile(path) as archive:
             if "version.npy" in archive.namelist():
                 check_version(_array(archive, archive.getinfo("version.npy")).tolist(), VERSION)
-            arrays = {e.filename.removesuffix(".npy"): _array(archive, e) for e in archive.infolist()}
+            entries = [entry for entry in archive.infolist() if is_wanted(entry.filename)]
+            arrays = {entry.filename.removesuffix(".npy"): _array(archive, entry) for entry in entries}
     except JobError:
         raise
     except DAMAGED as error:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,13 +13,29 @@ import orjson
 from .._errors import JobError
 from .._input import decode, encode, read_scenarios, write_scenarios
 from .._input.documents import SavedJob
-from .._result import Origin, ResultData, ValidationData
+from .._result import NO_MEASURES, Origin, ResultData, ValidationData
 from .._scenarios.spec import ExternalScenarios
 from .._spec import replace
 from .._version import __version__
 from . import cube, ownership, record, rows, walk
-from .ownership import CUBE, EXPOSURE, REPORT, RESULT, SCENARIOS, VALIDATION, Status
+from .ownership import (
+    CUBE,
+    EXPOSURE,
+    EXPOSURE_TABLE,
+    REPORT,
+    RESULT,
+    SCENARIOS,
+    TRADE_TABLE,
+    VALIDATION,
+    Status,
+)
 from .staging import publish, staging
+
+# A spreadsheet holds no more rows than this.
+_CSV_ROWS = 2**20 - 1
+# Beyond so many trades, or dates of their profiles, JSON would be too slow to read.
+_JSON_TRADES = 10_000
+_JSON_ROWS = 250_000
 
 
 class Replacement(NamedTuple):
@@ -31,9 +47,17 @@ class Replacement(NamedTuple):
 
 
 def replacement(
-    folder: Path, external: ExternalScenarios | None, *, with_cube: bool, with_report: bool
+    folder: Path,
+    external: ExternalScenarios | None,
+    *,
+    with_cube: bool,
+    with_report: bool,
+    tables: Collection[str] = (),
 ) -> Replacement:
-    """Raises a `ClashError` if a file that the save would write has a name that is taken."""
+    """Raises a `ClashError` if a file that the save would write has a name that is taken.
+
+    `tables` are the Parquet files among them.
+    """
     statuses = ownership.result_statuses(folder)
     has_scenarios = _holds(folder / SCENARIOS, external)
     # A cube that lies beside its scenarios came from them.
@@ -41,7 +65,9 @@ def replacement(
         statuses[CUBE] = Status.INPUT
     wanted = {
         RESULT: True,
-        EXPOSURE: True,
+        EXPOSURE: EXPOSURE_TABLE not in tables,
+        EXPOSURE_TABLE: EXPOSURE_TABLE in tables,
+        TRADE_TABLE: TRADE_TABLE in tables,
         CUBE: with_cube,
         SCENARIOS: external is not None and not has_scenarios,
         REPORT: with_report,
@@ -49,7 +75,9 @@ def replacement(
     names = [name for name in wanted if wanted[name]]
     ownership.require_replaceable(folder, {name: statuses[name] for name in names})
     unrecorded = [name for name in names if statuses[name] is Status.UNRECORDED]
-    stale = [name for name in (CUBE, REPORT) if not wanted[name] and not statuses[name].is_protected]
+    stale = [
+        name for name in wanted if name != SCENARIOS and not wanted[name] and not statuses[name].is_protected
+    ]
     # Another job may name the scenarios that an earlier run stored.
     scenarios = [SCENARIOS] if wanted[SCENARIOS] else []
     return Replacement(names, [*unrecorded, *stale, *scenarios], statuses)
@@ -60,11 +88,21 @@ def save(result: ResultData, target: str | os.PathLike[str], report: bool) -> No
     folder = Path(target).expanduser()
     numbers = record.encode(result)
     origin, external = _origin(result)
+    blocks = rows.profile_blocks(result)
+    tables = _parquet_tables(result, blocks)
     names, set_aside, statuses = replacement(
-        folder, external, with_cube=result.cube is not None, with_report=report
+        folder, external, with_cube=result.cube is not None, with_report=report, tables=tables
     )
     with staging(folder) as stage:
-        rows.write_csv(rows.profile_blocks(result), stage / EXPOSURE)
+        if tables:
+            from . import parquet
+        if EXPOSURE_TABLE in tables:
+            parquet.write_profiles(blocks, stage / EXPOSURE_TABLE)
+        else:
+            rows.write_csv(blocks, stage / EXPOSURE)
+        if TRADE_TABLE in tables:
+            parquet.write_trades(numbers["trades"], stage / TRADE_TABLE)
+            numbers |= {"version": record.VERSION, "trades": TRADE_TABLE}
         if result.cube is not None:
             cube.write(result.cube, stage / CUBE)
         if external is not None and SCENARIOS in names:
@@ -74,13 +112,20 @@ def save(result: ResultData, target: str | os.PathLike[str], report: bool) -> No
 
             (stage / REPORT).write_bytes(page(result, origin["jlsmc_version"]).encode())
         written = {name: ownership.checksum(stage / name) for name in names if name != RESULT}
-        checksums = {name: written[name] for name in (CUBE, SCENARIOS) if name in written}
+        checksums = {name: written[name] for name in (CUBE, SCENARIOS, TRADE_TABLE) if name in written}
         if SCENARIOS not in names and external is not None:
             checksums[SCENARIOS] = ownership.checksum(folder / SCENARIOS)
         if SCENARIOS not in names and statuses[SCENARIOS] is Status.UNCHANGED:
             written[SCENARIOS] = ownership.checksum(folder / SCENARIOS)
         ownership.write_result(_json(numbers | origin | {"checksums": checksums}), written, stage / RESULT)
         publish(stage, folder, names, set_aside)
+
+
+def _parquet_tables(result: ResultData, blocks: list[rows.Block]) -> list[str]:
+    dates = len(result.times)
+    of_trades = dates * sum(block.labels["level"] == "trade" for block in blocks)
+    many_trades = len(result.trades) > _JSON_TRADES or of_trades > _JSON_ROWS
+    return [EXPOSURE_TABLE] * (dates * len(blocks) > _CSV_ROWS) + [TRADE_TABLE] * many_trades
 
 
 def check_validation_folder(folder: Path) -> None:
@@ -131,22 +176,73 @@ def _holds(path: Path, external: ExternalScenarios | None) -> bool:
         return False
 
 
-def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> ResultData:
+def _result_file(source: str | os.PathLike[str]) -> Path:
     path = Path(source).expanduser()
-    path = path if path.is_file() else path / RESULT
+    return path if path.is_file() else path / RESULT
+
+
+def _checksums(content: dict[str, Any]) -> dict[str, Any] | None:
+    checksums = content.get("checksums")
+    return None if checksums is None else record.mapping(checksums, "checksums")
+
+
+def _listed_trades(path: Path, content: dict[str, Any]) -> Iterator[tuple[str, Any]] | None:
+    if content.get("trades") != TRADE_TABLE:
+        return None
+    from . import parquet
+
+    table = path.with_name(TRADE_TABLE)
+    if not table.is_file() or ownership.checksum(table) != (_checksums(content) or {}).get(TRADE_TABLE):
+        raise JobError(f"{TRADE_TABLE}: holds its trades, and is missing, changed or from another run")
+    return parquet.read_trades(table)
+
+
+def load_sets(source: str | os.PathLike[str], names: Collection[str]) -> ResultData:
+    """For a pre-deal check: the job with those netting sets' trades, and a cube with their values alone.
+
+    With none of theirs, the job has the book's first trade. Each trade's own measures are left empty.
+    """
+    path = _result_file(source)
     with _naming(path):
-        content = _content(path)
-        result = record.decode(content)
-        checksums = content.get("checksums")
-        checksums = None if checksums is None else record.mapping(checksums, "checksums")
-    values = external = job = None
+        content = record.mapping(_content(path), "the file")
+        result = record.decode(content, ())
+        checksums = _checksums(content)
+    if content.get("job") is None or not _belongs(cube_path := path.with_name(CUBE), checksums):
+        raise JobError(
+            f"RESULT: {source} needs its job and its cube; write it with jlsmc run --netted or --cube"
+        )
+    with _naming(cube_path):
+        values = cube.read(cube_path, names)
+    _check(cube_path, checksums)
+    stored = record.mapping(content["job"], "job")
+    trades = stored["trades"]
+    own = [trade for trade in trades if trade.get("netting_set", "default") in names] or trades[:1]
+    job = decode(SavedJob((stored | {"trades": own}).items()), external=_external(path, checksums))
+    return replace(
+        result, trades=dict.fromkeys((trade["id"] for trade in trades), NO_MEASURES), cube=values, job=job
+    )
+
+
+def _external(path: Path, checksums: dict[str, Any] | None) -> ExternalScenarios | None:
+    if not (checksums and _belongs(scenarios_path := path.with_name(SCENARIOS), checksums)):
+        return None
+    external = read_scenarios(scenarios_path)
+    _check(scenarios_path, checksums)
+    return external
+
+
+def load(source: str | os.PathLike[str], types: tuple[type, ...]) -> ResultData:
+    path = _result_file(source)
+    with _naming(path):
+        content = record.mapping(_content(path), "the file")
+        result = record.decode(content, _listed_trades(path, content))
+        checksums = _checksums(content)
+    values = job = None
     if _belongs(cube_path := path.with_name(CUBE), checksums):
         with _naming(cube_path):
             values = cube.read(cube_path)
         _check(cube_path, checksums)
-    if checksums and _belongs(scenarios_path := path.with_name(SCENARIOS), checksums):
-        external = read_scenarios(scenarios_path)
-        _check(scenarios_path, checksums)
+    external = _external(path, checksums)
     if content.get("job") is not None:
         try:
             job = decode(

@@ -19,6 +19,8 @@ from . import cube
 
 RESULT = "result.json"
 EXPOSURE = "exposure.csv"
+EXPOSURE_TABLE = "exposure.parquet"
+TRADE_TABLE = "trade_measures.parquet"
 CUBE = "cube.npz"
 SCENARIOS = "scenarios.npz"
 REPORT = "report.html"
@@ -29,7 +31,7 @@ _WRITTEN = b',"written":'
 _END_BYTES = 1024
 # A zip names its first member after a header of 30 bytes.
 _ARRAYS = rb"PK.{28}version\.npy"
-# How each file starts, in every release.
+# How each file starts, in every release. A Parquet file is known only by its checksum.
 _OPENINGS = {
     RESULT: RESULT_OPENING,
     EXPOSURE: rb'(\xef\xbb\xbf)?id,level,time\b[^\r\n]*\n"',
@@ -78,7 +80,7 @@ def write_result(content: bytes, written: dict[str, str | None], path: Path) -> 
 def result_statuses(folder: Path) -> dict[str, Status]:
     written, own_checksum = _record(folder / RESULT)
     statuses = {}
-    for name in (RESULT, EXPOSURE, CUBE, SCENARIOS, REPORT):
+    for name in (RESULT, EXPOSURE, EXPOSURE_TABLE, TRADE_TABLE, CUBE, SCENARIOS, REPORT):
         path = folder / name
         if not written or not path.is_file():
             statuses[name] = status_by_opening(path)
@@ -93,7 +95,7 @@ def result_statuses(folder: Path) -> dict[str, Status]:
 def status_by_opening(path: Path) -> Status:
     if not os.path.lexists(path):
         return Status.ABSENT
-    if not path.is_file():
+    if not path.is_file() or path.name not in _OPENINGS:
         return Status.FOREIGN
     with path.open("rb") as file:
         opening = file.read(_END_BYTES)

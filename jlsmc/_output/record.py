@@ -1,6 +1,8 @@
 """The measures of `result.json`, to and from plain mappings."""
 
 import dataclasses
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,13 @@ import numpy as np
 from .._errors import JobError
 from .._job import SCALARS
 from .._market.quotes import Calibration
-from .._result import Diagnostics, Measures, ResultData
+from .._result import NO_MEASURES, Diagnostics, Measures, ResultData
+from .._spec import replace
 from . import walk
 from .walk import Numbers
 
-VERSION = 1
+# Version 2 may name a Parquet file in place of its trades. A result that does not is written as version 1.
+VERSION = 2
 _FIELDS = {
     kind: [field.name for field in dataclasses.fields(kind)] for kind in (Measures, Diagnostics, Calibration)
 }
@@ -32,7 +36,7 @@ def check_version(version: Any, known: int) -> None:
 def encode(result: ResultData) -> dict[str, Any]:
     """The numbers of a result, with profiles left as arrays. Any that is not finite is refused."""
     return {
-        "version": VERSION,
+        "version": 1,
         "currency": result.currency,
         "times": _encoded(result.times, "times"),
         "trades": _encoded({name: part for name, _, part in walk.trades(result)}, "trades"),
@@ -43,19 +47,25 @@ def encode(result: ResultData) -> dict[str, Any]:
 
 def _encoded(value: Any, path: str) -> Any:
     if type(value) in _FIELDS:
-        value = {name: getattr(value, name) for name in _FIELDS[type(value)]}
+        fields = vars(value)
+        value = {name: fields[name] for name in _FIELDS[type(value)]}
     if isinstance(value, dict):
         return {name: _encoded(part, f"{path}.{name}") for name, part in value.items() if part is not None}
     if isinstance(value, str | tuple):
         return value
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     array = walk.floats(value)
     if not np.isfinite(array).all():
         raise JobError(f"{path}: is not finite, so the result cannot be saved")
     return array if array.ndim else float(array)
 
 
-def decode(record: Any) -> ResultData:
-    """The numbers of a result. Keys that a later release of the same version has added are skipped."""
+def decode(record: Any, listed_trades: Iterable[tuple[str, Any]] | None = None) -> ResultData:
+    """The numbers of a result. Keys that a later release of the same version has added are skipped.
+
+    `listed_trades` are those of a file of their own.
+    """
     check_version(mapping(record, "the file").get("version"), VERSION)
     if missing := [key for key in ("currency", "times", "trades", "netting_sets") if key not in record]:
         raise JobError(f"{missing[0]}: is missing")
@@ -65,13 +75,13 @@ def decode(record: Any) -> ResultData:
     times = _array(record["times"], "times", (None,))
     if not len(times):
         raise JobError("times: is empty")
-    trades, netting_sets = (
-        {
-            name: _measures(part, f"{key}.{name}", len(times))
-            for name, part in mapping(record[key], key).items()
-        }
-        for key in ("trades", "netting_sets")
-    )
+    if listed_trades is None:
+        listed_trades = mapping(record["trades"], "trades").items()
+    trades = {name: _measures(part, f"trades.{name}", len(times)) for name, part in listed_trades}
+    netting_sets = {
+        name: _measures(part, f"netting_sets.{name}", len(times))
+        for name, part in mapping(record["netting_sets"], "netting_sets").items()
+    }
     return ResultData(
         currency=_text(record["currency"], "currency"),
         times=times,
@@ -123,7 +133,7 @@ def _measures(record: Any, path: str, dates: int, listed: bool = False) -> Measu
             fields[name] = _array(
                 value, at, () if name.removesuffix("_error") in (*SCALARS, "theta") else (dates,), listed
             )
-    return Measures(**fields)
+    return replace(NO_MEASURES, **fields)
 
 
 def _diagnostics(record: Any, path: str, dates: int) -> Diagnostics:

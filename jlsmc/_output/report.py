@@ -11,6 +11,7 @@ from .._arrays import is_traced
 from .._input import encode
 from .._job import SCALARS
 from .._result import ResultData
+from .._spec import replace
 from . import svg, tables, terms, totals, walk
 from .tables import Table
 from .text import number, visible
@@ -60,7 +61,6 @@ def page(result: ResultData, version: str) -> str:
     sets = walk.netting_sets(result)
     trades = walk.trades(result)
     listed = walk.largest(trades, ROWS)
-    first = {part.name for part in walk.largest(listed, UNFOLDED)}
     return (
         _templates()
         .get_template("report.html")
@@ -75,13 +75,10 @@ def page(result: ResultData, version: str) -> str:
             set_table=tables.overview("", sets, ROWS),
             set_cards=[_card(result, part) for part in walk.largest(sets, CARDS)],
             trade_count=len(trades),
-            trade_tables=[
-                _trade_table(result, own)
-                for shown in (True, False)
-                if (own := [part for part in listed if (part.name in first) == shown])
-            ],
+            trade_tables=[_trade_table(result, own) for own in (listed[:UNFOLDED], listed[UNFOLDED:]) if own],
+            ranked_by=tables.ranked_by(listed),
             methods=_methods(listed),
-            trade_cards=[_card(result, part) for part in walk.largest(trades, CARDS)],
+            trade_cards=[_card(result, part) for part in listed[:CARDS] if part.measures.ee is not None],
         )
     )
 
@@ -113,7 +110,10 @@ def _facts(result: ResultData, version: str) -> list[tuple[str, Any]]:
             facts.append(("Valuation date", job.valuation_date))
         facts.append(("Method", type(job.valuation).__name__.lower()))
         facts.append(("Sampling", job.scenarios.sampling if job.scenarios.external is None else "external"))
-        facts += [("Seed", encode(job)["scenarios"]["seed"]), ("Precision", job.precision)]
+        facts += [
+            ("Seed", encode(replace(job, trades=()))["scenarios"]["seed"]),
+            ("Precision", job.precision),
+        ]
     return [*facts, ("jlsmc", version)]
 
 
@@ -131,6 +131,8 @@ def _trade_table(result: ResultData, trades: list[Part]) -> tuple[Table, list[st
         header = ["Id", "Netting set", "Type", "Size", "Maturity", *table.header[1:]]
         table = table._replace(header=header, rows=body, labels=3)
     profiles = [part.measures.ee for part in trades]
+    if all(ee is None for ee in profiles):
+        return table, []
     return table, ["" if ee is None else svg.sparkline(times, walk.floats(ee)) for ee in profiles]
 
 

@@ -25,6 +25,7 @@ def profile_blocks(result: ResultData) -> list[Block]:
     return [
         Block({"id": name, "level": level}, times | _columns(measures, walk.profiles))
         for name, level, measures in walk.parts(result)
+        if measures.ee is not None or level == "netting_set"
     ]
 
 

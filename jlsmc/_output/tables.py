@@ -73,8 +73,14 @@ def overview(title: str, parts: list[Part], most: int, width: int | None = NAME_
         return values + [(f"Peak {walk.title(e.name)}", _at_peak(e)) for e in chosen]
 
     shown = walk.largest(parts, most)
-    table = _by_name(title, "Id", [(visible(p.name, width), estimates(p.measures)) for p in shown])
-    return table._replace(note=_largest(shown, parts))
+    table = _by_name(
+        title, "Id", [(visible(p.name, width), estimates(p.measures)) for p in shown], aligned=True
+    )
+    return table._replace(note=_largest(shown, parts, ranked_by(parts)))
+
+
+def ranked_by(parts: list[Part]) -> str:
+    return "peak EE" if any(part.measures.ee is not None for part in parts) else "absolute NPV"
 
 
 def xva(title: str, sets: list[Part], most: int) -> Table:
@@ -85,7 +91,7 @@ def xva(title: str, sets: list[Part], most: int) -> Table:
     first = next((name for name in XVA if any(getattr(p.measures, name) is not None for p in found)), "ee")
     shown = walk.largest(found, most, first)
     cells = [(visible(part.name, NAME_WIDTH), estimates(part)) for part in shown]
-    table = _by_name(title, "Netting set", cells, [walk.title(name) for name in XVA])
+    table = _by_name(title, "Netting set", cells, [walk.title(name) for name in XVA], aligned=True)
     return table._replace(note=_largest(shown, found, walk.title(first)))
 
 
@@ -174,7 +180,7 @@ def _on(estimate: Estimate, date: int) -> Estimate:
     return Estimate(name, value[date], None if error is None else error[date])
 
 
-def _largest(shown: list[Part], parts: list[Part], by: str = "peak EE") -> str:
+def _largest(shown: list[Part], parts: list[Part], by: str) -> str:
     return f"the {len(shown):,} of {len(parts):,} with the highest {by}" if len(shown) < len(parts) else ""
 
 
@@ -183,20 +189,30 @@ def _by_name(
     label: str,
     cells: list[tuple[str, list[tuple[str, Estimate]]]],
     order: list[str] | None = None,
+    aligned: bool = False,
 ) -> Table:
-    """A row for each name, and a pair of columns, value and error, for each heading that any row has."""
+    """A row for each name, and a pair of columns, value and error, for each heading that any row has.
+
+    If `aligned`, the rows are in one unit, and each column has one number of decimals.
+    """
     headings = list(dict.fromkeys(heading for _, row in cells for heading, _ in row))
     headings = headings if order is None else sorted(headings, key=order.index)
+    scales = {heading: _column_scale(heading, cells) for heading in headings if aligned}
     body = []
     for name, row in cells:
-        pairs = {heading: _pair(estimate) for heading, estimate in row}
+        pairs = {heading: _pair(estimate, scales.get(heading)) for heading, estimate in row}
         body.append([name, *(text for heading in headings for text in pairs.get(heading, ("", "")))])
     return Table(title, [label, *(text for heading in headings for text in (heading, ERROR))], body)
 
 
-def _pair(estimate: Estimate) -> tuple[str, str]:
+def _column_scale(heading: str, cells: list[tuple[str, list[tuple[str, Estimate]]]]) -> float:
+    """That at which the largest number shows five digits, and the smallest three if four more decimals do."""
+    sizes = [abs(float(own.value)) for _, row in cells for name, own in row if name == heading and own.value]
+    return float(np.clip(100 * min(sizes), max(sizes) / 1e4, max(sizes))) if sizes else 0.0
+
+
+def _pair(estimate: Estimate, scale: float | None) -> tuple[str, str]:
     value = float(estimate.value)
-    if estimate.error is None:
-        return number(value), ""
-    scale = max(abs(value), float(estimate.error))
-    return number(value, scale), number(float(estimate.error), scale)
+    error = None if estimate.error is None else float(estimate.error)
+    scale = scale or max(abs(value), error or 0)
+    return number(value, scale), "" if error is None else number(error, scale)

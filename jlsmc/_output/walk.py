@@ -1,5 +1,6 @@
 """Walks over a result's measures, in the order in which every output shows them."""
 
+import heapq
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -106,15 +107,19 @@ def _ordered(named: dict[str, Measures], level: str, order: list[str]) -> list[P
 
 
 def peak(profile: Any) -> float:
-    return 0.0 if profile is None else float(np.abs(floats(profile)).max(initial=0))
+    if profile is None or isinstance(profile, float):
+        return abs(profile or 0.0)
+    return float(np.abs(floats(profile)).max(initial=0))
 
 
 def largest(among: list[Part], count: int, measure: str = "ee") -> list[Part]:
-    """The `count` parts where a measure's peak is highest, still in their order."""
-    if len(among) <= count:
-        return among
-    ranked = sorted(range(len(among)), key=lambda k: -peak(getattr(among[k].measures, measure)))
-    return [among[k] for k in sorted(ranked[:count])]
+    """The `count` parts where a measure's peak is highest, in that order. Without it, `npv` stands in."""
+
+    def size(part: Part) -> float:
+        own = getattr(part.measures, measure)
+        return peak(part.measures.npv if own is None and measure == "ee" else own)
+
+    return heapq.nlargest(count, among, size)
 
 
 def scalars(measures: Measures) -> list[Estimate]:

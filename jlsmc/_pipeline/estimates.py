@@ -8,23 +8,23 @@ from .._job import Job
 from .._measures.summary import summarise
 from .._measures.xva import cva, mva, scalars
 from .._planning.layout import Layout
-from .._result import Measures
+from .._result import NO_MEASURES, Measures
 from .._spec import replace
 from .by_trade import by_holder
 from .evaluate import Computed
 from .measure import Estimates
 
-# Copying it skips the checks that Equinox makes of a new module, which add up in a large book.
-_NONE = Measures()
 _ONLY_FOR_XVA = ("defaulted", "borrowed", "lent", "interval_ee", "interval_ene")
 _MARGINS = ("initial_margin", "discounted_initial_margin")
 
 
 def as_measures(fields: dict[str, PyTree], **more: PyTree) -> Measures:
     nested: dict[str, PyTree] = {
-        name: replace(_NONE, **fields[name]) for name in ("outer_error", "valuation_error") if name in fields
+        name: replace(NO_MEASURES, **fields[name])
+        for name in ("outer_error", "valuation_error")
+        if name in fields
     }
-    return replace(_NONE, **(fields | nested), **more)
+    return replace(NO_MEASURES, **(fields | nested), **more)
 
 
 def _posts(job: Job, name: str) -> bool:

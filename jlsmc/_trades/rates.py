@@ -1,7 +1,8 @@
 """What swaps, caps and floors share: a currency with schedules, or an index with a start and an end."""
 
 import dataclasses
-from typing import Any, ClassVar
+import functools
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 
@@ -9,8 +10,9 @@ from .. import _calendars
 from .._errors import JobError
 from .._market.indices import Conventions, index_of
 from .._spec import is_built_in, key
-from .._time import Accrual, Clock, Schedule, Time, is_date
+from .._time import MINUTE, Accrual, Clock, Schedule, Time, Times, is_date
 from .base import Trade, time_key
+from .coupons import fixing_times
 
 
 def required(field: Any) -> Any:
@@ -79,28 +81,67 @@ class RateTrade(Trade):
 
     def _accrual(self, clock: Clock, name: str) -> Accrual:
         """The periods under the key `name`, or else the index's standard swap's."""
-        schedule = getattr(self, name)
-        index = self._index(clock)
-        fixed = name == "fixed"
-        if schedule is not None:
-            return accrual_of(clock, name, schedule if index is None else index.completed(schedule, fixed))
-        assert index is not None
-        try:
-            return clock._accrual(index.swap(*self._term(clock, index))[0 if fixed else 1])
-        except ValueError as error:
-            raise JobError(f"end: {error}") from None
+        return _accrual(clock, self._index(clock), name, getattr(self, name), self.start, self.end)
 
-    def _term(self, clock: Clock, index: Conventions) -> tuple[str, str]:
-        """The start as a date, and the end as a date or a tenor from the start."""
-        assert clock.valuation_date is not None and self.end is not None
-        spot = index.spot(clock.valuation_date)
-        if self.start is None or is_date(self.start):
-            return str(self.start or spot), _as_tenor(self.end)
-        start, end = (
-            time if is_date(time) else _calendars.later(spot, time, index.calendar, True)
-            for time in map(_as_tenor, (self.start, self.end))
-        )
-        return start, end
+    def _unpaid(self, clock: Clock, name: str, index: Conventions | None) -> "Unpaid":
+        terms = index, name, getattr(self, name), self.start, self.end
+        return _unpaid(clock.valuation_date, clock.day_count, *terms)
+
+
+class Unpaid(NamedTuple):
+    """The periods that are still to be paid, and when a floating rate would fix for each."""
+
+    periods: Accrual
+    fixes: Times
+
+
+@functools.lru_cache(maxsize=2**16)
+def _unpaid(
+    today: str | None,
+    day_count: str,
+    index: Conventions | None,
+    name: str,
+    schedule: Schedule | None,
+    start: Time | None,
+    end: Time | None,
+) -> Unpaid:
+    """A large book repeats its schedules, and builds each once."""
+    clock = Clock(today, day_count)
+    periods = _accrual(clock, index, name, schedule, start, end)
+    paid = periods.payments.searchsorted(MINUTE, "right")
+    periods = Accrual._make(None if column is None else column[paid:] for column in periods)
+    return Unpaid(periods, periods.starts if name == "fixed" else fixing_times(clock, periods, index))
+
+
+def _accrual(
+    clock: Clock,
+    index: Conventions | None,
+    name: str,
+    schedule: Schedule | None,
+    start: Time | None,
+    end: Time | None,
+) -> Accrual:
+    fixed = name == "fixed"
+    if schedule is not None:
+        return accrual_of(clock, name, schedule if index is None else index.completed(schedule, fixed))
+    assert index is not None and end is not None
+    try:
+        return clock._accrual(index.swap(*_term(clock, index, start, end))[0 if fixed else 1])
+    except ValueError as error:
+        raise JobError(f"end: {error}") from None
+
+
+def _term(clock: Clock, index: Conventions, start: Time | None, end: Time) -> tuple[str, str]:
+    """The start as a date, and the end as a date or a tenor from the start."""
+    assert clock.valuation_date is not None
+    spot = index.spot(clock.valuation_date)
+    if start is None or is_date(start):
+        return str(start or spot), _as_tenor(end)
+    first, last = (
+        time if is_date(time) else _calendars.later(spot, time, index.calendar, True)
+        for time in map(_as_tenor, (start, end))
+    )
+    return first, last
 
 
 def _as_tenor(time: Time) -> str:

@@ -12,7 +12,7 @@ from .._market.observation import Observation
 from .._spec import choice, key, positive
 from .._time import MINUTE, Clock, Schedule, Time, Times
 from .base import NO_EVENTS, Events, Regressors, Step, schedule_key, sign
-from .coupons import Leg, fixing_times
+from .coupons import Leg
 from .exercises import HOLIDAY_ROLL, exercised_key, remaining, settled, taken_exercise
 from .hints import next_event
 from .rates import RateTrade, required
@@ -36,13 +36,20 @@ class SwapTerms(RateTrade):
 
     def _legs(self, clock: Clock) -> tuple[Leg, ...]:
         side = sign(self.side)
-        currency = self._currency(clock)
         index = self._index(clock)
-        fixed, floating = (self._accrual(clock, name) for name in self._schedules)
-        fixes = fixing_times(clock, floating, index)
+        currency = self.currency if index is None else index.currency
+        fixed, floating = (self._unpaid(clock, name, index) for name in self._schedules)
         return (
-            Leg(currency, fixed, -side, self.notional, self.fixed_rate).unpaid(),
-            Leg(currency, floating, side, self.notional, self.spread, index or currency, fixes).unpaid(),
+            Leg(currency, fixed.periods, -side, self.notional, self.fixed_rate),
+            Leg(
+                currency,
+                floating.periods,
+                side,
+                self.notional,
+                self.spread,
+                index or currency,
+                floating.fixes,
+            ),
         )
 
 
