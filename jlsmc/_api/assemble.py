@@ -94,7 +94,7 @@ def part_of(
     times = layout.times
     estimates = set_estimates(job, layout, computed.sets)
     sets = {name: as_measures(summarise(estimates[name]), **of_sets.get(name, {})) for name in layout.slots}
-    summaries = by_holder(layout.ids, [summarise(group.measures) for group in computed.trades])
+    summaries = by_holder(layout.ids, [summarise(group.measures or {}) for group in computed.trades])
     holders = {name: as_measures(fields) for name, fields in summaries.items()}
     own = fits_by_trade(layout, fits)
     diagnosed = {
@@ -139,7 +139,7 @@ def part_of(
 def _diagnosed(fit: Fit, layout: Layout, planned: PlannedJob, name: str, measures: Measures) -> Diagnostics:
     resolved = layout.trades[name]
     found = diagnostics(fit, resolved, layout.times)
-    if fit.bounds is None:
+    if fit.bounds is None or measures.npv is None:
         return found
     world = planned.generator.world
     spots: Factors = {key: (asset.spot,) for key, asset in world.assets.items()}

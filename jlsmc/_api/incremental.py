@@ -42,8 +42,9 @@ _UNCOVERED = 0.01
 def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
     """The change in every measure of a netting set, CVA and PFE included, if a trade or several were added.
 
-    `result` must come from `run` with a cube, of which the set's `netted` values are enough. Only the new trades are valued, on the same scenarios and
-    dates, so the errors are those of the difference. Derivatives need `run` on the whole book.
+    `result` must come from `run` with a cube, of which the set's `netted` values are enough. Only the new
+    trades are valued, on the same scenarios and dates, so the errors are those of the difference.
+    Derivatives need `run` on the whole book.
     """
     job = checked_part("result", result, Result).job
     cube = result.cube

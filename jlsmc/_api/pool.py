@@ -36,8 +36,8 @@ class _OnWorker(Generic[Output]):
         if others := [name for name, version in self.expected.items() if found.get(name) != version]:
             raise JobError(
                 *(
-                    f"pool: a worker has {name} {found.get(name)}, and this process has {self.expected[name]}; "
-                    "install the same on all"
+                    f"pool: a worker has {name} {found.get(name)}, "
+                    f"and this process has {self.expected[name]}; install the same on all"
                     for name in others
                 )
             )

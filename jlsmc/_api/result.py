@@ -1,6 +1,5 @@
 """Results, with the methods that save and show them. What those need is imported on first use."""
 
-import dataclasses
 import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal, TypeVar
@@ -16,7 +15,10 @@ _Data = TypeVar("_Data", bound=ResultData)
 
 
 def extended(kind: type[_Data], data: ResultData) -> _Data:
-    return kind(**{field.name: getattr(data, field.name) for field in dataclasses.fields(data)})
+    """The same fields, without Equinox's checks, which would walk every trade of a large book."""
+    result = object.__new__(kind)
+    vars(result).update(vars(data))
+    return result
 
 
 class Result(ResultData):

@@ -64,7 +64,7 @@ def run(
       `deltas`, `states` and `flows`. True is `values`, or `netted` if the report is not by trade.
     - `shard`: spread the scenarios over all of JAX's devices, on every host of `jax.distributed`.
     - `pool`: share the netting sets out among its workers, such as those of Dask's `client.get_executor()`.
-    - `resume`: a folder in which a run in shares keeps each as it finishes, and finds those of an earlier run.
+    - `resume`: a folder that keeps each share as it finishes, and has those of an interrupted run.
     - `progress`: called as `progress(label, done, total)` before each step, and as each share finishes.
 
     A plain call computes in the job's precision and returns NumPy arrays. Under `jit`, `vmap` or `grad`

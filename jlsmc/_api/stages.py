@@ -156,7 +156,7 @@ def net(job: Job, cube: Cube) -> dict[str, Measures]:
                 layout.payment_days[name]
             ):
                 raise JobError(
-                    f"cube: has no flows of netting set {name}; run the job with its payment_dates and its XVA"
+                    f"cube: has no flows of netting set {name}; run the job with payment_dates and XVA"
                 )
         # What a cube holds for terms that this job lacks is left out.
         sets = {

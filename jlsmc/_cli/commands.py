@@ -186,7 +186,10 @@ def incremental(
             raise JobError("--out: must be another folder than RESULT, whose files it would replace")
         replacement(out, None, with_cube=False, with_report=False)
     runtime.use_compilation_cache()
-    new, found = read_new_trades(trades, load_sets(result, ()).job)
+    job = load_sets(result, ()).job
+    if job is None:
+        raise JobError("RESULT: has no job, so no trade can be valued on its scenarios")
+    new, found = read_new_trades(trades, job)
     names = dict.fromkeys(trade.netting_set for trade in new)
     book = extended(jlsmc.Result, load_sets(result, names))
     by_set = {name: [trade for trade in new if trade.netting_set == name] for name in names}

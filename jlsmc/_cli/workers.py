@@ -47,7 +47,7 @@ def _dask_pool(address: str) -> Iterator[concurrent.futures.Executor]:
 
 
 class LocalWorkers(concurrent.futures.ThreadPoolExecutor):
-    """Each thread has a process of its own. In one pool of processes, a lost one would fail all the others."""
+    """Each thread has a process of its own. In one pool of processes, a lost one would fail them all."""
 
     def __init__(self, count: int) -> None:
         super().__init__(count)

@@ -21,6 +21,9 @@ from .books import SLAB, Book, Books, Floating, Periods, SingleCoupons, spreads_
 from .fixing import ByScenario, MarketRow, PeriodPast, Unit
 from .ladder import ladder_values
 
+# A longer table of periods has a multiple of this length.
+_PERIODS = 256
+
 ByHolder = Float[Array, "holders scenarios"]
 # Under an option on the coupons: the weight that each scenario has exercised by each of some times.
 Entered = Callable[[Float[Array, " times"]], Float[Array, "times scenarios"]]
@@ -245,7 +248,14 @@ def _term_growths(
 def _with_accounts(past: PeriodPast, periods: Periods, account: Account | None) -> PeriodPast:
     if account is None:
         return past
-    opening, closing = jnp.split(account.at(jnp.maximum(jnp.append(periods.firsts, periods.lasts), 0)), 2)
+
+    def at_ends(ends: Float[Array, "2 periods"]) -> tuple[Array, Array]:
+        return account.at(ends[0]), account.at(ends[1])
+
+    # A few periods at a time, so that only the outcome takes memory.
+    ends = jnp.maximum(jnp.stack([periods.firsts, periods.lasts]), 0)
+    chunks = ends.reshape(2, -1, min(len(periods.ends), _PERIODS)).swapaxes(0, 1)
+    opening, closing = (x.reshape(len(periods.ends), -1) for x in recomputing_map(at_ends, chunks))
     return past._replace(opening=opening, closing=closing)
 
 
@@ -267,7 +277,7 @@ def _past_of_singles(
 def todays_unit_values(
     world: World, observables: Observables, books: Books, today: Factors
 ) -> Iterator[Float[Array, " rows"]]:
-    """For each table of each book in turn, what an amount of 1 in each row is worth in the reporting currency."""
+    """Table by table and book by book: the value of 1 in each row, in the reporting currency."""
     factors = jax.tree.map(lambda x: jnp.reshape(x, 1), today)
     for k, (unit, book) in enumerate(zip(units_of(world, observables, books, 1), books.books, strict=True)):
         spot = world.spot(observables.underlyings[k - 1], today) if k else 1

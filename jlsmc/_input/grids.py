@@ -141,7 +141,9 @@ def _cell(value: Any) -> Any:
     if not isinstance(value, str) or isinstance(value, Unquoted):
         return value
     # Some exports write ="007" to stop a spreadsheet from dropping the zeros.
-    text = re.sub(r'^="([^"]*)"$', r"\1", value.replace("\u200b", "").replace("\ufeff", "").strip())
+    text = value.replace("\u200b", "").replace("\ufeff", "").strip()
+    if text.startswith("="):
+        text = re.sub(r'^="([^"]*)"$', r"\1", text)
     return Cell(text) if text else None
 
 

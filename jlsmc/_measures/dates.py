@@ -25,7 +25,7 @@ _FREE = 64
 
 
 class Paying(NamedTuple):
-    """When a trade or a netting set may pay, and the set's margin period, which is None without collateral."""
+    """When a trade or a netting set may pay, and the set's margin period if it has collateral."""
 
     times: Times
     netting_set: str

@@ -100,9 +100,11 @@ def profiles(
     order = np.arange(batches * -(-dates // batches)).clip(max=dates - 1).reshape(batches, -1)
 
     def measure(rows: Values, chosen: Array) -> dict[str, Any]:
-        rows = jax.tree.map(lambda x: x.reshape(-1, columns), rows)
+        values, errors, survival, survival_errors, switch = jax.tree.map(
+            lambda x: x.reshape(-1, columns), rows
+        )
         deflator = jnp.repeat(deflators[chosen], holders, 0)
-        return measure_date(*rows, deflator, count, quantiles)
+        return measure_date(values, errors, survival, survival_errors, switch, deflator, count, quantiles)
 
     def on_dates(chosen: Array) -> dict[str, Any]:
         rows = take(net, chosen)

@@ -4,7 +4,8 @@ Each payment moves the set's value at once, and its collateral one margin period
 interval before an exposure date into cells. In a cell the market is taken to be that of the exposure date,
 as it is in every sum for XVA, and only the flows differ: with F(a, b] what the set is paid between two times,
 
-    value(t) = value(date) + F(t, date],    value(t - period) = value(date - period) + F(t - period, date - period].
+    value(t) = value(date) + F(t, date],
+    value(t - period) = value(date - period) + F(t - period, date - period].
 
 So no trade is valued again. XVA then takes each interval's mean exposure in place of that on its last day.
 """

@@ -56,27 +56,27 @@ def variation_margin(
 class _Alternative(NamedTuple):
     """A balance for which the decision at an `excess` went the other way, which was to `transfer` or not.
 
-    It stands for `count` such decisions.
+    It stands for so many such `decisions`.
     """
 
     balance: Balances
     excess: Balances
     transfer: Bool[Array, "holders scenarios"]
     chance: Balances
-    count: Balances
+    decisions: Balances
 
     def after(self, call: Balances, called: Array, actual: Balances, minimums: Minimums) -> "_Alternative":
         """It ends once it equals the `actual` balance."""
         excess = minimums.excess(call, self.balance)
         transferred = called & jnp.where(excess == self.excess, self.transfer, excess >= 0)
         balance = jnp.where(transferred, call, self.balance)
-        return self._replace(balance=balance, count=jnp.where(balance == actual, 0, self.count))
+        return self._replace(balance=balance, decisions=jnp.where(balance == actual, 0, self.decisions))
 
     def or_else(self, other: "_Alternative", draw: Array) -> "_Alternative":
         """One of the two, in proportion to their counts, standing for both."""
-        count = self.count + other.count
-        kept = jax.tree.map(lambda a, b: jnp.where(draw * count < other.count, b, a), self, other)
-        return kept._replace(chance=kept.chance * safe_divide(count, kept.count), count=count)
+        count = self.decisions + other.decisions
+        kept = jax.tree.map(lambda a, b: jnp.where(draw * count < other.decisions, b, a), self, other)
+        return kept._replace(chance=kept.chance * safe_divide(count, kept.decisions), decisions=count)
 
 
 def switched_balances(
@@ -111,7 +111,7 @@ def switched_balances(
             excess=excess,
             transfer=transfer,
             chance=jnp.where(transfer, chance, -chance),
-            count=(jnp.abs(excess) < Smoothing.INTEGRATED.value * scale).astype(call.dtype),
+            decisions=(jnp.abs(excess) < Smoothing.INTEGRATED.value * scale).astype(call.dtype),
         )
         kept = kept.after(call, called, after, fixed).or_else(other, draw)
         return (kept, last_at_zero), Switch(kept.balance, kept.chance)

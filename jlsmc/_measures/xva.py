@@ -45,8 +45,8 @@ def funded(
 
 
 def _over_intervals(profiles: dict[str, Any], measure: str) -> Float[Array, "... dates estimate"]:
-    """The discounted exposure in the interval before each date. Without payment dates, it is the date's own."""
-    return profiles.get(f"interval_{measure}", profiles.get(f"discounted_{measure}"))
+    """The discounted exposure in the interval before each date: the date's own, without payment dates."""
+    return profiles.get(f"interval_{measure}", profiles[f"discounted_{measure}"])
 
 
 def cva(profiles: dict[str, Any], times: Float[Array, " dates"], counterparty: Default) -> Array:

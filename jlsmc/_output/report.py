@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
-from .._arrays import is_traced
 from .._input import encode
 from .._job import SCALARS
 from .._result import ResultData
@@ -84,7 +83,7 @@ def page(result: ResultData, version: str) -> str:
 
 
 def fragment(result: ResultData) -> str | None:
-    if is_traced(result) or not walk.is_plain(result):
+    if not walk.is_plain(result):
         return None
     largest = walk.largest(walk.netting_sets(result) or walk.trades(result), 1)
     return (

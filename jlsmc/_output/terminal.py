@@ -11,7 +11,7 @@ WARNINGS = 10
 
 
 def of_result(result: ResultData) -> str:
-    if is_traced(result) or not walk.is_plain(result):
+    if not walk.is_plain(result):
         return _outline(result)
     blocks = [f"{tables.heading(result)}\n{tables.ERROR} is one standard error"]
     blocks += map(_laid_out, tables.summary(result))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from .._arrays import is_traced
 from .._errors import JobError
 from .._job import SCALARS
 from .._result import Measures, ResultData
@@ -72,6 +73,8 @@ def is_plain(result: Any) -> bool:
     """Whether a result holds the numbers of one run, and neither tracers nor a batch from `vmap`."""
     times = result.times
     arrays = [times]
+    if is_traced(getattr(result, "netting_sets", ())):
+        return False
     for part in (*result.trades.values(), *getattr(result, "netting_sets", {}).values()):
         arrays += [part.ee] if isinstance(part, Measures) and part.ee is not None else []
     try:

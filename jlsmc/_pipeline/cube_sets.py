@@ -53,7 +53,7 @@ def drivers_in(sets: Mapping[str, Mapping[str, Array]]) -> Drivers:
 
 
 def totals_of(sets: Mapping[str, Mapping[str, Array]], columns: int, payments: int) -> Totals:
-    """The inverse of `arrays_of`: the sets' rows, one after another, padded to so many scenarios and payments."""
+    """The inverse of `arrays_of`: the sets' rows in turn, padded to so many scenarios and payments."""
     xp = namespace(sets)
     drivers = drivers_in(sets)
     rows: dict[str, list[Array]] = {"defaults": [own["default"] for own in sets.values() if "default" in own]}

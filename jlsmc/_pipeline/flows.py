@@ -1,4 +1,4 @@
-"""What trades are paid on each scenario, at face value and at the exchange rates of the next exposure date."""
+"""What trades are paid on each scenario, at face value and at the next exposure date's exchange rates."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -181,9 +181,9 @@ def _netted(
 def _in_cells(netted: _Netted, terms: Terms, flows: Float[Array, "payments scenarios"]) -> InCells:
     """Of the first of the netting sets."""
     assert terms.payments is not None
-    first = take((netted.gross, netted.margined, netted.initial), np.s_[:, :1])
+    gross, margined, initial = take((netted.gross, netted.margined, netted.initial), np.s_[:, :1])
     agreement = take(terms.agreement, slice(1))
-    return in_cells(*first[:2], agreement, first[2], flows[:, None], take(terms.payments.cells, 0))
+    return in_cells(gross, margined, agreement, initial, flows[:, None], take(terms.payments.cells, 0))
 
 
 def _flows_of(totals: Totals, terms: Terms) -> Float[Array, "payments scenarios"] | None:
@@ -267,7 +267,9 @@ def allocate(
             windows = (
                 None if stacked.payments is None else stack([windows_of(layout, item) for item in items])
             )
-            work = _Allocating(*take((group.items, own, slots), kept), stacked, places, windows)
+            work = _Allocating(
+                take(group.items, kept), take(own, kept), slots[kept], stacked, places, windows
+            )
             batches.append(Batch(GroupSettings.of(group, options), work))
             ids.append(items)
     kept_totals = {name: total for name, total in totals.items() if not name.endswith("errors")}
@@ -303,14 +305,14 @@ def _allocate(
     values = item_values(scenarios, settings, item, fit)[0].values
     margin = None
     netted = _netted(totals, slots, terms, scenarios.deflators, options.smoothing)
-    if netted.risks is not None and places is not None:
+    if terms.rule is not None and netted.risks is not None and places is not None:
         own_risks = _item_risks(scenarios, settings, item, fit, terms.rule.move.scale, False)[0]
         margin = _margin_shares(netted.risks, own_risks, places, terms.rule.move)
     own = Values(values.reshape(-1, *values.shape[2:]), None)
     count = options.blocking.scenarios
     flows = None
-    if windows is not None:
-        flows = _flows_of(totals, terms), item_flows(scenarios, settings, item, fit, windows, False)
+    if windows is not None and (of_set := _flows_of(totals, terms)) is not None:
+        flows = of_set, item_flows(scenarios, settings, item, fit, windows, False)
     return {}, options.blocking.gathered(
         _shares(own, netted, terms, margin, flows, scenarios.deflators, count)
     )

@@ -84,12 +84,15 @@ def tables_of(
     quantities = stack_numbers([own.trade.quantity if own.is_linear else 1.0 for own in trades])[
         coupons.trades
     ]
-    fixed, floating = quantities * coupons.fixed, quantities * coupons.floating
-    periods = coupons.periods
     single = _is_single(coupons)
-    floats = ~single & (coupons.indices > 0)
-    is_term = floats & ~coupons.compounds
     known = ~single
+    # Past fixings go into the amounts, so that the periods that are running today net as later ones do.
+    floating = quantities * coupons.floating * namespace(coupons).exp(coupons.periods.given)
+    periods = _from_today(coupons.periods)
+    has_fixed = known & ~periods.open
+    fixed = quantities * coupons.fixed + floating * has_fixed
+    floats = known & periods.open
+    is_term = floats & ~coupons.compounds
     term = take((periods, coupons.indices, coupons.trades, floating), is_term)
     if trades[0].exercisable:
         # What an exercise delivers depends on when each coupon began, so its fixed amount is a period too.
@@ -112,6 +115,11 @@ def _is_single(coupons: CouponColumns) -> Bool[np.ndarray, " coupons"]:
     return single if coupons.options is None else single | coupons.options.capped | coupons.options.floored
 
 
+def _from_today(periods: Periods) -> Periods:
+    starts, fixes, firsts = np.maximum([periods.starts, periods.fixes, periods.firsts], 0)
+    return periods._replace(starts=starts, fixes=fixes, firsts=firsts, given=np.zeros(len(starts)))
+
+
 def _closed_periods(periods: Periods) -> Periods:
     """Each pays 1 at its end."""
     ends = periods.ends
@@ -120,7 +128,7 @@ def _closed_periods(periods: Periods) -> Periods:
 
 
 def _netted(periods: Periods, indices: np.ndarray, trades: np.ndarray, amounts: Array) -> Table:
-    """Each distinct period once. Those of about one length are in order, and so run in a few slabs at a time."""
+    """Each distinct period once. Those of about one length are in order, so few slabs run at a time."""
     lengths = np.round(np.log2(np.maximum(periods.ends - periods.fixes, 1 / 52)))
     keys = np.stack([indices, periods.lasts, periods.firsts, periods.ends, periods.fixes, lengths])
     order = np.lexsort(keys)

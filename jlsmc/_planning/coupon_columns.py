@@ -60,7 +60,8 @@ def coupon_columns(
     floats = indices > 0
     starts = firsts + (ends - lasts) * floats
     given, opens, firsts = _with_past(bound, np.cumsum(counts) - counts, floats, firsts)
-    times = snapped(np.stack([starts, ends, by_period(lambda leg: leg.fixing_times), firsts, lasts]), anchors)
+    fixes = by_period(lambda leg: leg.fixing_times)
+    starts, ends, fixes, firsts, lasts = snapped(np.stack([starts, ends, fixes, firsts, lasts]), anchors)
     sizes = by_leg(lambda leg: leg.side) * by_leg(lambda leg: leg.notional)
     if any(own.leg.shares is not None or own.resets is not None for own in bound):
         sizes = sizes * joined([_shares(own) for own in bound])
@@ -69,7 +70,7 @@ def coupon_columns(
     quoted = by_period(_quoted_accruals)
     floating = annuity * by_leg(lambda leg: leg.gearing) * (floats / np.where(quoted > 0, quoted, 1))
     return CouponColumns(
-        periods=Periods(*times, given, opens, curves[indices]),
+        periods=Periods(starts, ends, fixes, firsts, lasts, given, opens, curves[indices]),
         trades=np.asarray(trades)[owners],
         indices=indices,
         compounds=np.array([leg.overnight for leg in legs])[owners],

@@ -1,4 +1,4 @@
-"""Writes a bound trade, or a block of linear trades, out as padded arrays: the items that the executor maps over."""
+"""Writes a bound trade, or a block of linear trades, as padded arrays: the items of the executor."""
 
 from typing import NamedTuple
 

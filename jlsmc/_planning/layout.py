@@ -77,7 +77,7 @@ class Layout:
     drivers: Drivers
     # The netting sets whose counterparties have hazard models.
     wrong_way: list[str]
-    # Of the netting sets whose XVA takes their own payments: those days, their cells, and their padded number.
+    # Of the netting sets whose XVA takes their payments: those days, their cells, and their padded number.
     payment_days: dict[str, Times]
     payment_dates: dict[str, PaymentDates]
     payment_room: int

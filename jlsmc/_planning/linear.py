@@ -1,7 +1,8 @@
 """Puts linear trades into blocks, each of which is valued as one matrix product."""
 
 import collections
-from collections.abc import Container, Hashable, Iterable, Mapping
+import math
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +65,7 @@ def linear_groups(
         first = holders[name][0]
         owner = first.trade.netting_set if first.trade.netting_set in apart else None
         alike[first.units, first.settles_in_cash, id(first.valuations), owner].append(name)
-    blocks: dict[tuple[Hashable, int], list[LinearBlock]] = collections.defaultdict(list)
+    blocks: dict[tuple[tuple[Hashable, bool, int], int], list[LinearBlock]] = collections.defaultdict(list)
     for names in alike.values():
         first = holders[names[0]][0]
         kinds, dates = first.valuations.times.shape
@@ -75,7 +76,7 @@ def linear_groups(
             block = _block({name: holders[name] for name in names[start : start + width]}, projections)
             blocks[(program, first.settles_in_cash, width), kinds].append(block)
     # Groups that differ only in their margin terms share their sizes, and so their program.
-    sizes = collections.defaultdict(list)
+    sizes: dict[Hashable, list[BlockSizes]] = collections.defaultdict(list)
     for (program, _), listed in blocks.items():
         sizes[program] += [BlockSizes.of(block.tables, block.trades[0], grid) for block in listed]
     return [
@@ -88,11 +89,12 @@ def _width(holders: int, values: int, kinds: int, by_trade: bool) -> int:
     """Each holder has so many `values` on each kind of row."""
     if by_trade:
         return int(np.clip(_TRADE_VALUES // values, 1, _TRADES))
-    return int(np.clip(_NETTED_VALUES // (kinds * values), 1, bucket(holders, 1, 4)))
+    room = min(bucket(holders, 1, 4), _TRADES * math.ceil(holders / _TRADES))
+    return int(np.clip(_NETTED_VALUES // (kinds * values), 1, room))
 
 
 def _block(
-    holders: Mapping[str, list[ResolvedTrade]], projections: list[Mapping[str, DiscountCurve]]
+    holders: Mapping[str, list[ResolvedTrade]], projections: Sequence[Mapping[str, DiscountCurve]]
 ) -> LinearBlock:
     trades = [resolved for listed in holders.values() for resolved in listed]
     first = trades[0]

@@ -35,7 +35,7 @@ def large_payments(trade: Trade, payments: Times) -> Times:
 def payment_days(
     holders: Iterable[tuple[Trade, Times]], margins: Mapping[str, Margin | None], dates: Times
 ) -> dict[str, Times]:
-    """Of the netting sets whose exposure jumps between the dates. A holder is its first trade and its payments."""
+    """Of the netting sets whose exposure jumps between dates. A holder is its first trade and payments."""
     by_set = collections.defaultdict(list)
     for trade, payments in holders:
         by_set[trade.netting_set].append(large_payments(trade, payments))

@@ -1,6 +1,7 @@
 """Splits a job into shares of whole netting sets, which can be run apart and in any order."""
 
 import collections
+import math
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from .._trades.base import Trade
 from .._trades.legs import Legs
 from .._trades.swap import Swap
 
-# A share's netting sets hold about this many values: 64 sets on 5,000 scenarios and 100 dates.
-_VALUES = 2**25
+# A share's netting sets hold about this many values at most: 130 sets on 5,000 scenarios and 100 dates.
+_VALUES = 2**26
 # For a pool there are at least so many shares, if there are as many netting sets.
 _FOR_A_POOL = 16
 # A trade with events takes about as long as this many swaps.
@@ -48,7 +49,7 @@ def _with_trades(job: Job, names: Collection[str], trades: tuple[Trade, ...]) ->
 
 
 def shares_of(job: Job, pooled: bool) -> list[Share]:
-    """`job` has its dates. It is one share, unless it is `pooled` or its values would fill too much memory."""
+    """`job` has its dates. It is one share, unless it is `pooled` or its values take too much memory."""
     members = collections.defaultdict(list)
     for trade in job.trades:
         members[trade.netting_set].append(trade)
@@ -58,10 +59,14 @@ def shares_of(job: Job, pooled: bool) -> list[Share]:
         name: sum(1 if type(own) in (Swap, Legs) else _SWAPS for own in members[name]) for name in members
     }
     most_work = sum(work.values()) / (_FOR_A_POOL if pooled else 1)
+    sizes = _values(job, members)
+    most_values = sum(sizes.values()) / math.ceil(sum(sizes.values()) / _VALUES)
     groups: list[list[str]] = [[]]
     values = done = 0
-    for name, own in _values(job, members).items():
-        if groups[-1] and (values + own > _VALUES or done + work[name] / 2 > most_work):
+    for name, own in sizes.items():
+        if groups[-1] and (
+            values >= most_values or values + own > _VALUES or done + work[name] / 2 > most_work
+        ):
             groups.append([])
             values = done = 0
         groups[-1].append(name)

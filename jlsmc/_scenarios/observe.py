@@ -67,6 +67,7 @@ def observe(
     # On the host, a few times at once: one program then serves schedules of any length.
     found = take(factors, lookup.step)
     off_grid = np.flatnonzero(lookup.elapsed > 0)
+    factors = jax.device_put(factors)
     for places in (off_grid[k : k + _TIMES] for k in range(0, len(off_grid), _TIMES)):
         padded = Lookup(*(np.pad(x[places], (0, _TIMES - len(places))) for x in lookup))  # type: ignore[arg-type]
         bridges = _bridged(market.world, factors, padded, mixing, seed, block.indices)

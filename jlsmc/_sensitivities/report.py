@@ -150,8 +150,9 @@ def _thetas(job: Job, executor: Executor, found: Derivatives) -> None:
     planned, layout = plan(replace(job, valuation=TodayOnly()))
     rows = today.replicates(planned, layout, executor, theta=True)
     if not is_traced(rows) and (bad := [name for name, own in rows.items() if not _is_finite(own)]):
+        name = layout.holders[bad[0]].trades[0].trade.id
         raise JobError(
-            f"report.theta: that of trade {layout.holders[bad[0]].trades[0].trade.id} is not finite; its payoff or its model has no derivative "
+            f"report.theta: that of trade {name} is not finite; its payoff or its model has no derivative "
             "in time, as jumps of nearly one size have not"
         )
     members = collections.defaultdict(list)
@@ -159,7 +160,9 @@ def _thetas(job: Job, executor: Executor, found: Derivatives) -> None:
         members[layout.holders[name].netting_set].append(own)
         found.trades[name] = dict(zip(("theta", "theta_error"), today.summary(own), strict=True))
     for name, each in members.items():
-        found.sets[name] = dict(zip(("theta", "theta_error"), today.summary(sum(each)), strict=True))
+        found.sets[name] = dict(
+            zip(("theta", "theta_error"), today.summary(sum(each[1:], each[0])), strict=True)
+        )
 
 
 def derivatives(share: Share, outcome: Outcome, options: RunOptions, executor: Executor) -> Derivatives:

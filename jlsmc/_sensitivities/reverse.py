@@ -176,7 +176,7 @@ def gradients(
         passes = [set_pass(one, wanted[one.name]) for one in chunk]
         by_group = iter(_on_groups(passes, executor, backwards))
         rows = np.zeros((lanes, vector.size))
-        places = {}
+        places: dict[tuple[str, str], slice] = {}
         for one, own in zip(chunk, passes, strict=True):
             cotangents = list(itertools.islice(by_group, groups))
             for key in own.keys:
@@ -233,7 +233,7 @@ class _Vector:
 
 
 def _step_share(fits: Sequence[Fit | None]) -> float:
-    """Every group has the same time steps, so their spread cannot show the steps' bias. The values' stands in."""
+    """The groups share their time steps, so their spread cannot show that bias. The values' stands in."""
     biases = filter(None, step_biases_of(fits))
     return max((float(np.abs(relative_bias(bias)).max()) for bias in biases), default=0.0)
 

@@ -88,9 +88,10 @@ def days_before(days: tuple[str, ...], lag: int, calendar: str | None) -> tuple[
 
 
 class Coupons(Module):
-    """The coupons that an exercise enters, one leg after another. One that has not fixed is a sum of two bonds.
+    """The coupons that an exercise enters, one leg after another.
 
-    It is worth `at_end` at its payment, `ends`, plus `at_start` at `starts`. A fixed coupon `fixes` at its start.
+    One that has not fixed is a sum of two bonds: `at_end` at its payment, `ends`, and `at_start` at `starts`.
+    A fixed coupon `fixes` at its start.
     """
 
     starts: Float[Array, " coupons"]

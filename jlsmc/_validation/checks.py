@@ -35,7 +35,7 @@ def check(job: Job) -> tuple[str, ...]:
     """Raise a `JobError` with all of a job's mistakes, or return its warnings, without running it."""
     job = with_dates(as_arrays(job))
     problems = job_problems(job)
-    mistakes = []
+    mistakes: list[str] = []
     remarks = []
     for share in shares_of(job, False):
         try:
@@ -49,7 +49,7 @@ def check(job: Job) -> tuple[str, ...]:
 
 
 def problems_of_shares(shares: Sequence[Share], cube: bool) -> list[str]:
-    problems = []
+    problems: list[str] = []
     for share in shares:
         try:
             checked_plan(share.valued, [], cube)

@@ -226,7 +226,8 @@ def date_warnings(job: Job, findings: Iterable[DateFinding]) -> Iterator[str]:
         if not cause.startswith(_ENDS_EARLY):
             yield _advice(job, own)
             continue
+        end = min(finding.end for finding in own)
         yield (
             f"netting set {listed([finding.name for finding in own])}: {cause}, so its EPE, PFE and any XVA "
-            f"miss all of their exposure; add scenarios.dates before {min(finding.end for finding in own):.4g}"
+            f"miss all of their exposure; add scenarios.dates before {end:.4g}"
         )

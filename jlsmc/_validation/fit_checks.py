@@ -58,8 +58,9 @@ def check_finite(outcome: Outcome) -> None:
         for part in jax.tree.leaves(group.measures):
             if len(bad := np.argwhere(~np.isfinite(part).all(tuple(range(2, part.ndim))))):
                 holder = outcome.layout.holders[items[bad[0][0]][bad[0][1]]]
+                names = listed([own.trade.id for own in holder.trades])
                 raise JobError(
-                    f"trades.{listed([own.trade.id for own in holder.trades])}: its value is not finite; a parameter is too "
+                    f"trades.{names}: its value is not finite; a parameter is too "
                     "large, or its payoff is undefined on some paths (the LMM has no bonds beyond the "
                     "current period)"
                 )
