@@ -101,7 +101,7 @@ def run(options):
     for (payoff, title), ax in zip(TITLES.items(), axes, strict=True):
         for effort, shift, colour in (("small", -0.2, "noise"), ("default", 0.2, "lsmc")):
             own = table[(table["payoff"] == payoff) & (table["effort"] == effort)]
-            places = own["basis"].map(list(BASES).index) + shift
+            places = [list(BASES).index(name) + shift for name in own["basis"]]
             bars = ax.barh(places, own["value error %"], 0.4, color=COLOURS[colour], label=f"{effort} effort")
             ax.bar_label(bars, [f" {seconds:.1f} s" for seconds in own["CPU s"]], size=8)
         ax.set(title=title, xscale="log", xlim=(0.1, 200), xlabel="RMS error of a value, % of peak EE")

@@ -67,7 +67,7 @@ def test_the_other_sections_print_their_tables_with_small_errors(monkeypatch, ca
     monkeypatch.setattr(cases, "failures", [])
     monkeypatch.setattr(page, "PEER", "an-absent-package")
     printed = {}
-    for name in ("rates", "book", "gradient", "scale", "hard", "pricing", "desk", "device"):
+    for name in ("rates", "book", "gradient", "scale", "hard", "pricing", "desk", "bank", "device"):
         sections.ALL[name](jobs.QUICK)
         printed[name] = capsys.readouterr().out
     assert not cases.failures and all(map(rows, printed.values()))

@@ -378,3 +378,23 @@ def test_incremental_adds_the_trades_of_a_table_or_a_list_to_a_saved_run(command
     ):
         status, _, error = command(f"incremental {line}")
         assert status == 2 and message in error
+
+
+def test_local_workers_give_one_processs_numbers_and_a_netted_cube_prices_a_new_trade(command, folder):
+    put = "{id: put, type: european, underlying: ACME, option: put, strike: 90, expiry: 1, netting_set: b}"
+    (folder / "job.yaml").write_text(JOB.replace("expiry: 1}]", f"expiry: 1}}, {put}]"))
+    (folder / "new.yaml").write_text(f"[{put.replace('id: put', 'id: new')}]")
+    assert command("run job.yaml --out one")[0] == 0
+    assert command("run job.yaml --out two --workers 2 --netted --resume")[0] == 0
+    one, two = jlsmc.Result.load("one"), jlsmc.Result.load("two")
+    np.testing.assert_allclose(two.netting_sets["b"].ee, one.netting_sets["b"].ee, rtol=1e-12)
+    assert not two.cube.values and not list(Path("two").glob(".*"))
+    assert command("incremental two new.yaml --out change")[0] == 0
+    change = jlsmc.Result.load("change").netting_sets["b"]
+    np.testing.assert_allclose(change.ee, one.netting_sets["b"].ee, rtol=1e-9)
+
+
+@pytest.mark.parametrize("options", ["--workers 2 --shard", "--workers 2 --dask x", "--dask nonsense://"])
+def test_workers_that_cannot_be_had_are_refused(command, options):
+    status, _, message = command(f"run job.yaml --out out {options}")
+    assert status == 2 and message.startswith("--") and not Path("out").exists()

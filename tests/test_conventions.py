@@ -212,7 +212,7 @@ def test_each_cause_has_one_warning():
     market = jlsmc.Market("EUR", {"EUR": 0.02, "USD": 0.04, "EURIBOR6M": 0.03})
     trades = [swap(id=f"s{k}") for k in range(6)]
     sets = dict.fromkeys(("default", "A", "B"), jlsmc.NettingSet())
-    empty, unused, unmodelled = jlsmc.check(job(trades, market, {}, netting_sets=sets))
+    unmodelled, empty, unused = jlsmc.check(job(trades, market, {}, netting_sets=sets))
     assert empty.startswith("netting set A (like B) has no trades")
     assert unused.startswith("market.curves.EURIBOR6M (like USD): is not used")
     assert unmodelled.startswith("trades.s0 (like s1, s2, s3 and 2 more): EUR has no scenario model")

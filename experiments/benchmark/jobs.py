@@ -37,6 +37,12 @@ class Sizes:
     many_scenarios: int = 1_000_000
     many_gradient_scenarios: int = 100_000
     device_scenarios: int = 100_000
+    # Swaps in banks' books, a hundred to a netting set; and in the book whose risks are taken.
+    banks: tuple[int, ...] = (10_000, 100_000)
+    risk_swaps: int = 5000
+    mixed_trades: int = 300
+    mixed_scenarios: int = 2048
+    shared_exotics: int = 320
     repeats: int = 7
 
 
@@ -63,6 +69,10 @@ QUICK = Sizes(
     many_scenarios=512,
     many_gradient_scenarios=512,
     device_scenarios=512,
+    banks=(200,),
+    risk_swaps=0,
+    mixed_trades=0,
+    shared_exotics=0,
     repeats=1,
 )
 

@@ -10,6 +10,7 @@ import jlsmc
 
 from ..common import profiles_of, worst
 from . import cases, exact_equity, exact_rates, jobs, page, recipe
+from .bank import bank
 from .cases import attempt, measure
 from .desk import desk
 from .device import device
@@ -188,5 +189,5 @@ def scale(sizes):
 
 ALL = {
     section.__name__: section
-    for section in (equity, rates, book, hard, pricing, desk, gradient, scale, device)
+    for section in (equity, rates, book, hard, pricing, desk, bank, gradient, scale, device)
 }

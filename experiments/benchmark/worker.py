@@ -17,7 +17,11 @@ def peak_mebibytes():
     status = Path("/proc/self/status")
     if status.exists() and (peak := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
         return int(peak[1]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+    return mebibytes(resource.RUSAGE_SELF)
+
+
+def mebibytes(who):
+    return resource.getrusage(who).ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
 
 
 def timed(function, repeats, once_above=np.inf):

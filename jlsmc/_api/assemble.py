@@ -63,7 +63,7 @@ def cube_of(layout: Layout, computed: Computed, count: int) -> Cube | None:
     netted = {name: arrays_of(totals, layout, name) for name in layout.slots}
     by_name = by_holder(layout.ids, values)
     values = {name: by_name[name] for name in layout.trades if by_name.get(name) is not None}
-    return Cube(layout.times, values, factors, numeraire, netted)
+    return Cube(layout.times, values, factors, numeraire, netted)  # type: ignore[arg-type]
 
 
 def _with_extras(cube: Cube | None, outcome: Outcome) -> Cube | None:
@@ -122,7 +122,7 @@ def part_of(
         exact = {name: npv for block in flows for name, npv in block.by_trade().items()}
         trades |= {name: as_measures({"npv": npv, "npv_error": 0 * npv}) for name, npv in exact.items()}
     cube = _with_extras(cube_of(layout, computed, planned.generator.count), outcome)
-    result = ResultData(job.market.currency, times, trades, sets, cube=cube, calibration=layout.calibration)
+    result = ResultData(job.market.currency, times, trades, sets, cube=cube, calibration=layout.calibration)  # type: ignore[arg-type]
     remarks = [*plan_remarks(job, planned, layout), *map(Remark.alone, warnings)]
     if traced:
         return Part(result, remarks, [])

@@ -59,7 +59,7 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
             "changed book",
             stacklevel=2,
         )
-    dated = on_dates(job, result.times) if chosen else job
+    dated = on_dates(job, result.times) if chosen else job  # type: ignore[arg-type]
     alone = replace(of_sets(dated, [name]), trades=trades, report=Report(job.report.pfe, by_trade=False))
     if job.netting_sets and name not in job.netting_sets and name != "default":
         raise JobError(*misnamed_sets(replace(job, trades=trades)))
@@ -118,7 +118,7 @@ def _on_days(arrays: dict[str, Array], days: Times, scenarios: int) -> dict[str,
     flows = np.zeros((len(days), scenarios))
     if "flows" in arrays:
         flows[locate(arrays["payment_days"], days)] = arrays["flows"]
-    return others | {"flows": flows}
+    return others | {"flows": flows}  # type: ignore[return-value]
 
 
 def _check_dates(job: Job, layout: Layout, name: str) -> None:

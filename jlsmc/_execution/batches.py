@@ -49,7 +49,7 @@ def stack(items: Sequence[Item]) -> Item:
 
 def stack_numbers(parts: Sequence[Scalar]) -> Array:
     if not is_traced(parts):
-        return np.asarray(parts) if len(parts) > 1 else np.asarray(parts[0])[None]
+        return np.asarray(parts) if len(parts) > 1 else np.asarray(parts[0])[None]  # type: ignore[return-value]
     # A thousand trades may hold the same traced rate, which should enter the program once.
     distinct = {id(part): part for part in parts}
     places = {key: k for k, key in enumerate(distinct)}

@@ -22,6 +22,8 @@ from .._time import MINUTE, Times, merge
 _SIZES = (128, 256, 512)
 # The least that is left for the time between jumps.
 _FREE = 64
+# With no spike after each, more payments than this are so small that a sample of them will do.
+_MOST_WITHOUT_SPIKES = 512
 
 
 class Paying(NamedTuple):
@@ -35,6 +37,11 @@ class Paying(NamedTuple):
     @property
     def spiky(self) -> bool:
         return bool(self.period) and not self.unpaid
+
+    @property
+    def sampled(self) -> bool:
+        """Whether its payments get no dates of their own."""
+        return not self.spiky and len(self.times) > _MOST_WITHOUT_SPIKES
 
     def jumps(self, times: Times) -> Times:
         """The last moments before the jumps that payments at `times` cause."""
@@ -73,7 +80,7 @@ def chosen_dates(sets: Sequence[Paying]) -> Times:
     for own, times in [*((own, own.times[-1:]) for own in ordered), *((own, own.times) for own in ordered)]:
         if len(times) <= _FREE and len(more := merge(fixed, own.jumps(times))) <= _SIZES[0] - _FREE:
             fixed = more
-    return _filled(fixed, ends, _SIZES[0])
+    return _filled(fixed, ends, _SIZES[any(own.sampled for own in sets)])
 
 
 def _filled(fixed: Times, ends: Times, size: int) -> Times:

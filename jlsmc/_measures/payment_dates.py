@@ -44,7 +44,7 @@ class Cells(NamedTuple):
         def span(lag: float) -> Int[np.ndarray, "2 cells"]:
             return payments.searchsorted(np.stack([middles, dates[places] + MINUTE]) - lag, "right")
 
-        cells = cls(places, np.diff(edges) / np.diff(dates)[places - 1], span(period * unpaid), span(period))
+        cells = cls(places, np.diff(edges) / np.diff(dates)[places - 1], span(period * unpaid), span(period))  # type: ignore[arg-type]
         missing = len(dates) + 2 * size - len(middles)
         return jax.tree.map(lambda x: np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)]), cells)
 

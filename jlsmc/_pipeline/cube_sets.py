@@ -40,7 +40,7 @@ def arrays_of(totals: Totals, layout: Layout, name: str) -> dict[str, Array]:
         found["default"] = totals["defaults"][layout.wrong_way.index(name)]
     if (days := layout.payment_days.get(name)) is not None:
         found["flows"] = totals["flows"][layout.payment_dates[name].row][: len(days)]
-        found["payment_days"] = days
+        found["payment_days"] = days  # type: ignore[assignment]
     return found
 
 

@@ -108,7 +108,7 @@ def windows_of(layout: Layout, holders: Sequence[str]) -> Windows:
     dates = np.minimum(layout.times.searchsorted(days - MINUTE), len(layout.times) - 1)
     # Hours, and not minutes, which float32 could not resolve after some decades.
     starts = np.maximum(days - 360 * MINUTE, np.append(0, days[:-1]))
-    windows = Windows(dates, np.where(pays, starts, days), days)
+    windows = Windows(dates, np.where(pays, starts, days), days)  # type: ignore[arg-type]
     return jax.tree.map(lambda column: np.pad(column, (0, layout.payment_room - len(days))), windows)
 
 

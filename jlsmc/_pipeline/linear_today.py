@@ -43,7 +43,7 @@ def _unit_values(market: Submarket, books: Books, given: Float[Array, " rows"] |
 
 def _given_today(generator: Generator) -> Float[Array, " rows"] | None:
     has_curves = generator.external is not None and generator.external.zero_rates
-    return generator(np.zeros(1, int)).table[:, 0, 0] if has_curves else None
+    return generator(np.zeros(1, int)).table[:, 0, 0] if has_curves else None  # type: ignore[arg-type]
 
 
 def todays_flows(planned: PlannedJob, layout: Layout) -> Iterator[TodaysFlows]:

@@ -268,7 +268,12 @@ def allocate(
                 None if stacked.payments is None else stack([windows_of(layout, item) for item in items])
             )
             work = _Allocating(
-                take(group.items, kept), take(own, kept), slots[kept], stacked, places, windows
+                take(group.items, kept),
+                take(own, kept),
+                slots[kept],
+                stacked,
+                places,
+                windows,  # type: ignore[arg-type]
             )
             batches.append(Batch(GroupSettings.of(group, options), work))
             ids.append(items)

@@ -1,19 +1,22 @@
 """A trade's risks, for initial margin: how its value moves with each driver, on each scenario."""
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import Scalar, flatten, recomputing_map, safe_divide, safe_sqrt, take, unless_skipped
+from .._estimators.books import Books
 from .._estimators.values import Observed
 from .._execution.programs import compiled
 from .._measures.initial_margin import Risks
 from .._models.merton import Merton
 from .._models.model import INSTANT
 from .._models.world import Factors, World
+from .._trades.vanilla import Forward
 from .value import Valuing
 
 # A spot that a margin's move would take below 0 keeps this share of itself.
@@ -138,6 +141,13 @@ def _curvatures(
     return shares * jnp.where(moves > 0, along, against), shares * jnp.where(moves > 0, against, along)
 
 
+def _with_options(books: Books) -> Iterator[Bool[Array, " trades"]]:
+    """For each book that has caps or floors, the holders of any."""
+    for book in books.books:
+        if book.singles is not None and (options := book.singles.options) is not None:
+            yield ((options.capped | options.floored)[:, None] & (book.single_amounts != 0)).any(0)
+
+
 @compiled
 def risks(
     valuing: Valuing, observed: Observed, scales: Float[Array, " trades"], errors: bool
@@ -149,9 +159,12 @@ def risks(
     world = valuing.market.world
     books = valuing.holding.books
     slopes = jax.tree.map(lambda x: x.swapaxes(0, 1), deltas(valuing, observed, errors))
-    # A bond's convexity is too slight to matter over a margin's horizon.
-    singles = [] if books is None else [book.singles for book in books.books]
-    curved = valuing.estimator is not None or any(own and own.options is not None for own in singles)
+    # A linear trade's convexity is too slight to matter over a margin's horizon.
+    has_payoff = valuing.priced is not None and type(valuing.priced.payoff.value) is not Forward
+    with_options = [] if books is None else list(_with_options(books))
+    curved = has_payoff or bool(with_options)
+    if not has_payoff:
+        scales = scales * functools.reduce(jnp.logical_or, with_options, False)
 
     def on_row(row: tuple[Scalar, Factors, tuple[Factors, Factors | None]]) -> PyTree:
         time, factors, (own, drawn) = row

@@ -29,7 +29,7 @@ from .coupon_columns import coupon_columns, snapped
 from .fixings import Fixings
 from .legs import BoundLeg, LegBinder, Projection, projection_of
 
-_NO_HISTORY = History(np.zeros(0, bool), np.ones((0, 1)))
+_NO_HISTORY = History(np.zeros(0, bool), np.ones((0, 1)))  # type: ignore[arg-type]
 _SCENARIO_DYNAMICS = ScenarioDynamics()
 
 
@@ -185,8 +185,8 @@ class Binder:
         if isinstance(trade, Barrier):
             past = self.fixings.past_spots(observables, self.parts.world)
             events = trade._after_fixings(events, *past, job._clock)
-        times = snapped(events.times, valuations.distinct)
-        payments = snapped(events.payments, merge(valuations.distinct, times))
+        times = snapped(events.times, valuations.distinct)  # type: ignore[arg-type]
+        payments = snapped(events.payments, merge(valuations.distinct, times))  # type: ignore[arg-type]
         return replace(events, times=times, payments=payments), legs
 
     def _with_past_events(self, resolved: ResolvedTrade) -> ResolvedTrade:
@@ -205,9 +205,9 @@ class Binder:
                 resolved.legs, [0] * len(resolved.legs), (), merge(valuations.distinct, events.times)
             )
             times = own.periods.starts, own.periods.ends, own.periods.fixes
-            coupons = Coupons(*times, own.indices > 0, own.fixed, own.floating, np.zeros(len(own.indices)))
+            coupons = Coupons(*times, own.indices > 0, own.fixed, own.floating, np.zeros(len(own.indices)))  # type: ignore[arg-type]
             events = replace(events, _coupons=coupons)
-        history = self.fixings.history(names, events.times, wanted)
+        history = self.fixings.history(names, events.times, wanted)  # type: ignore[arg-type]
         return resolved._replace(events=events, history=history, projection=projection)
 
 

@@ -37,7 +37,7 @@ class Entries(NamedTuple):
 def summed_by(places: Int[np.ndarray, " entries"], amounts: Float[Array, " entries"], size: int) -> Array:
     if is_traced(amounts):
         return jnp.zeros(size).at[places].add(amounts)
-    return np.bincount(places, amounts, size).astype(float)
+    return np.bincount(places, amounts, size).astype(float)  # type: ignore[return-value]
 
 
 class Table(NamedTuple):
@@ -112,19 +112,19 @@ def tables_of(
 
 def _is_single(coupons: CouponColumns) -> Bool[np.ndarray, " coupons"]:
     single = np.zeros(len(coupons.trades), bool) if coupons.resets is None else coupons.resets.waiting
-    return single if coupons.options is None else single | coupons.options.capped | coupons.options.floored
+    return single if coupons.options is None else single | coupons.options.capped | coupons.options.floored  # type: ignore[return-value]
 
 
 def _from_today(periods: Periods) -> Periods:
     starts, fixes, firsts = np.maximum([periods.starts, periods.fixes, periods.firsts], 0)
-    return periods._replace(starts=starts, fixes=fixes, firsts=firsts, given=np.zeros(len(starts)))
+    return periods._replace(starts=starts, fixes=fixes, firsts=firsts, given=np.zeros(len(starts)))  # type: ignore[arg-type]
 
 
 def _closed_periods(periods: Periods) -> Periods:
     """Each pays 1 at its end."""
     ends = periods.ends
     zeros = np.zeros(len(ends))
-    return Periods(ends, ends, periods.fixes, ends, ends, zeros, zeros > 0, zeros.astype(int))
+    return Periods(ends, ends, periods.fixes, ends, ends, zeros, zeros > 0, zeros.astype(int))  # type: ignore[arg-type]
 
 
 def _netted(periods: Periods, indices: np.ndarray, trades: np.ndarray, amounts: Array) -> Table:
@@ -148,7 +148,7 @@ def _singles(coupons: CouponColumns, quantities: Array) -> Table:
     return Table(rows, own.periods.ends, Entries(np.arange(len(order)), own.trades, quantities))
 
 
-def sizes_of(tables: Tables, lag: float) -> BookSizes:
+def sizes_of(tables: Tables, lag: float, least_slabs: int) -> BookSizes:
     """`lag` is the longest time for which a flow still counts after it is due."""
     known, term, overnight, singles = (len(table.ends) for table in tables[:4])
     coupons = tables.singles.rows
@@ -157,8 +157,8 @@ def sizes_of(tables: Tables, lag: float) -> BookSizes:
         term=_padded_length(term),
         overnight=_padded_length(overnight),
         singles=singles and bucket(singles, 64, 4),
-        running_term=_running_slabs(tables.term.rows, lag),
-        running_overnight=_running_slabs(tables.overnight.rows, lag),
+        running_term=_running_slabs(tables.term.rows, lag, least_slabs),
+        running_overnight=_running_slabs(tables.overnight.rows, lag, least_slabs),
         options=bool(singles) and coupons.options is not None,
         resets=bool(singles) and coupons.resets is not None,
         compounds=bool(overnight or coupons.compounds.any()),
@@ -175,13 +175,13 @@ def _half_octave(size: int, least: int) -> int:
     return 3 * whole // 4 if whole > 2 * least and size <= 3 * whole // 4 else whole
 
 
-def _running_slabs(periods: Periods, lag: float) -> int:
+def _running_slabs(periods: Periods, lag: float, least: int) -> int:
     if not len(periods.ends):
         return 0
     firsts = np.arange(0, len(periods.ends), SLAB)
     opens = np.sort(np.minimum.reduceat(periods.fixes, firsts)) - 2 * MINUTE
     closes = np.sort(np.maximum.reduceat(periods.ends, firsts)) + lag + 2 * MINUTE
-    return _half_octave(int((np.arange(1, len(opens) + 1) - closes.searchsorted(opens)).max()), 2)
+    return _half_octave(int((np.arange(1, len(opens) + 1) - closes.searchsorted(opens)).max()), least)
 
 
 def _padded(rows: PyTree, size: int) -> PyTree:
@@ -193,15 +193,15 @@ def padded_times(times: Times, size: int) -> Times:
 
 
 def _padded_periods(periods: Periods, size: int) -> Periods:
-    times = [padded_times(times, size) for times in periods[:5]]
-    return Periods(*times, *_padded(periods[5:], size))
+    times = [padded_times(times, size) for times in periods[:5]]  # type: ignore[arg-type]
+    return Periods(*times, *_padded(periods[5:], size))  # type: ignore[arg-type]
 
 
 def _padded_singles(coupons: SingleCoupons, sizes: BookSizes) -> SingleCoupons:
     """A block that has no option, or no reset, takes idle ones if the other blocks of its group have any."""
     zeros = np.zeros(len(coupons.compounds))
-    options = coupons.options or CapsAndFloors(zeros, zeros, zeros > 0, zeros > 0, zeros > 0)
-    resets = coupons.resets or Resets(zeros > 0, zeros)
+    options = coupons.options or CapsAndFloors(zeros, zeros, zeros > 0, zeros > 0, zeros > 0)  # type: ignore[arg-type]
+    resets = coupons.resets or Resets(zeros > 0, zeros)  # type: ignore[arg-type]
     coupons = coupons._replace(
         options=options if sizes.options else None, resets=resets if sizes.resets else None
     )
@@ -216,7 +216,7 @@ def _book(tables: Tables, sizes: BookSizes, holders: Int[np.ndarray, " trades"],
 
     has_singles = sizes.singles > 0
     return Book(
-        maturities=padded_times(tables.known.ends, sizes.known),
+        maturities=padded_times(tables.known.ends, sizes.known),  # type: ignore[arg-type]
         amounts=tables.known.entries.summed(holders, (sizes.known, width)),
         term=floating(tables.term, sizes.term),
         overnight=floating(tables.overnight, sizes.overnight),
@@ -250,7 +250,9 @@ class BlockSizes(NamedTuple):
     def of(cls, tables: Sequence[Tables], first: ResolvedTrade, grid: Times) -> "BlockSizes":
         valuations = first.valuations
         lag = float((valuations.times - valuations.cutoffs).max())
-        books = tuple(sizes_of(own, lag) for own in tables)
+        # With room for this many running periods, most blocks of swaps share a program.
+        least_slabs = 8 if first.is_linear else 2
+        books = tuple(sizes_of(own, lag, least_slabs) for own in tables)
         compounds = any(own.compounds for own in books)
         return cls(books, bucket(len(account_nodes(grid, valuations.distinct)), 64) if compounds else 0)
 
@@ -277,10 +279,10 @@ def books_of(
         if (singles := book.singles) is not None:
             wanted.append((singles.periods.fixes, singles.periods.open & ~singles.compounds))
             wanted += [] if singles.resets is None else [(singles.resets.times, singles.resets.waiting)]
-    lookups = [Lookup.of(times, grid, needed & (times <= valued[-1] + MINUTE)) for times, needed in wanted]
+    lookups = [Lookup.of(times, grid, needed & (times <= valued[-1] + MINUTE)) for times, needed in wanted]  # type: ignore[arg-type]
     nodes = None
     if sizes.nodes:
         nodes = account_nodes(grid, valued)
         nodes = np.pad(nodes, (0, sizes.nodes - len(nodes)), "edge")
         lookups.append(Lookup.of(nodes, grid))
-    return Books(books, nodes, first.settles_in_cash), lookups
+    return Books(books, nodes, first.settles_in_cash), lookups  # type: ignore[arg-type]

@@ -70,7 +70,7 @@ def coupon_columns(
     quoted = by_period(_quoted_accruals)
     floating = annuity * by_leg(lambda leg: leg.gearing) * (floats / np.where(quoted > 0, quoted, 1))
     return CouponColumns(
-        periods=Periods(starts, ends, fixes, firsts, lasts, given, opens, curves[indices]),
+        periods=Periods(starts, ends, fixes, firsts, lasts, given, opens, curves[indices]),  # type: ignore[arg-type]
         trades=np.asarray(trades)[owners],
         indices=indices,
         compounds=np.array([leg.overnight for leg in legs])[owners],
@@ -94,7 +94,7 @@ def _quoted_accruals(leg: Leg) -> Times:
 
 def _shares(bound: BoundLeg) -> Float[Array, " periods"]:
     shares = np.ones(len(bound.leg.periods.ends)) if bound.leg.shares is None else bound.leg.shares
-    return shares if bound.resets is None else shares * bound.resets.rates
+    return shares if bound.resets is None else shares * bound.resets.rates  # type: ignore[return-value]
 
 
 def _with_past(
@@ -135,4 +135,4 @@ def _resets(bound: Sequence[BoundLeg], anchors: Times) -> Resets | None:
         zeros if own.leg.reset is None else own.leg.reset.times
         for own, zeros in zip(bound, none, strict=True)
     ]
-    return Resets(np.concatenate(waiting), snapped(np.concatenate(times), anchors))
+    return Resets(np.concatenate(waiting), snapped(np.concatenate(times), anchors))  # type: ignore[arg-type]

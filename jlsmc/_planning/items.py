@@ -135,13 +135,13 @@ def _item(valuations: ValuationTimes, holding: Holding, lookups: list[Lookup], g
         np.concatenate([own, *(np.broadcast_to(x, (len(times), len(x))) for x in shared)], 1)
         for own, *shared in columns
     )
-    return Item(None, None, None, holding, RowTimes(times, cutoffs), locate(times, distinct), lookup)
+    return Item(None, None, None, holding, RowTimes(times, cutoffs), locate(times, distinct), lookup)  # type: ignore[arg-type]
 
 
 def linear_item(block: LinearBlock, group: LinearGroup, parts: MarketParts, grid: Times) -> Item:
     first = block.trades[0]
     books, lookups = books_of(block.tables, group.sizes, block.holders, group.width, first, grid)
-    holding = Holding(np.ones(group.width), np.zeros(0), books, 0.0, 0)
+    holding = Holding(np.ones(group.width), np.zeros(0), books, 0.0, 0)  # type: ignore[arg-type]
     return _item(first.valuations, holding, lookups, grid)._replace(market=parts.submarket(first.observables))
 
 
@@ -189,7 +189,7 @@ def trade_item(
         books, of_books = books_of(tables, book_sizes, np.zeros(1, int), 1, resolved, grid)
         lookups += of_books
     quantity = stack_numbers([resolved.trade.quantity])
-    holding = Holding(quantity, signs, books, float(resolved.trade._delivers), sizes.owed_flows)
+    holding = Holding(quantity, signs, books, float(resolved.trade._delivers), sizes.owed_flows)  # type: ignore[arg-type]
     item = _item(resolved.valuations, holding, lookups, grid)
     if resolved.projection is not None:
         terms = terms | {"basis": resolved.projection.basis(terms["start"], terms["end"])}

@@ -18,6 +18,8 @@ from .books import BlockSizes, Tables, tables_of
 # maps fresh pages for an array of 32 MiB, which takes longer than filling it.
 _TRADES = 16
 _TRADE_VALUES = 7 * 2**19
+# With this many trades, sharing the bonds among a few times more of them gains more than those pages cost.
+_MANY, _WIDER = 96, 3
 # Netting sets share their running coupons, so their blocks are as wide as this many values allow.
 _NETTED_VALUES = 2**26
 
@@ -88,7 +90,7 @@ def linear_groups(
 def _width(holders: int, values: int, kinds: int, by_trade: bool) -> int:
     """Each holder has so many `values` on each kind of row."""
     if by_trade:
-        return int(np.clip(_TRADE_VALUES // values, 1, _TRADES))
+        return int(np.clip(_TRADE_VALUES // values, 1, _TRADES)) * (_WIDER if holders >= _MANY else 1)
     room = min(bucket(holders, 1, 4), _TRADES * math.ceil(holders / _TRADES))
     return int(np.clip(_NETTED_VALUES // (kinds * values), 1, room))
 

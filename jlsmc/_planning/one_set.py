@@ -61,5 +61,5 @@ def _layout(layout: Layout, name: str, ids: list[list[list[str]]]) -> Layout:
         drivers=_only(layout.drivers, name),
         wrong_way=[name] * (name in layout.wrong_way),
         payment_days=_only(layout.payment_days, name),
-        payment_dates={key: own._replace(row=np.asarray(0)) for key, own in payment_dates.items()},
+        payment_dates={key: own._replace(row=np.asarray(0)) for key, own in payment_dates.items()},  # type: ignore[arg-type]
     )

@@ -16,9 +16,6 @@ from .._trades.barrier import Barrier
 from .._trades.base import Trade
 from .binding import Margin
 
-# Without a spike after each, more payments than this are so small that the dates' own sample of them will do.
-_MOST_WITHOUT_SPIKES = 512
-
 
 class PaymentDates(NamedTuple):
     """What netting takes of a set's payments. `row` is the set's own in the totals of `flows`."""
@@ -45,7 +42,7 @@ def payment_days(
         own = Paying(days[days < dates[-1] + MINUTE], name, *margins[name] or ())
         jumps = own.jumps(own.times)
         is_missed = (locate(jumps[jumps < dates[-1]], dates) < 0).any()
-        if is_missed and (own.spiky or len(own.times) <= _MOST_WITHOUT_SPIKES):
+        if is_missed and not own.sampled:
             found[name] = own.times
     return found
 
@@ -59,6 +56,6 @@ def payment_dates_of(
     days: Mapping[str, Times], margins: Mapping[str, Margin | None], dates: Times, size: int
 ) -> dict[str, PaymentDates]:
     return {
-        name: PaymentDates(np.asarray(row), Cells.of(own, dates, *margins[name] or Margin(0.0, False), size))
+        name: PaymentDates(np.asarray(row), Cells.of(own, dates, *margins[name] or Margin(0.0, False), size))  # type: ignore[arg-type]
         for row, (name, own) in enumerate(days.items())
     }

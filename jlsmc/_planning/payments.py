@@ -16,8 +16,8 @@ def payments_of(trade: Trade, events: Events, legs: Iterable[Leg]) -> list[Times
     if not len(events.times):
         return coupons
     if not events.exercisable.any():
-        return [events.payments, *coupons]
-    return coupons if coupons and trade._delivers and events.times[-1] >= 0 else [events.payments]
+        return [events.payments, *coupons]  # type: ignore[list-item]
+    return coupons if coupons and trade._delivers and events.times[-1] >= 0 else [events.payments]  # type: ignore[list-item]
 
 
 def after_today(payments: Iterable[Times]) -> Times:

@@ -189,7 +189,7 @@ def repeated_ids(job: Job) -> list[str]:
 def _holder(trades: list[ResolvedTrade], parts: MarketParts) -> Holder:
     market = parts.submarket(trades[0].observables)
     drivers = market.normals[: len(market.world.drivers)]
-    return Holder(trades[0].trade.netting_set, trades, drivers, payment_times(trades))
+    return Holder(trades[0].trade.netting_set, trades, drivers, payment_times(trades))  # type: ignore[arg-type]
 
 
 def _draft(

@@ -145,7 +145,8 @@ def test_tolerance_adds_work_until_it_is_met_or_says_that_it_could_not():
     start, _ = error(None, inner_paths=32)
     reached, warnings = error(0.7 * start, inner_paths=32)
     assert reached <= 0.7 * start and not other_than_dates(warnings)
-    assert "was not reached" in error(1e-4, basis=jlsmc.Polynomial(0), fit_scenarios=64, inner_paths=8)[1][0]
+    _, warnings = error(1e-4, basis=jlsmc.Polynomial(0), fit_scenarios=64, inner_paths=8)
+    assert any("was not reached" in line for line in warnings)
 
 
 def test_errors_cover_the_truth_over_many_seeds():

@@ -219,7 +219,7 @@ def test_reverse_mode_takes_cva_through_collateral_to_every_pillar_and_hazard_ra
     )
     found = jlsmc.run(job).netting_sets
     for path, step in zip(
-        paths, (np.array([0, 0.002, 0]), np.array([0, 0.002]), np.array(2000.0), np.array(0.002)), strict=True
+        paths, (np.array([0, 0.002, 0]), np.array([0, 0.002]), np.array(500.0), np.array(0.002)), strict=True
     ):
         ours = found["default"].sensitivities[path]
         slope, error = bumped(job, path, step, lambda result: result.netting_sets["default"].cva)

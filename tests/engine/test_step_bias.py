@@ -87,9 +87,11 @@ def test_a_continuous_barrier_near_the_spot_under_heston():
     option = ql.BarrierOption(ql.Barrier.UpOut, 120, 0, ql.PlainVanillaPayoff(ql.Option.Call, 100), exercise)
     exact = priced(option, ql.FdHestonBarrierEngine(heston_model(118), 200, 200, 30))
     trade = jlsmc.Barrier("A", "call", 100, 0.25, "up_and_out", 120, "continuous", id="t")
-    found = jlsmc.price(trade, market(118.0, 0.03), jlsmc.Heston(*HESTON), paths=2**17)
-    agrees(found.value, found.error, exact, 0.002 * exact)
-    assert found.error < 0.015 * exact
+    # The suite compiles without optimisation, at which XLA gets this program wrong in float32.
+    with jax.enable_x64(True):
+        found = jlsmc.price(trade, market(118.0, 0.03), jlsmc.Heston(*HESTON), paths=2**17)
+    agrees(float(found.value), float(found.error), exact, 0.002 * exact)
+    assert float(found.error) < 0.015 * exact
 
 
 def test_a_digitals_delta_counts_the_paths_on_which_hestons_variance_is_zero():

@@ -3,7 +3,7 @@ import pytest
 from support import call, equity_job, swap
 
 import jlsmc
-from jlsmc._measures.dates import Paying, chosen_dates
+from jlsmc._measures.dates import Paying, by_netting_set, chosen_dates
 from jlsmc._planning.dates import with_dates
 
 PERIOD = 14 / 365
@@ -40,18 +40,20 @@ def test_a_book_that_pays_every_day_has_a_bounded_number_of_dates_and_small_erro
     random = np.random.default_rng(0)
     book = [np.arange(end % 0.5, end + 0.1, 0.5) for end in random.uniform(1, 10, 300)]
     paid = np.sort(np.concatenate(book))
-    for period, most in ((None, 256), (PERIOD, 512)):
-        dates = chosen_dates([Paying(times, "A", period) for times in book])
-        assert len(dates) <= most and dates[-1] >= paid[-1]
-        np.testing.assert_allclose(
-            summed(lambda t: len(paid) - paid.searchsorted(t), dates), paid.sum(), rtol=0.01
-        )
-    spikes = summed(lambda t: paid.searchsorted(t) - paid.searchsorted(t - PERIOD), dates)
-    np.testing.assert_allclose(spikes, len(paid) * PERIOD, rtol=0.03)
+    dates = chosen_dates(by_netting_set(Paying(times, "A") for times in book))
+    assert len(dates) == 256 and dates[-1] >= paid[-1]
+    np.testing.assert_allclose(
+        summed(lambda t: len(paid) - paid.searchsorted(t), dates), paid.sum(), rtol=0.01
+    )
+
+
+def test_other_sets_do_not_pay_for_a_sets_spikes():
+    sets = [Paying(np.arange(1, 121) / 4, "A", PERIOD), Paying(np.array([1.0]), "B")]
+    assert len(chosen_dates(sets)) == 128
 
 
 def test_a_matured_book_still_has_dates():
-    assert chosen_dates([Paying(np.zeros(0), "A")])[-1] == 1
+    assert chosen_dates(by_netting_set([Paying(np.zeros(0), "A")]))[-1] == 1
 
 
 @pytest.mark.parametrize("today", ["2026-01-15", "2026-01-16", "2026-07-31"])

@@ -322,7 +322,7 @@ def test_saving_again_keeps_the_version_that_computed_the_numbers(make_result, t
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda r: r.update(version=2), "version: .* not 2; upgrade"),
+        (lambda r: r.update(version=3), "version: .* not 3; upgrade"),
         (lambda r: r.pop("version"), "version: expected"),
         (lambda r: r.pop("times"), "times: is missing"),
         (lambda r: r.update(trades=[]), "trades: expected a mapping"),
