@@ -95,10 +95,20 @@ def _bridged(
         }
         return _between(world, before, take(factors, at.step + 1), at, noise, draws)
 
-    def at_time(at: Lookup) -> Factors:
-        return jax.lax.cond(at.elapsed > 0, between, lambda before, _: before, take(factors, at.step), at)
+    def at_times(at: Lookup) -> Factors:
+        def off_grid(before: Factors) -> Factors:
+            # A time on the grid takes the middle of a step of a year, so that nothing is divided by 0.
+            is_off = at.elapsed > 0
+            safe = at._replace(span=jnp.where(is_off, at.span, 1), elapsed=jnp.where(is_off, at.elapsed, 0.5))
+            found = jax.vmap(between)(before, safe)
+            return jax.tree.map(lambda x, on_grid: jnp.where(is_off[:, None], x, on_grid), found, before)
 
-    return recomputing_map(at_time, lookup)
+        return jax.lax.cond((at.elapsed > 0).any(), off_grid, lambda before: before, take(factors, at.step))
+
+    count = len(lookup.step)
+    chunks = jax.tree.map(lambda x: jnp.pad(x, (0, -count % _TIMES)).reshape(-1, _TIMES), lookup)
+    found = recomputing_map(at_times, chunks)
+    return jax.tree.map(lambda x: x.reshape(-1, x.shape[-1])[:count], found)
 
 
 def _skew(slope: Scalar, volatility: Array, whole: Array, noise: Array, share: Scalar, span: Scalar) -> Array:
