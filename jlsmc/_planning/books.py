@@ -148,14 +148,16 @@ def _singles(coupons: CouponColumns, quantities: Array) -> Table:
     return Table(rows, own.periods.ends, Entries(np.arange(len(order)), own.trades, quantities))
 
 
-def sizes_of(tables: Tables, lag: float, least_slabs: int) -> BookSizes:
+def sizes_of(tables: Tables, lag: float, is_block: bool) -> BookSizes:
     """`lag` is the longest time for which a flow still counts after it is due."""
+    # With this much room most blocks of swaps share a program, and so do most swaptions.
+    least_rows, least_slabs = (256, 8) if is_block else (64, 2)
     known, term, overnight, singles = (len(table.ends) for table in tables[:4])
     coupons = tables.singles.rows
     return BookSizes(
-        known=_padded_length(max(known, 1)),
-        term=_padded_length(term),
-        overnight=_padded_length(overnight),
+        known=_padded_length(max(known, 1), least_rows),
+        term=_padded_length(term, least_rows),
+        overnight=_padded_length(overnight, least_rows),
         singles=singles and bucket(singles, 64, 4),
         running_term=_running_slabs(tables.term.rows, lag, least_slabs),
         running_overnight=_running_slabs(tables.overnight.rows, lag, least_slabs),
@@ -165,8 +167,8 @@ def sizes_of(tables: Tables, lag: float, least_slabs: int) -> BookSizes:
     )
 
 
-def _padded_length(size: int) -> int:
-    return size and (256 if size <= 256 else _half_octave(size, 1024))
+def _padded_length(size: int, least: int) -> int:
+    return size and (bucket(size, least, 4) if size <= 256 else _half_octave(size, 1024))
 
 
 def _half_octave(size: int, least: int) -> int:
@@ -250,9 +252,7 @@ class BlockSizes(NamedTuple):
     def of(cls, tables: Sequence[Tables], first: ResolvedTrade, grid: Times) -> "BlockSizes":
         valuations = first.valuations
         lag = float((valuations.times - valuations.cutoffs).max())
-        # With room for this many running periods, most blocks of swaps share a program.
-        least_slabs = 8 if first.is_linear else 2
-        books = tuple(sizes_of(own, lag, least_slabs) for own in tables)
+        books = tuple(sizes_of(own, lag, first.is_linear) for own in tables)
         compounds = any(own.compounds for own in books)
         return cls(books, bucket(len(account_nodes(grid, valuations.distinct)), 64) if compounds else 0)
 
