@@ -125,6 +125,8 @@ def _strongest(items: list[Any], most: int, size: Callable[[Any], float]) -> tup
 
 
 def _chosen(result: ResultData, trade: str | None, netting_set: str | None, most: int) -> list[Part]:
+    if trade in result.trades and result.job is not None and not result.job.report.by_trade:
+        raise JobError(f"trade: {trade!r} has only its npv, since the job has report.by_trade: false")
     walk.require_plain(result)
     if trade is not None and netting_set is not None:
         raise JobError("trade: give a trade or a netting_set, not both")

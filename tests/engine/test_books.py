@@ -100,6 +100,8 @@ def test_netting_first_changes_no_number_and_leaves_a_trade_only_its_npv():
         for found, exact in zip(*map(jax.tree.leaves, (result.netting_sets[name], own)), strict=True):
             np.testing.assert_allclose(found, exact, rtol=1e-5, atol=1e-7)
     assert list(result.trades) == list(each.trades)
+    with pytest.raises(jlsmc.JobError, match="only its npv"):
+        result.plot("t0")
     for name, own in result.trades.items():
         assert own.ee is None and own.pfe is None
         np.testing.assert_allclose(own.npv, each.trades[name].npv, rtol=1e-8)

@@ -1,5 +1,7 @@
 """Large results, with the sizes at which they start made small."""
 
+from pathlib import Path
+
 import equinox as eqx
 import numpy as np
 import pandas as pd
@@ -42,3 +44,11 @@ def test_a_missing_or_changed_table_is_named(result, tmp_path, damage):
     damage(tmp_path / "trade_measures.parquet")
     with pytest.raises(jlsmc.JobError, match=r"trade_measures\.parquet"):
         jlsmc.Result.load(tmp_path)
+
+
+def test_the_stored_sample_opens_whole():
+    """It must always open, so never regenerate it."""
+    result = jlsmc.Result.load(Path(__file__).parents[1] / "stored" / "version-2" / "result-parquet")
+    np.testing.assert_allclose(result.trades["long"].npv, 100 - 90 * np.exp(-0.05))
+    np.testing.assert_allclose(result.trades["short"].npv, 110 * np.exp(-0.05) - 100)
+    assert len(result.trades["long"].ee) == len(result.job.trades) == 2
