@@ -270,10 +270,10 @@ def allocate(
             work = _Allocating(
                 take(group.items, kept),
                 take(own, kept),
-                slots[kept],
+                slots[kept],  # type: ignore[arg-type]
                 stacked,
                 places,
-                windows,  # type: ignore[arg-type]
+                windows,
             )
             batches.append(Batch(GroupSettings.of(group, options), work))
             ids.append(items)

@@ -164,7 +164,7 @@ def risks(
     with_options = [] if books is None else list(_with_options(books))
     curved = has_payoff or bool(with_options)
     if not has_payoff:
-        scales = scales * functools.reduce(jnp.logical_or, with_options, False)
+        scales = scales * jnp.array(with_options, bool).any(0)
 
     def on_row(row: tuple[Scalar, Factors, tuple[Factors, Factors | None]]) -> PyTree:
         time, factors, (own, drawn) = row

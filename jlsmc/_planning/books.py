@@ -150,7 +150,7 @@ def _singles(coupons: CouponColumns, quantities: Array) -> Table:
 
 def sizes_of(tables: Tables, lag: float, is_block: bool) -> BookSizes:
     """`lag` is the longest time for which a flow still counts after it is due."""
-    # With this much room most blocks of swaps share a program, and so do most swaptions.
+    # With this much room most blocks of swaps share a program, and so do most single trades.
     least_rows, least_slabs = (256, 8) if is_block else (64, 2)
     known, term, overnight, singles = (len(table.ends) for table in tables[:4])
     coupons = tables.singles.rows
@@ -249,10 +249,10 @@ class BlockSizes(NamedTuple):
     nodes: int
 
     @classmethod
-    def of(cls, tables: Sequence[Tables], first: ResolvedTrade, grid: Times) -> "BlockSizes":
+    def of(cls, tables: Sequence[Tables], first: ResolvedTrade, grid: Times, width: int = 1) -> "BlockSizes":
         valuations = first.valuations
         lag = float((valuations.times - valuations.cutoffs).max())
-        books = tuple(sizes_of(own, lag, first.is_linear) for own in tables)
+        books = tuple(sizes_of(own, lag, width > 1) for own in tables)
         compounds = any(own.compounds for own in books)
         return cls(books, bucket(len(account_nodes(grid, valuations.distinct)), 64) if compounds else 0)
 

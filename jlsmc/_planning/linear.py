@@ -71,7 +71,7 @@ def linear_groups(
     for names in alike.values():
         first = holders[names[0]][0]
         kinds, dates = first.valuations.times.shape
-        width = _width(len(names), dates * scenarios, kinds, by_trade)
+        width = _width(len(names), dates * scenarios, kinds, by_trade) if len(holders) > 1 else 1
         projections = [parts.projections(unit) for unit in first.units]
         program = structure_of((parts.submarket(first.observables), [[*x.values()] for x in projections]))
         for start in range(0, len(names), width):
@@ -80,7 +80,9 @@ def linear_groups(
     # Groups that differ only in their margin terms share their sizes, and so their program.
     sizes: dict[Hashable, list[BlockSizes]] = collections.defaultdict(list)
     for (program, _), listed in blocks.items():
-        sizes[program] += [BlockSizes.of(block.tables, block.trades[0], grid) for block in listed]
+        sizes[program] += [
+            BlockSizes.of(block.tables, block.trades[0], grid, program[-1]) for block in listed
+        ]
     return [
         LinearGroup(listed, program[-1], BlockSizes.largest(sizes[program]))
         for (program, _), listed in blocks.items()
