@@ -48,7 +48,7 @@ def test_a_missing_or_changed_table_is_named(result, tmp_path, damage):
 
 def test_the_stored_sample_opens_whole():
     """It must always open, so never regenerate it."""
-    result = jlsmc.Result.load(Path(__file__).parents[1] / "stored" / "version-2" / "result-parquet")
+    result = jlsmc.Result.load(Path(__file__).parents[1] / "stored" / "version-2" / "parquet")
     np.testing.assert_allclose(result.trades["long"].npv, 100 - 90 * np.exp(-0.05))
     np.testing.assert_allclose(result.trades["short"].npv, 110 * np.exp(-0.05) - 100)
     assert len(result.trades["long"].ee) == len(result.job.trades) == 2
