@@ -18,15 +18,16 @@ from ._input import load, read_curve, read_surface, read_trades
 from ._job import Job, Report, StressShift
 from ._market.baskets import Basket
 from ._market.indices import Index
-from ._market.market import FX, Curve, Equity, Market
+from ._market.market import FX, CrossCurrencyBasis, Curve, Equity, Market, TenorBasis
 from ._market.observation import Observation
-from ._market.quotes import (
-    Calibration,
+from ._market.option_quotes import (
+    CapVolatilities,
     HestonCalibration,
     HullWhite2FCalibration,
     OptionVolatilities,
     SwaptionVolatilities,
 )
+from ._market.quotes import Calibration
 from ._market.volatility import Volatility
 from ._measures.agreements import (
     Collateral,
@@ -59,10 +60,12 @@ from ._trades.accumulator import Accumulator
 from ._trades.asian import Asian
 from ._trades.autocallable import Autocallable
 from ._trades.barrier import Barrier
-from ._trades.base import Events, Regressors, Step, Trade
+from ._trades.base import Events, Premium, Regressors, Step, Trade
 from ._trades.bermudan import Bermudan
 from ._trades.cap import Cap, Floor
+from ._trades.fra import FRA
 from ._trades.legs import Leg, Legs
+from ._trades.ndf import NDF
 from ._trades.swap import Swap, Swaption
 from ._trades.tarf import TARF
 from ._trades.tarn import TARN
@@ -71,10 +74,12 @@ from ._validation.checks import check
 from ._version import __version__
 
 __all__ = [
+    "FRA",
     "FX",
     "GBM",
     "LMM",
     "LSMC",
+    "NDF",
     "TARF",
     "TARN",
     "Accumulator",
@@ -88,10 +93,12 @@ __all__ = [
     "BlackScholes",
     "Calibration",
     "Cap",
+    "CapVolatilities",
     "Clock",
     "Collateral",
     "Correlation",
     "Credit",
+    "CrossCurrencyBasis",
     "Cube",
     "Curve",
     "Diagnostics",
@@ -135,6 +142,7 @@ __all__ = [
     "Plain",
     "Plan",
     "Polynomial",
+    "Premium",
     "Price",
     "Projection",
     "Regressors",
@@ -150,6 +158,7 @@ __all__ = [
     "Swap",
     "Swaption",
     "SwaptionVolatilities",
+    "TenorBasis",
     "Trade",
     "TwoWayAmount",
     "Validation",

@@ -1,70 +1,133 @@
 """Dates, business days and day counts, through QuantLib, which is imported only when a job has dates."""
 
+import contextlib
 import functools
-from typing import Any
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from . import _tenors
 from ._errors import suggest
 
-_DAY_COUNTS = {
+# The day counts that can be model time, with QuantLib's class and variant, and the days in their years.
+_MODEL_DAY_COUNTS = {
     "ACT/365F": ("Actual365Fixed", None, 365),
     "ACT/360": ("Actual360", None, 360),
     "ACT/ACT": ("ActualActual", "ISDA", 365.25),
     "30/360": ("Thirty360", "BondBasis", 360),
     "30E/360": ("Thirty360", "European", 360),
 }
-_CONVENTIONS = {
+CONVENTIONS = {
     "following": "Following",
     "modified_following": "ModifiedFollowing",
+    "half_month_modified_following": "HalfMonthModifiedFollowing",
     "preceding": "Preceding",
     "modified_preceding": "ModifiedPreceding",
+    "nearest": "Nearest",
     "unadjusted": "Unadjusted",
 }
-_PLAIN_CALENDARS = (
-    "TARGET WeekendsOnly UnitedKingdom Japan Switzerland Canada Australia NewZealand Sweden Norway Denmark "
-    "HongKong Singapore China India Brazil Mexico SouthAfrica SouthKorea Poland Germany France Italy"
-)
-_CALENDARS = {name: (name, None) for name in _PLAIN_CALENDARS.split()} | {
-    "UnitedStates": ("UnitedStates", "Settlement"),
-    "NYSE": ("UnitedStates", "NYSE"),
-    "SOFR": ("UnitedStates", "SOFR"),
+# QuantLib has no default among the markets of the United States.
+_US_CALENDARS = {"UnitedStates": "Settlement", "NYSE": "NYSE", "SOFR": "SOFR"}
+_ALIASES = {
+    "US": "UnitedStates",
+    "UK": "UnitedKingdom",
+    "ACT/365": "ACT/365F",
+    "ACT/365FIXED": "ACT/365F",
+    "ACT/ACTISDA": "ACT/ACT",
+    "ACT/ACTICMA": "ACT/ACT (ISMA)",
+    "30/360BONDBASIS": "30/360",
+    "BUS/252": "Business/252",
 }
-# QuantLib lists some holidays year by year. In these spans of (month, day) a listed year has one and a
-# later year has none: the lunar new year, Diwali and Matariki.
-_LISTED_HOLIDAYS = {
-    **dict.fromkeys(("China", "HongKong", "Singapore", "SouthKorea"), ((1, 21), (2, 24))),
-    "India": ((10, 15), (11, 30)),
-    "NewZealand": ((6, 15), (7, 25)),
-}
-WITH_CAVEATS = frozenset((*_LISTED_HOLIDAYS, "Germany"))
-NAMES = {"calendar": tuple(_CALENDARS), "convention": tuple(_CONVENTIONS), "day_count": tuple(_DAY_COUNTS)}
-_ALIASES = {"US": "UnitedStates", "UK": "UnitedKingdom", "ACT/365": "ACT/365F", "ACT/365FIXED": "ACT/365F"}
+# Rules give fewer years than this a holiday on a day that has none in the next century.
+_FEWEST_LISTED_YEARS = 6
+Variant: TypeAlias = tuple[str, str | None]
+
+
+def subclasses(base: str) -> dict[str, Any]:
+    """QuantLib's classes that derive from one of its own, by name."""
+    import QuantLib
+
+    root = getattr(QuantLib, base)
+    found = sorted(vars(QuantLib).items())
+    return {name: x for name, x in found if isinstance(x, type) and issubclass(x, root) and x is not root}
+
+
+def _variants(base: str) -> Iterator[Variant]:
+    """Each class that needs no argument, and each of a class's markets or conventions."""
+    for name, kind in subclasses(base).items():
+        for variant in (None, *(key for key, code in vars(kind).items() if isinstance(code, int))):
+            with contextlib.suppress(TypeError, RuntimeError):
+                _build(name, variant)
+                yield name, variant
+
+
+@functools.cache
+def _calendars() -> dict[str, Variant]:
+    """A country's name stands for QuantLib's default market, and `Country.Market` for any."""
+    found: dict[str, Variant] = {name: ("UnitedStates", market) for name, market in _US_CALENDARS.items()}
+    return found | {".".join(filter(None, variant)): variant for variant in _variants("Calendar")}
+
+
+@functools.cache
+def _day_counts() -> dict[str, Variant]:
+    """Each once: under its short name if it has one, and else under QuantLib's."""
+    found: dict[str, Variant] = {name: own[:2] for name, own in _MODEL_DAY_COUNTS.items()}
+    titles = {_build(*variant).name() for variant in found.values()}
+    for variant in _variants("DayCounter"):
+        if (title := _build(*variant).name()) not in titles:
+            found.setdefault(title.replace("Actual", "ACT").removesuffix("(Brazil)"), variant)
+    return found
+
+
+def names(kind: str) -> tuple[str, ...]:
+    """The options for a `calendar`, a `convention`, a `day_count` or a `model_day_count`."""
+    if kind in ("calendar", "day_count"):
+        return tuple(_calendars() if kind == "calendar" else _day_counts())
+    return tuple(CONVENTIONS if kind == "convention" else _MODEL_DAY_COUNTS)
+
+
+def name_of(kind: str, theirs: Any) -> str | None:
+    """Of one of QuantLib's own calendars or day counts."""
+    return _by_title(kind).get(theirs.name())
+
+
+@functools.cache
+def _by_title(kind: str) -> dict[str, str]:
+    variants = _calendars() if kind == "calendar" else _day_counts()
+    return {_build(*own).name(): name for name, own in reversed(variants.items())}
+
+
+def _squeezed(text: str) -> str:
+    return "".join(c for c in text.upper().replace("ACTUAL", "ACT") if c not in " _-().")
+
+
+@functools.cache
+def _by_squeezed(kind: str) -> dict[str, str]:
+    return {_squeezed(name): name for name in names(kind)}
 
 
 def canonical(kind: str, name: Any) -> str:
-    """The listed spelling of a calendar, convention or day count. Calendars join with `+`."""
+    """The spelling of a name among `names(kind)`. Calendars join with `+`."""
     if kind == "calendar" and "+" in str(name):
         return "+".join(sorted({canonical(kind, part) for part in str(name).split("+")}))
-
-    def squeezed(text: str) -> str:
-        return "".join(c for c in text.upper().replace("ACTUAL", "ACT") if c not in " _-()")
-
-    wanted = squeezed(_ALIASES.get(squeezed(str(name)), str(name)))
-    for option in NAMES[kind]:
-        if squeezed(option) == wanted:
-            return option
-    raise ValueError(f"{name!r:.60} is not a known {kind}; {suggest(str(name), NAMES[kind])}")
+    wanted = _squeezed(_ALIASES.get(_squeezed(str(name)), str(name)))
+    if wanted in _by_squeezed(kind):
+        return _by_squeezed(kind)[wanted]
+    word = "day_count for model time" if kind == "model_day_count" else kind
+    raise ValueError(f"{name!r:.60} is not a known {word}; {suggest(str(name), names(kind))}")
 
 
 def days_in_year(day_count: str) -> float:
-    return _DAY_COUNTS[day_count][2]
+    return _MODEL_DAY_COUNTS[day_count][2]
 
 
 @functools.cache
 def _build(name: str, variant: str | None) -> Any:
     import QuantLib
 
-    if name == "France":
+    if name == "France" and variant in (None, "Settlement"):
         return _france()
     kind = getattr(QuantLib, name)
     return kind() if variant is None else kind(getattr(kind, variant))
@@ -94,14 +157,19 @@ def _france() -> Any:
 def _holidays(calendar: str | None) -> Any:
     import QuantLib
 
-    parts = [_build(*_CALENDARS[name]) for name in (calendar or "WeekendsOnly").split("+")]
+    parts = [_build(*_calendars()[name]) for name in (calendar or "WeekendsOnly").split("+")]
     return functools.reduce(QuantLib.JointCalendar, parts)
 
 
 def _convention(name: str | None) -> int:
     import QuantLib
 
-    return int(getattr(QuantLib, _CONVENTIONS[name or "modified_following"]))
+    return int(getattr(QuantLib, CONVENTIONS[name or "modified_following"]))
+
+
+def convention_of(code: int) -> str:
+    """The name of one of QuantLib's own."""
+    return next(name for name in CONVENTIONS if _convention(name) == code)
 
 
 @functools.lru_cache(maxsize=2**15)
@@ -115,7 +183,41 @@ def _date(iso: str) -> Any:
 
 @functools.lru_cache(maxsize=2**15)
 def year_fraction(day_count: str, start: str, end: str) -> float:
-    return float(_build(*_DAY_COUNTS[day_count][:2]).yearFraction(_date(start), _date(end)))
+    return float(_build(*_day_counts()[day_count]).yearFraction(_date(start), _date(end)))
+
+
+def accruals(day_count: str, days: Sequence[str], calendar: str | None, every: str | None) -> list[float]:
+    """Of the periods between `days`. Some day counts need the schedule's calendar, its end or its tenor."""
+    import QuantLib
+
+    periods = list(itertools.pairwise(days))
+    if day_count in _MODEL_DAY_COUNTS:
+        return [year_fraction(day_count, *period) for period in periods]
+    counter = _build(*_day_counts()[day_count])
+    if day_count == "Business/252" and calendar:
+        counter = QuantLib.Business252(_holidays(calendar))
+    elif day_count == "30E/360 (ISDA)":
+        counter = QuantLib.Thirty360(QuantLib.Thirty360.ISDA, _date(days[-1]))
+    # A short or a long period at either end is measured against the regular one beside it.
+    regular = list(periods)
+    if every is not None and _tenors.parse(every).months:
+        for k, side in ((-1, 1), (0, -1)):
+            anchor, far = periods[k][::side]
+            usual = advance(anchor, every, count=side)
+            if abs(_date(usual) - _date(far)) > 7:
+                regular[k] = min(anchor, usual), max(anchor, usual)
+    return [
+        counter.yearFraction(*map(_date, (*own, *usual))) for own, usual in zip(periods, regular, strict=True)
+    ]
+
+
+@functools.lru_cache(maxsize=256)
+def business_days(calendar: str, first_year: int, last_year: int) -> np.ndarray:
+    """All those of some years, as NumPy's dates."""
+    first, last = f"{first_year}-01-01", f"{last_year}-12-31"
+    closed = [day.ISO() for day in _holidays(calendar).holidayList(_date(first), _date(last), True)]
+    every = np.arange(np.datetime64(first), np.datetime64(last) + 1)
+    return np.setdiff1d(every, np.array(closed, "datetime64[D]"))
 
 
 @functools.lru_cache(maxsize=2**15)
@@ -187,7 +289,7 @@ def roll(
 
 def _check_listed(calendar: str | None, last: str) -> None:
     """A schedule that steps by days would count each unlisted holiday as one more date."""
-    for name in (calendar or "").split("+"):
+    for name in filter(None, (calendar or "").split("+")):
         if (year := last_year(name)) is not None and int(last[:4]) > year:
             raise ValueError(
                 f"QuantLib lists the holidays of {name} only up to {year}, so a daily schedule to {last} "
@@ -262,15 +364,20 @@ def adjust(dates: list[str], calendar: str | None, convention: str | None) -> li
 @functools.cache
 def last_year(calendar: str) -> int | None:
     """The last year whose holidays the installed QuantLib lists, or None if they all follow rules."""
-    import QuantLib
 
-    if calendar not in _LISTED_HOLIDAYS:
-        return None
-    for year in range(2024, 2199):
-        span = (QuantLib.Date(day, month, year) for month, day in _LISTED_HOLIDAYS[calendar])
-        if not _holidays(calendar).holidayList(*span):
-            return year - 1
-    return None
+    def holidays(first: str, last: str) -> list[str]:
+        return [day.ISO() for day in _holidays(calendar).holidayList(_date(first), _date(last))]
+
+    # Lunar holidays are listed year by year, and so fall on days that no rule reaches in the far future.
+    by_rule = {day[5:] for day in holidays("2101-01-01", "2198-12-31")}
+    listed = {int(day[:4]) for day in holidays("2014-01-01", "2100-12-31") if day[5:] not in by_rule}
+    # An Easter may fall on such a day too, but not in one year after another.
+    listed = {year for year in listed if not listed.isdisjoint(range(year - 3, year))}
+    return max(listed) if len(listed) >= _FEWEST_LISTED_YEARS and 2025 <= max(listed) < 2090 else None
+
+
+def has_caveat(calendar: str) -> bool:
+    return calendar == "Germany" or last_year(calendar) is not None
 
 
 def caveat(calendar: str, dates: list[str]) -> str | None:

@@ -17,7 +17,7 @@ from ._time import Clock, is_date
 from ._trades.base import Trade
 
 VERSION = 2
-SCALARS = ("npv", "epe", "eepe", "cva", "dva", "fva", "mva")
+SCALARS = ("npv", "epe", "eepe", "cva", "dva", "fva", "fca", "fba", "mva")
 
 
 class StressShift(Spec):
@@ -103,7 +103,7 @@ class Job(Spec):
         if self.valuation_date is not None and not is_date(self.valuation_date):
             raise JobError(f"valuation_date: expected a date such as 2026-01-15, not {self.valuation_date!r}")
         try:
-            self.day_count = _calendars.canonical("day_count", self.day_count)
+            self.day_count = _calendars.canonical("model_day_count", self.day_count)
         except ValueError as error:
             raise JobError(f"day_count: {error}") from None
         parts: dict[str, Any] = {"market": Market, "scenarios": Scenarios, "trades": (list, tuple)}

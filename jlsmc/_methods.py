@@ -75,3 +75,8 @@ class TodayOnly(Nested):
     """What `price` uses: a formula where there is one, and else this many paths, or for 0 the default."""
 
     inner_paths: int = key("integer", default=0, minimum=0)
+
+
+def is_automatic(valuation: Valuation) -> bool:
+    """Whether the user has left the estimator and the basis to the engine."""
+    return isinstance(valuation, LSMC) and valuation.basis is None

@@ -18,9 +18,16 @@ import numpy as np
 
 from ._job import Job
 from ._market.baskets import Level
-from ._market.indices import known_indices
-from ._market.market import Curve, Equity, Market
-from ._market.quotes import HestonCalibration, OptionVolatilities, SwaptionVolatilities, strikes_of
+from ._market.known_indices import known_indices
+from ._market.market import CrossCurrencyBasis, Curve, Equity, Market, TenorBasis
+from ._market.option_quotes import (
+    CapVolatilities,
+    HestonCalibration,
+    OptionVolatilities,
+    RateVolatilities,
+    SwaptionVolatilities,
+    strikes_of,
+)
 from ._market.volatility import Volatility
 from ._measures.agreements import Collateral, Credit, Funding, HazardCurve, InitialMargin
 from ._models.gaussian import HullWhite, HullWhite2F
@@ -33,6 +40,7 @@ from ._spec import Spec, is_built_in
 from ._time import Clock, Schedule, Time, calendar_caveat, written_time
 from ._trades.autocallable import Autocallable
 from ._trades.cap import Cap, Floor
+from ._trades.fra import FRA
 from ._trades.legs import Leg, Legs
 from ._trades.swap import SwapTerms
 from ._trades.tarn import TARN
@@ -59,10 +67,15 @@ _LIMITS: dict[type, dict[str, float]] = {
     Floor: {"strike": _RATE},
     TARN: {"fixed_rate": _RATE, "trigger_rate": _RATE},
     Leg: {"rate": _RATE, "spread": 0.1, "cap": _RATE, "floor": _RATE},
+    FRA: {"fixed_rate": _RATE},
+    TenorBasis: {"spreads": 0.1},
+    CrossCurrencyBasis: {"spreads": 0.1},
     SwaptionVolatilities: {"swaptions": _RATE_VOLATILITY / 2},
+    CapVolatilities: {"caps": _RATE_VOLATILITY / 2},
+    RateVolatilities: {"shift": 0.1},
     OptionVolatilities: {"options": 2},
     HestonCalibration: {"options": 2},
-    Credit: {"hazard_rate": 0.5, "cds": 0.3},
+    Credit: {"hazard_rate": 0.5, "cds": 0.3, "coupon": 0.2, "upfront": 1},
     HazardCurve: {"hazard_rates": 0.5},
     Funding: {"borrow_spread": 0.1, "lend_spread": 0.1, "margin_spread": 0.1},
 }
@@ -83,6 +96,10 @@ class Bounds(NamedTuple):
 
     def holds(self, value: float) -> bool:
         return self.low <= value <= self.high
+
+
+# Near rates of 0, log-normal volatilities of swaptions have passed 200%.
+LOGNORMAL_RATES = Bounds(0, 3)
 
 
 class Slip(NamedTuple):
@@ -142,7 +159,9 @@ def slips(part: Spec, clock: Clock) -> Iterator[Slip]:
         yield from _market_slips(part, clock)
     for name in _limits(type(part)):
         bounds = key_bounds(type(part), name)
-        if isinstance(part, SwapTerms | Cap | Floor | TARN | Leg):
+        if name in getattr(part, "_quoted", ()) and getattr(part, "quoted_as", None) == "lognormal":
+            bounds = LOGNORMAL_RATES
+        if isinstance(part, SwapTerms | FRA | Cap | Floor | TARN | Leg):
             index = known_indices(clock._indices).get(vars(part).get("index") or "")
             multiple = _inflation(index.currency if index else vars(part).get("currency"))
             bounds = Bounds(multiple * bounds.low, multiple * bounds.high)
@@ -170,8 +189,8 @@ def percent_slip(value: float, keys: tuple[str, ...] = ()) -> Slip:
     )
 
 
-def _parts(job: Job) -> Iterator[tuple[str, Spec]]:
-    """Every part that has keys of its own, under its path."""
+def shared_parts(job: Job) -> Iterator[tuple[str, Spec]]:
+    """Every part but the trades that has keys of its own, under its path."""
 
     def within(path: str, value: object) -> Iterator[tuple[str, Spec]]:
         if isinstance(value, Spec):
@@ -184,6 +203,10 @@ def _parts(job: Job) -> Iterator[tuple[str, Spec]]:
 
     for name in ("market", "scenarios", "pricing_models", "netting_sets", "own_credit", "funding"):
         yield from within(name, getattr(job, name))
+
+
+def _parts(job: Job) -> Iterator[tuple[str, Spec]]:
+    yield from shared_parts(job)
     yield from ((f"trades.{trade.id}", trade) for trade in job.trades)
     for trade in job.trades:
         if isinstance(trade, Legs):
@@ -229,13 +252,13 @@ def _outside(bounds: Bounds, keys: tuple[str, ...], value: object) -> Iterator[S
 
 
 def _market_slips(market: Market, clock: Clock) -> Iterator[Slip]:
-    currencies = {name: index.currency for name, index in known_indices(market._declared).items()}
+    indices = known_indices(market._declared)
     for name, curve in market.curves.items():
-        for slip in curve_slips(curve, currencies.get(name, name), clock):
+        for slip in curve_slips(curve, indices.currency_of(name), clock):
             yield slip._replace(keys=("curves", name, *slip.keys))
     for name, history in market.fixings.items():
-        if (name in market.curves or name in currencies) and name not in market.equities:
-            currency = currencies.get(name, name)
+        if name not in market.equities | market.fx and (name in market.curves or name in indices):
+            currency = indices.currency_of(name)
             fixings = {time: float(rate) for time, rate in history.items() if isinstance(rate, float)}
             level = short_rate(market.curves, name, currency, clock)
             in_percent = fixings_unit(fixings, currency, level, clock) == "percent"
@@ -251,8 +274,12 @@ def curve_slips(curve: object, currency: str | None, clock: Clock) -> Iterator[S
     for slip in _outside(bounds, (), curve):
         yield slip._replace(text=slip.text + or_discount_factors(rates))
     if isinstance(curve, Curve):
-        for name in Curve._quoted:
+        for name in ("quotes", "par_yields"):
             yield from _outside(bounds, (name,), getattr(curve, name))
+        for price in _concrete(curve.futures):
+            if not bounds.holds(1 - price / 100):
+                text = f"{price:g} is read as a price, and so as a rate of {100 - price:g}%"
+                yield Slip(("futures",), price, "%", text)
         for factor, rate in _implied_rates(curve, clock):
             if not bounds.holds(rate):
                 text = f"{factor:g} implies a zero rate of {100 * rate:,.4g}%; give rates as zero_rates"
@@ -291,6 +318,12 @@ def short_rate(curves: Mapping[str, object], name: str, currency: str, clock: Cl
         return next(iter(_concrete(curve)), None)
     if quotes := _concrete(curve.quotes) or _concrete(curve.par_yields):
         return quotes[int(np.argmin([_years(tenor, clock, math.inf) for tenor in curve.tenors]))]
+    if prices := _concrete(curve.futures):
+        return 1 - prices[int(np.argmin(curve.contracts))] / 100
+    if curve.basis is not None and curve.basis.index != name:
+        return short_rate(
+            {key: own for key, own in curves.items() if own is not curve}, curve.basis.index, currency, clock
+        )
     rates = _concrete(curve.zero_rates) or [rate for _, rate in _implied_rates(curve, clock)]
     return next(iter(rates), None)
 
@@ -374,7 +407,7 @@ def _strikes(job: Job) -> Iterator[_Doubt]:
     for name, model in job.scenarios.models.items():
         if isinstance(model, LocalVolatility):
             strikes = model.strikes or strikes_of(model.tenors).tolist()
-            if problem := far_strikes(strikes, name, spots.get(name)):
+            if all(strikes) and (problem := far_strikes(strikes, name, spots.get(name))):
                 path = f"scenarios.models.{name}.{'strikes' if model.strikes else 'implied'}"
                 yield _Doubt(path, problem, path)
     for name, basket in job.market.baskets.items():

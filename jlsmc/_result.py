@@ -93,6 +93,11 @@ class Measures(eqx.Module):
     allocation: "Measures | None" = None
     diagnostics: Diagnostics | None = None
     stresses: "dict[str, Measures] | None" = None
+    # The cost and the benefit of funding. `fva` is the first less the second.
+    fca: Number | None = None
+    fca_error: Number | None = None
+    fba: Number | None = None
+    fba_error: Number | None = None
 
 
 # Copying it skips the checks that Equinox makes of a new module, which add up in a large book.

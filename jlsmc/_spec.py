@@ -262,7 +262,11 @@ class Spec(eqx.Module):
                     problems += error.problems
         if problems:
             raise JobError(*problems)
+        self._converted()
         self._finish()
+
+    def _converted(self) -> None:
+        """For a base class: runs once the keys are in their stored forms, and before `_finish`."""
 
     def _finish(self) -> None:
         """Convert the nested fields, and check the keys against each other."""

@@ -3,7 +3,6 @@
 import dataclasses
 import datetime
 import functools
-import itertools
 import math
 import numbers
 import re
@@ -21,6 +20,7 @@ MINUTE = 1 / (365 * 24 * 60)
 # The time of a padded event or coupon.
 LONG_AGO = -1000.0
 ROLLS = ("forward", "backward")
+_OF_STEPS = frozenset(("roll", "end_of_month", "first_date", "last_date"))
 # In business days.
 LONGEST_LAG = 260
 
@@ -91,6 +91,9 @@ class Schedule:
     roll: str | None = None
     end_of_month: bool | None = None
     payment_lag: int | None = None
+    # With `every`: where an odd first period ends, and where an odd last one starts.
+    first_date: Time | None = None
+    last_date: Time | None = None
 
 
 def as_schedule(value: Any) -> Schedule:
@@ -115,7 +118,7 @@ def as_schedule(value: Any) -> Schedule:
         {"end", "every"},
     ):
         raise ValueError("a schedule is a list of times, or has an end with either count or every")
-    if "every" not in given and (rolling := sorted(given.keys() & {"roll", "end_of_month"})):
+    if "every" not in given and (rolling := sorted(given.keys() & _OF_STEPS)):
         raise JobError(f"{rolling[0]}: applies only to a schedule with every")
     return Schedule(**given)
 
@@ -132,7 +135,7 @@ def _listed(values: Any) -> tuple[Time, ...]:
 def _schedule_entry(name: str, entry: Any) -> Any:
     if name == "times":
         return _listed(entry)
-    if name in _calendars.NAMES:
+    if name in ("calendar", "convention", "day_count"):
         return _calendars.canonical(name, entry)
     if name in ("count", "payment_lag"):
         least, most = (1, _limits.SCHEDULE_TIMES) if name == "count" else (0, LONGEST_LAG)
@@ -287,6 +290,9 @@ def _resolve(clock: Clock, schedule: Schedule) -> Accrual:
         raise ValueError("calendar, convention and day_count need the job's valuation_date")
     if (schedule.end_of_month or schedule.payment_lag) and clock.valuation_date is None:
         raise ValueError("end_of_month and payment_lag need the job's valuation_date")
+    has_stubs = schedule.first_date is not None or schedule.last_date is not None
+    if has_stubs and clock.valuation_date is None:
+        raise ValueError("first_date and last_date need the job's valuation_date")
     if schedule.end is not None:
         span = clock.time(schedule.end) - clock.time(start)
         if span < MINUTE:
@@ -296,11 +302,12 @@ def _resolve(clock: Clock, schedule: Schedule) -> Accrual:
     rolls = clock.valuation_date is not None and isinstance(schedule.every, str)
     in_years = isinstance(schedule.end, float) or (isinstance(start, float) and start != 0)
     days = None
-    if adjusted or schedule.end_of_month or schedule.payment_lag or (rolls and not in_years):
+    if adjusted or has_stubs or schedule.end_of_month or schedule.payment_lag or (rolls and not in_years):
         days = tuple(_calendars.adjust(_days(clock, schedule, start), schedule.calendar, schedule.convention))
         edges = clock._on(days)
         count = schedule.day_count or clock.day_count
-        accruals = np.array([_calendars.year_fraction(count, a, b) for a, b in itertools.pairwise(days)])
+        every = schedule.every if isinstance(schedule.every, str) else None
+        accruals = np.array(_calendars.accruals(count, days, schedule.calendar, every))
     else:
         edges = _rolled(clock, schedule, start) if rolls else _edges(clock, schedule, clock.time(start))
         edges[np.abs(edges) < MINUTE] = 0
@@ -318,7 +325,7 @@ def _resolve(clock: Clock, schedule: Schedule) -> Accrual:
 @functools.lru_cache(maxsize=8192)
 def calendar_caveat(clock: Clock, schedule: Schedule) -> str | None:
     """Why a valid schedule's calendar may give other dates than the user expects."""
-    doubtful = sorted(_calendars.WITH_CAVEATS.intersection((schedule.calendar or "").split("+")))
+    doubtful = list(filter(_calendars.has_caveat, (schedule.calendar or "WeekendsOnly").split("+")))
     if not doubtful or schedule.convention == "unadjusted":
         return None
     days = _days(clock, schedule, 0.0 if schedule.start is None else schedule.start)
@@ -369,8 +376,14 @@ def _days(clock: Clock, schedule: Schedule, start: Time) -> list[str]:
         ]
     if not isinstance(schedule.every, str):
         raise ValueError("with a calendar or day count, every must be a tenor such as 3M")
+    opens, closes = (
+        edge if given is None else clock._day(given, schedule.calendar)
+        for edge, given in ((first, schedule.first_date), (last, schedule.last_date))
+    )
+    if first < last and not first <= opens <= closes <= last:
+        raise ValueError(f"first_date and last_date must lie in that order between {first} and {last}")
     rule = schedule.every, schedule.calendar, schedule.roll == "backward", schedule.end_of_month
-    _, *inner = _calendars.roll(first, last, *rule) or [first]
+    inner = [day for day in (*_calendars.roll(opens, closes, *rule), closes) if first < day < last]
     if inner and schedule.roll == "backward" and (schedule.calendar or schedule.convention):
         # A first period of a day or two vanishes if the start moves on to its end.
         moved = (

@@ -24,7 +24,7 @@ from scipy.special import ndtr
 import jlsmc
 from jlsmc import _calendars
 from jlsmc._calibration.job import calibrated, fit_warnings
-from jlsmc._market.indices import BUILT_IN
+from jlsmc._market.known_indices import built_in
 from jlsmc._models.dynamics import Diffusion
 from jlsmc._models.world import Observables
 from jlsmc._planning.numbers import as_arrays
@@ -47,10 +47,11 @@ def everything(swaptions=SWAPTIONS, options=OPTIONS, spreads=SPREADS, quotes=QUO
     return dated_job(models=models, correlations=CORRELATIONS, netting_sets=sets, market_=market(quotes))
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", ["EURIBOR3M", "ESTR", "SOFR", "SONIA", "TONA", "CORRA", "BBSW6M", "WIBOR3M"])
 def test_an_index_has_quantlibs_conventions(name):
-    ours, title = BUILT_IN[name], {"TONA": "Tonar"}.get(name, name.title())
-    theirs = ql.Euribor(ql.Period(ours.tenor)) if "EURIBOR" in name else getattr(ql, title)()
+    ours = built_in()[name]
+    kind = getattr(ql, {"TONA": "Tonar"}.get(name, name.removesuffix(ours.tenor).title()))
+    theirs = kind() if ours.overnight else kind(ql.Period(ours.tenor))
     span = date("2020-01-01"), date("2040-01-01")
     assert _calendars._holidays(ours.calendar).holidayList(*span) == theirs.fixingCalendar().holidayList(
         *span

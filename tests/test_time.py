@@ -63,9 +63,39 @@ def test_schedules_are_quantlibs(name, calendar, convention):
         assert periods.accruals == pytest.approx(accruals)
 
 
-@pytest.mark.parametrize("name", _calendars.NAMES["calendar"])
-def test_every_calendar_moves_a_sunday(name):
-    assert CLOCK.times({"times": ["2026-07-12"], "calendar": name})[0] > CLOCK.time("2026-07-12")
+@pytest.mark.parametrize(
+    ("name", "theirs"),
+    [
+        ("Czech Republic", ql.CzechRepublic()),
+        ("SaudiArabia", ql.SaudiArabia()),
+        ("UnitedStates.GovernmentBond", ql.UnitedStates(ql.UnitedStates.GovernmentBond)),
+        ("china (ib)", ql.China(ql.China.IB)),
+    ],
+)
+def test_a_calendar_has_quantlibs_business_days(name, theirs):
+    days = theirs.businessDayList(TODAY + 1, ql.Date(15, 12, 2026))
+    times = CLOCK.times({"end": "2026-12-15", "every": "1BD", "calendar": name})
+    assert times == pytest.approx([(day - TODAY) / 365 for day in days])
+
+
+@pytest.mark.parametrize(
+    ("name", "theirs"),
+    [
+        ("ACT/ACT ICMA", lambda _: ql.ActualActual(ql.ActualActual.ISMA)),
+        ("30E/360 ISDA", lambda schedule: ql.Thirty360(ql.Thirty360.ISDA, schedule.endDate())),
+        ("BUS/252", lambda _: ql.Business252(ql.TARGET())),
+        ("Actual/364", lambda _: ql.Actual364()),
+        ("ACT/365 (No Leap)", lambda _: ql.Actual365Fixed(ql.Actual365Fixed.NoLeap)),
+    ],
+)
+def test_odd_first_and_last_periods_accrue_as_in_quantlib(name, theirs):
+    ends = {"start": "2026-02-10", "first_date": "2026-11-16", "last_date": "2028-11-16", "end": "2029-02-28"}
+    start, first, last, end = map(ql.DateParser.parseISO, ends.values())
+    rule = ql.TARGET(), ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Forward, False, first, last
+    schedule = ql.Schedule(start, end, ql.Period("6M"), *rule)
+    terms = {"every": "6M", "calendar": "TARGET", "convention": "unadjusted", "day_count": name}
+    exact = [ql.as_coupon(x).accrualPeriod() for x in ql.FixedRateLeg(schedule, theirs(schedule), [1], [1])]
+    assert CLOCK.periods(ends | terms).accruals == pytest.approx(exact)
 
 
 def test_a_daily_schedule_with_a_calendar_has_each_business_day_once():
@@ -182,7 +212,7 @@ def test_a_doubtful_tenor_is_refused(tenor):
         as_time(tenor)
 
 
-@pytest.mark.parametrize("name", _calendars.NAMES["calendar"])
+@pytest.mark.parametrize("name", _calendars.names("calendar"))
 def test_a_calendar_has_a_last_year_exactly_if_quantlibs_holidays_thin_out(name):
     def holidays(first, last):
         days = _calendars._holidays(name).holidayList(ql.Date(1, 1, first), ql.Date(31, 12, last))

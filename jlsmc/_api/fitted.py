@@ -136,7 +136,7 @@ class FittedValuation(eqx.Module):
             item = take(planned.groups[0].items, 0)
             times = layout.trades[trade].valuations.distinct
             start = start_of(
-                item.priced, {names.index(name): x for name, x in (factors or {}).items()}, state
+                item.priced, {names.index(name): x for name, x in (factors or {}).items()}, state, time
             )
             found = point_value(
                 layout.estimators[trade],

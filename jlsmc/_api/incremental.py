@@ -89,7 +89,7 @@ def incremental(result: Result, trade: Trade | Sequence[Trade]) -> Measures:
         sets = {"before": before, "after": after}
         world = plan.generator.world
         book = after_today(
-            times for each in held for times in payments_of(each, *events_of(each, job._clock))
+            times for each in held for times in payments_of(each, job._clock, *events_of(each, job._clock))
         )
         end = float(np.max(book, initial=0))
         ends = {"before": end, "after": max(end, layout.maturities[name])}

@@ -16,7 +16,7 @@ from .._execution.executor import Executor, Progress
 from .._execution.programs import under_trace
 from .._execution.settings import standard_settings
 from .._job import Job
-from .._market.indices import known_indices
+from .._market.known_indices import known_indices
 from .._market.market import Market
 from .._methods import TodayOnly
 from .._models.gaussian import HullWhite

@@ -91,9 +91,11 @@ def _inner(item: Item, rule: PyTree, paths: PyTree, date: Int[Array, ""], inner_
         owed = size * owed_value(priced, item.holding, past, factors, row)
         on_row = observed._replace(rows=take(factors, None))
         coupons = coupons_on_rows(priced, item.holding, past, take(row, None), on_row)
-        return InnerPayoffs(
-            (size * payoffs).T, x.matrix, alive, owed if coupons is None else owed + coupons[0]
-        )
+        owed = owed if coupons is None else owed + coupons[0]
+        if (premium := item.holding.premium) is not None:
+            owed += premium.value(priced.world, factors, row, len(alive))
+        is_open = item.holding.is_open(row.cutoffs)
+        return InnerPayoffs((size * payoffs).T, x.matrix, is_open * alive, is_open * owed)
 
     return with_ramp_derivative(compute, (item, rule, paths, date))
 

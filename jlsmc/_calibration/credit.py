@@ -1,4 +1,4 @@
-"""Hazard rates from the par spreads of standard credit default swaps.
+"""Hazard rates from the par spreads, or the points upfront, of standard credit default swaps.
 
 A contract pays its spread quarterly on ACT/360, up to 20 June or 20 December, and on default the part that
 has accrued. Its first coupon is a full one, of which the past is refunded. Default falls in the middle of its
@@ -19,6 +19,7 @@ from .._errors import JobError
 from .._execution.programs import compiled
 from .._market.curves import PillarCurve
 from .._market.quotes import Calibration
+from .._measures.agreements import Credit
 from .._time import Clock
 from .instruments import Flows, stacked
 from .solve import Vector, by_time, first_unmet, in_turn, overlaps, padded, picked, solved
@@ -64,13 +65,24 @@ def _contract(clock: Clock, tenor: str) -> _Contract:
 
 @compiled
 def hazard_rates(
-    contracts: _Contract, spreads: Vector, real: Bool[Array, " quotes"], recovery: Scalar, curve: PillarCurve
-) -> tuple[Vector, Vector]:
-    """The rates, NaN from the first that is negative or does not exist, and the spreads given back."""
+    contracts: _Contract,
+    spreads: Vector,
+    upfront: Vector,
+    real: Bool[Array, " quotes"],
+    recovery: Scalar,
+    curve: PillarCurve,
+    settlement: Scalar,
+) -> tuple[Vector, Vector, Vector]:
+    """The rates, NaN from the first that is negative or does not exist, and the two quotes given back.
+
+    A contract's buyer pays its entry in `spreads` each year, and that in `upfront` at the `settlement`.
+    """
     pillars = contracts.coupons.ends.max(1)
     bonds = [curve.discount(flows.payments) for flows in contracts]
 
-    def par_spread(k: Scalar, rates: Vector) -> Scalar:
+    def fair(k: Scalar, rates: Vector) -> tuple[Scalar, Scalar]:
+        """The spread with its points upfront, and the points with its spread."""
+
         def hazard(starts: Array, ends: Array) -> Float[Array, " flows"]:
             return jnp.sum(overlaps(pillars, starts, ends) * rates, -1)
 
@@ -78,38 +90,40 @@ def hazard_rates(
         alive = jnp.exp(-hazard(0 * coupons.ends, coupons.ends)) * on_coupons
         chances = -jnp.expm1(-hazard(defaults.starts, defaults.ends))
         lost = jnp.exp(-hazard(0 * defaults.starts, defaults.starts)) * chances * on_defaults
-        return (
-            (1 - recovery)
-            * lost.sum()
-            / (jnp.sum(alive * coupons.accruals) + jnp.sum(lost * defaults.accruals))
-        )
+        annuity = jnp.sum(alive * coupons.accruals) + jnp.sum(lost * defaults.accruals)
+        protection = (1 - recovery) * lost.sum()
+        settled = curve.discount(settlement)
+        return (protection - upfront[k] * settled) / annuity, (protection - spreads[k] * annuity) / settled
 
-    guesses = jax.lax.stop_gradient(spreads / (1 - recovery))
-    rates, found = in_turn(lambda k, x: par_spread(k, x) - spreads[k], guesses, real)
-    return (
-        jnp.where(jnp.cumsum(~found | (rates < 0)) > 0, jnp.nan, rates),
-        jax.lax.map(lambda k: par_spread(k, rates), jnp.arange(len(spreads))),
-    )
+    guesses = jax.lax.stop_gradient(jnp.maximum(spreads + upfront / pillars, 0) / (1 - recovery))
+    rates, found = in_turn(lambda k, x: fair(k, x)[0] - spreads[k], guesses, real)
+    fair_spreads, fair_points = jax.lax.map(lambda k: fair(k, rates), jnp.arange(len(spreads)))
+    return jnp.where(jnp.cumsum(~found | (rates < 0)) > 0, jnp.nan, rates), fair_spreads, fair_points
 
 
-def hazard_from(
-    clock: Clock, tenors: tuple[str, ...], spreads: Vector, recovery: Scalar, curve: PillarCurve
-) -> Calibration:
+def hazard_from(clock: Clock, credit: Credit, curve: PillarCurve) -> tuple[str, Calibration]:
+    """The key of its quotes, and their table."""
+    key = "cds" if credit.upfront is None else "upfront"
+    tenors, quotes = credit.tenors, getattr(credit, key)
     contracts = []
     for tenor in tenors:
         try:
             contracts.append(_contract(clock, tenor))
         except (ValueError, RuntimeError) as error:
-            raise JobError(f"cds.{tenor}: {error}") from None
+            raise JobError(f"{key}.{tenor}: {error}") from None
     times = np.array([contract.coupons.ends.max() for contract in contracts])
-    order = by_time(times, tenors, "cds", "matures")
+    order = by_time(times, [f"{key}.{tenor}" for tenor in tenors], "matures")
     table = _Contract(*map(stacked, zip(*(contracts[k] for k in order), strict=True)))
     places, real = padded(order)
-    rates, model = solved(hazard_rates, table, picked(spreads, places), real, recovery, curve)
+    ordered, zeros = picked(quotes, places), np.zeros(len(places))
+    terms = (ordered, zeros) if key == "cds" else (credit.coupon + zeros, ordered)
+    settlement = np.float64(clock.time("3BD"))
+    rates, spreads, points = solved(hazard_rates, table, *terms, real, credit.recovery, curve, settlement)
     if (k := first_unmet(rates, order)) is not None:
+        quote = f"{1e4 * quotes[k]:,.6g}bp" if key == "cds" else f"{quotes[k]:.4%}"
         raise JobError(
-            f"cds.{tenors[k]}: no hazard rate of 0 or more meets {1e4 * spreads[k]:,.6g}bp after the shorter "
-            "spreads; check it, its unit and the recovery"
+            f"{key}.{tenors[k]}: no hazard rate of 0 or more meets {quote} after the shorter "
+            f"{'spreads' if key == 'cds' else 'contracts'}; check it, its unit and the recovery"
         )
-    rates, model = picked((rates, model), np.argsort(order))
-    return Calibration(tenors, times, spreads, model, {"hazard_rates": rates})  # type: ignore[arg-type]
+    rates, model = picked((rates, spreads if key == "cds" else points), np.argsort(order))
+    return key, Calibration(tenors, times, quotes, model, {"hazard_rates": rates})  # type: ignore[arg-type]

@@ -1,38 +1,83 @@
 """The bootstrap: a constant forward rate up to each quote's last payment, at which that quote is at par."""
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._arrays import Scalar, take
+from .._arrays import Scalar, namespace, take
 from .._errors import JobError
+from .._execution.batches import stack_numbers
 from .._execution.programs import compiled
 from .._market.curves import PillarCurve
 from .._market.indices import Conventions
+from .._market.market import Curve
+from .._market.overnight import DailyTerms
+from .._market.past_rates import PastRates
 from .._market.quotes import Calibration
-from .._time import Clock
-from .instruments import Flows, par_bond, quoted_on, stacked
+from .._models.gaussian import GaussianRates
+from .._time import Clock, Times
+from .futures import convexities
+from .instruments import Flows, basis_swap, deposit, future_period, par_bond, quoted_on, stacked
 from .solve import Vector, by_time, first_unmet, in_turn, overlaps, padded, picked, solved
+
+_NO_FLOWS = Flows(*np.zeros((4, 1)))
+
+
+class Instrument(NamedTuple):
+    """A basis swap pays `flows` and its quote against `others`, which are on a curve that is known.
+
+    `given` is added to the log of the first flow's growth: past fixings, or a future's convexity.
+    """
+
+    flows: Flows
+    others: Flows = _NO_FLOWS
+    side: float = 1.0
+    given: Scalar = 0.0
+
+
+class Known(NamedTuple):
+    """What a curve's quotes need besides. With no `discounting`, the curve discounts them itself."""
+
+    rate_index: Conventions | None
+    past: PastRates
+    discounting: PillarCurve | None
+    # The index of its basis swaps, with that one's curve.
+    other: tuple[Conventions, PillarCurve] | None
+    model: GaussianRates | None
 
 
 @compiled
 def bootstrap(
-    flows: Flows, quotes: Vector, real: Bool[Array, " quotes"], discounting: PillarCurve, own: Bool[Array, ""]
+    instruments: Instrument,
+    quotes: Vector,
+    real: Bool[Array, " quotes"],
+    curves: tuple[PillarCurve, PillarCurve],
+    own: Bool[Array, ""],
 ) -> tuple[Vector, Vector]:
     """The zero rates, NaN from the first quote that none meets, and the quotes that they give back.
 
-    The quotes are in the order of their last payments. If `own`, the curve also discounts them.
+    The quotes are in the order of their last payments. `curves` discount them, unless the curve does as its
+    `own`, and project their other legs.
     """
+    flows, others, sides, given = instruments
+    discounting, other = curves
     pillars = flows.payments.max(1)
-    given = discounting.log_discount(flows.payments)
+    payments = jnp.concatenate([flows.payments, others.payments], 1)
+    discounts = discounting.log_discount(payments)
+    other_interest = jnp.expm1(other.log_discount(others.starts) - other.log_discount(others.ends))
 
     def par_rate(k: Scalar, forwards: Vector) -> Scalar:
-        starts, ends, payments, accruals = take(flows, k)
-        interest = jnp.expm1(jnp.sum(overlaps(pillars, starts, ends) * forwards, -1))
-        earned = jnp.sum(overlaps(pillars, 0 * payments, payments) * forwards, -1)
-        bonds = jnp.exp(jnp.where(own, -earned, given[k]))
-        return jnp.sum(interest * bonds) / jnp.sum(accruals * bonds)
+        starts, ends, _, accruals = take(flows, k)
+        growth = jnp.sum(overlaps(pillars, starts, ends) * forwards, -1)
+        interest = jnp.expm1(growth + jnp.where(jnp.arange(len(growth)) == 0, given[k], 0))  # type: ignore[index]
+        earned = jnp.sum(overlaps(pillars, 0 * payments[k], payments[k]) * forwards, -1)
+        bonds = jnp.exp(jnp.where(own, -earned, discounts[k]))
+        floating = jnp.sum(jnp.append(interest, -other_interest[k]) * bonds)
+        return sides[k] * floating / jnp.sum(accruals * bonds[: len(accruals)])  # type: ignore[index]
 
     forwards, found = in_turn(lambda k, x: par_rate(k, x) - quotes[k], jax.lax.stop_gradient(quotes), real)
     rates = jnp.cumsum(forwards * jnp.diff(pillars, prepend=0)) / pillars
@@ -42,36 +87,124 @@ def bootstrap(
     )
 
 
-def curve_from(
-    clock: Clock,
-    key: str,
-    tenors: tuple[str, ...],
-    quotes: Vector,
-    index: Conventions | None,
-    discounting: PillarCurve | None = None,
-) -> Calibration:
-    """From quotes on `index`, or without one from par yields. `key` holds them, and starts each message."""
-    instruments = []
-    for label in tenors:
+class _Quotes(NamedTuple):
+    """Those under one key, with the `rates` that they stand for."""
+
+    key: str
+    labels: tuple[str, ...]
+    values: Vector
+    rates: Vector
+    instruments: list[Instrument]
+
+
+def _each(key: str, labels: Sequence[str], build: Callable[[str], Instrument]) -> list[Instrument]:
+    found = []
+    for label in labels:
         try:
-            instruments.append(par_bond(clock, label) if index is None else quoted_on(clock, index, label))
-        except ValueError as error:
-            raise JobError(f"{key}.{label}: {error}") from None
-    times = np.array([flows.payments.max() for flows in instruments])
-    order = by_time(times, tenors, key, "ends")
-    places, real = padded(order)
-    rates, model = solved(
-        bootstrap,
-        stacked([instruments[k] for k in order]),
-        picked(quotes, places),
-        real,
-        discounting or PillarCurve.padded(np.ones(1), np.zeros(1)),  # type: ignore[arg-type]
-        np.bool_(discounting is None),
+            found.append(build(label))
+        except (ValueError, JobError) as error:
+            raise JobError(f"{key}.{label}: {str(error).removeprefix('fixings: ')}") from None
+    return found
+
+
+def _period(clock: Clock, known: Known, start: str, end: str) -> Instrument:
+    """One that is running takes its past from the fixings."""
+    index, today = known.rate_index, clock.valuation_date
+    assert index is not None and today is not None
+    if end <= today:
+        raise ValueError(f"ended on {end}; leave it out")
+    flows = deposit(clock, index, start, end)
+    if start >= today:
+        return Instrument(flows)
+    if not index.overnight:
+        raise ValueError(f"started on {start}, so its rate has fixed; leave it out")
+    accrued = known.past.of_overnight(index, start, end, DailyTerms())
+    if accrued.next_day is None:
+        raise ValueError("has all its fixings; leave it out")
+    return Instrument(
+        flows._replace(starts=np.append(clock.time(accrued.next_day), flows.starts[1:])),  # type: ignore[arg-type]
+        given=accrued.growth,
     )
-    if (k := first_unmet(rates, order)) is not None:
-        raise JobError(
-            f"{key}.{tenors[k]}: no curve meets {quotes[k]:.4%} after the shorter quotes; check it "
-            "and its unit"
+
+
+def _futures(clock: Clock, curve: Curve, known: Known) -> list[Instrument]:
+    index = known.rate_index
+    assert index is not None
+    found = _each(
+        "futures", curve.contracts, lambda month: _period(clock, known, *future_period(index, month))
+    )
+    if known.model is None:
+        return found
+    starts, ends = np.array([(own.flows.starts[0], own.flows.ends[0]) for own in found]).T
+    fixings = [index.fixing_day(future_period(index, month)[0]) for month in curve.contracts]
+    fixes = ends if index.overnight else np.maximum(clock._on(fixings), 0)
+    places, _ = padded(np.arange(len(found)))
+    adjustments = solved(convexities, known.model, starts[places], ends[places], fixes[places])
+    return [own._replace(given=own.given + adjustments[k]) for k, own in enumerate(found)]
+
+
+def _quotes_of(clock: Clock, curve: Curve, known: Known) -> list[_Quotes]:
+    index = known.rate_index
+    if index is None:
+        assert curve.par_yields is not None
+        bonds = _each("par_yields", curve.tenors, lambda tenor: Instrument(par_bond(clock, tenor)))
+        return [_Quotes("par_yields", curve.tenors, curve.par_yields, curve.par_yields, bonds)]
+
+    def quoted(label: str) -> Instrument:
+        return (
+            _period(clock, known, *label.split("/"))
+            if "/" in label
+            else Instrument(quoted_on(clock, index, label))
         )
-    rates, model = picked((rates, model), np.argsort(order))
-    return Calibration(tenors, times, quotes, model, {"zero_rates": rates})  # type: ignore[arg-type]
+
+    def against_other(tenor: str) -> Instrument:
+        assert known.other is not None
+        return Instrument(*basis_swap(clock, index, known.other[0], tenor), -1.0)
+
+    found = []
+    if curve.quotes is not None:
+        found.append(
+            _Quotes("quotes", curve.tenors, curve.quotes, curve.quotes, _each("quotes", curve.tenors, quoted))
+        )
+    if curve.futures is not None:
+        rates = 1 - curve.futures / 100
+        found.append(_Quotes("futures", curve.contracts, curve.futures, rates, _futures(clock, curve, known)))
+    if (basis := curve.basis) is not None:
+        swaps = _each("basis.spreads", basis.tenors, against_other)
+        found.append(_Quotes("basis.spreads", basis.tenors, basis.spreads, basis.spreads, swaps))
+    return found
+
+
+def curve_from(clock: Clock, curve: Curve, known: Known) -> tuple[Times, Vector, dict[str, Calibration]]:
+    """Its pillars and zero rates, and a table for each list of quotes, by its key."""
+    lists = _quotes_of(clock, curve, known)
+    instruments = [own for listed in lists for own in listed.instruments]
+    paths = [f"{listed.key}.{label}" for listed in lists for label in listed.labels]
+    rates = namespace(lists).concatenate([listed.rates for listed in lists]) if lists[1:] else lists[0].rates
+    times = np.array([own.flows.payments.max() for own in instruments])
+    order = by_time(times, paths, "ends")
+    places, real = padded(order)
+    flows, others, sides, given = zip(*(instruments[k] for k in places), strict=True)
+    table = Instrument(stacked(flows), stacked(others, 1), np.array(sides), stack_numbers(given))  # type: ignore[arg-type]
+    nothing = PillarCurve.padded(np.ones(1), np.zeros(1))  # type: ignore[arg-type]
+    curves = known.discounting or nothing, nothing if known.other is None else known.other[1]
+    zeros, model = solved(
+        bootstrap, table, picked(rates, places), real, curves, np.bool_(known.discounting is None)
+    )
+    if (k := first_unmet(zeros, order)) is not None:
+        raise JobError(
+            f"{paths[k]}: no curve meets {rates[k]:.4%} after the shorter quotes; check it and its unit"
+        )
+    tables = {}
+    ends = np.cumsum([len(listed.labels) for listed in lists])
+    for listed, own in zip(lists, np.split(np.arange(len(order)), ends[:-1]), strict=True):
+        own_zeros, own_model = picked((zeros, model), np.argsort(order)[own])
+        own_model = 100 * (1 - own_model) if listed.key == "futures" else own_model
+        tables[listed.key] = Calibration(
+            listed.labels,
+            times[own],  # type: ignore[arg-type]
+            listed.values,
+            own_model,
+            {"zero_rates": own_zeros},
+        )
+    return times[order], picked(zeros, np.arange(len(order))), tables

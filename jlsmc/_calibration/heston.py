@@ -27,12 +27,14 @@ from .._arrays import Scalar
 from .._errors import JobError
 from .._execution.programs import compiled
 from .._market.curves import DiscountCurve
-from .._market.quotes import Calibration, HestonCalibration, strikes_of
+from .._market.option_quotes import HestonCalibration, strikes_of
+from .._market.quotes import Calibration
 from .._models.heston import Heston
 from .._models.world import World
 from .._time import Clock
 from .._trades.hints import black
 from .fits import Parameters, checked_start, fitted, named
+from .option_points import option_points
 from .options import Rates, option_expiries
 from .solve import Vector, padded, picked, solved
 
@@ -176,17 +178,23 @@ def heston_from(
     try:
         expiries, years = option_expiries(clock, given.tenors)
         rates = Rates.of(world, name)
+        points = option_points(world, name, given, (expiries, years), strikes_of(given.tenors))
     except JobError as error:
         raise error._under("calibration") from None
     with_variance = Rates.of(world, name, driver=1)
-    strikes = strikes_of(given.tenors)
-    order = np.arange(len(strikes))
+    order = np.arange(len(expiries))
     places, real = padded(order)
-    options = OptionTerms(expiries[places], years[places], strikes[places], real)  # type: ignore[arg-type]
+    options = OptionTerms(expiries[places], years[places], picked(points.strikes, places), real)  # type: ignore[arg-type]
     market = (world.assets[name].spot, world.growth(name))
     start = checked_start(model, given._PARAMETERS, given.parameters)
     found, repriced = solved(
-        smile_fit, options, picked(given.options, places), rates, with_variance, *market, *start
+        smile_fit, options, picked(points.volatilities, places), rates, with_variance, *market, *start
     )
     parameters = named(found, given._PARAMETERS, given.parameters)
-    return Calibration(given.tenors, expiries, given.options, picked(repriced, order), parameters)  # type: ignore[arg-type]
+    return Calibration(
+        given.tenors,
+        expiries,  # type: ignore[arg-type]
+        given.options,
+        points.as_quoted(picked(repriced, order)),
+        parameters,  # type: ignore[arg-type]
+    )

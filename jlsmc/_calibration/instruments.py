@@ -1,15 +1,17 @@
-"""The cash flows of quoted deposits, FRAs, swaps and par bonds. This runs on the host."""
+"""The cash flows of quoted deposits, FRAs, futures, swaps and par bonds. This runs on the host."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _calendars, _tenors
 from .._execution.batches import bucket
-from .._market.indices import Conventions
+from .._market.indices import Conventions, standard_periods
 from .._time import MINUTE, Clock, Times
+
+Columns = TypeVar("Columns", bound=tuple)
 
 
 class Flows(NamedTuple):
@@ -27,14 +29,14 @@ def _flows(starts: Times, ends: Times, paid: Times, fixed_paid: Times, accruals:
     return Flows(*map(np.concatenate, columns))  # type: ignore[arg-type]
 
 
-def stacked(instruments: Sequence[Flows]) -> Flows:
+def stacked(instruments: Sequence[Columns], least: int = 64) -> Columns:
     """Padded with flows of nothing, and with copies of the last instrument."""
-    width = bucket(max(len(flows.ends) for flows in instruments), 64, 4)
-    table = np.zeros((4, bucket(len(instruments), 16), width))
+    width = bucket(max(len(flows[0]) for flows in instruments), least, 4)
+    table = np.zeros((len(instruments[0]), bucket(len(instruments), 16), width))
     for k, flows in enumerate(instruments):
-        table[:, k, : len(flows.ends)] = flows
+        table[:, k, : len(flows[0])] = flows
     table[:, len(instruments) :] = table[:, len(instruments) - 1, None]
-    return Flows(*table)
+    return type(instruments[0])(*table)
 
 
 def standard_swap(clock: Clock, index: Conventions, start: str, tenor: str) -> Flows:
@@ -42,7 +44,7 @@ def standard_swap(clock: Clock, index: Conventions, start: str, tenor: str) -> F
     return _flows(floating.starts, floating.ends, floating.payments, fixed.payments, fixed.accruals)
 
 
-def _deposit(clock: Clock, index: Conventions, start: str, end: str) -> Flows:
+def deposit(clock: Clock, index: Conventions, start: str, end: str) -> Flows:
     starts, ends = clock._on([start]), clock._on([end])
     return _flows(starts, ends, ends, ends, index.accruals((start, end)))
 
@@ -54,14 +56,48 @@ def quoted_on(clock: Clock, index: Conventions, label: str) -> Flows:
     if label in ("ON", "TN"):
         today = _calendars.business_day(clock.valuation_date, index.calendar, "following")
         start = today if label == "ON" else index.later(today, "1BD")
-        return _deposit(clock, index, start, index.later(start, "1BD"))
+        return deposit(clock, index, start, index.later(start, "1BD"))
     if "x" in label:
         near, far = map(int, label.split("x"))
         start = index.later(spot, f"{near}M")
-        return _deposit(clock, index, start, index.later(start, f"{far - near}M"))
+        return deposit(clock, index, start, index.later(start, f"{far - near}M"))
     if not index.overnight and _tenors.in_years(label, 365) <= _tenors.in_years(index.tenor, 365) + MINUTE:
-        return _deposit(clock, index, spot, index.later(spot, label))
+        return deposit(clock, index, spot, index.later(spot, label))
     return standard_swap(clock, index, spot, label)
+
+
+def future_period(index: Conventions, month: str) -> tuple[str, str]:
+    """From the month's third Wednesday: for a term index's tenor, or else to the next contract's."""
+    if index.tenor not in ("ON", "3M"):
+        raise ValueError(f"a contract is for three months, and {index.name} is not")
+    start, end = (
+        str(np.busday_offset(np.datetime64(month) + k, 2, "forward", weekmask="Wed")) for k in (0, 3)
+    )
+    if index.overnight:
+        return start, end
+    start = _calendars.business_day(start, index.calendar, "following")
+    return start, index.later(start, "3M")
+
+
+def basis_swap(clock: Clock, index: Conventions, other: Conventions, tenor: str) -> tuple[Flows, Flows]:
+    """The leg on `index`, with the accruals of its spread, and the other leg.
+
+    A term rate is paid at its own tenor, and an overnight rate with the other leg, or else quarterly.
+    """
+    assert clock.valuation_date is not None
+    calendar = "+".join(sorted({index.calendar, other.calendar}))
+    usual = next((own.tenor for own in (index, other) if not own.overnight), "3M")
+    lag = min(index.payment_lag, other.payment_lag)
+    start = index.spot(clock.valuation_date)
+    schedules = (
+        standard_periods(start, tenor, usual if own.overnight else own.tenor, calendar, own.day_count, lag)
+        for own in (index, other)
+    )
+    first, second = (
+        Flows(own.starts, own.ends, own.payments, own.accruals)  # type: ignore[arg-type]
+        for own in map(clock._accrual, schedules)
+    )
+    return first, second
 
 
 def par_bond(clock: Clock, tenor: str) -> Flows:

@@ -1,12 +1,11 @@
 """A job with curves, hazard rates and models' parameters in place of its quotes.
 
-The order is that of dependence: currencies' curves, indices' curves, exchange rates, credit, rate models,
-spots' models, and pricing models.
+The order is that of dependence: the market's curves, rate models, credit, spots' models, and pricing models.
+Futures need their currency's model, which may itself be calibrated on the curves. Then both are solved twice.
 """
 
 import contextlib
-import functools
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,47 +13,46 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Scalar, Sealed, is_traced, namespace, take
+from .._arrays import Sealed, is_traced
 from .._errors import JobError
-from .._execution.programs import compiled
 from .._job import Job
-from .._market.curves import FlatCurve, PillarCurve
-from .._market.fx import spot_date
-from .._market.indices import Conventions, index_of
 from .._market.market import Curve
-from .._market.quotes import (
-    Calibration,
+from .._market.option_quotes import (
+    CapVolatilities,
     HestonCalibration,
     HullWhite2FCalibration,
     OptionVolatilities,
-    Quoted,
+    RateVolatilities,
     SwaptionVolatilities,
 )
-from .._market.volatility import Volatility
+from .._market.quotes import Calibration, Quoted
+from .._market.volatility import FOREVER, Volatility, on_clock
 from .._measures.agreements import Credit, HazardCurve
-from .._models.gaussian import HullWhite, HullWhite2F
+from .._models.gaussian import GaussianRates, HullWhite, HullWhite2F
 from .._models.gbm import GBM
 from .._models.heston import Heston
 from .._models.local import LocalVolatility
 from .._models.model import Model
 from .._models.pricing import PricingModel
+from .._models.shifted import rates_of
 from .._models.substitutes import SpotSubstitute
 from .._models.world import Observables, World
-from .._scenarios.world import build_world, todays_curve
+from .._scenarios.generator import exposure_dates
+from .._scenarios.world import build_world
 from .._spec import Spec, replace
-from .._time import Clock, Schedule
+from .._time import Clock
+from .caps import volatilities_from_caps
 from .credit import hazard_from
-from .curves import curve_from
 from .heston import heston_from
+from .market import MarketSolver, as_schedule, checked_index, under
 from .options import Rates, net_of_rates
-from .solve import picked, solved
+from .solve import Pieces, picked
 from .surface import local_from
-from .swaptions import two_factor_from, volatilities_from
+from .swaptions import Curves, two_factor_from, volatilities_from
 
 # A least-squares fit that misses a quote by more than this share of it gets a warning.
 _POOR_FIT = 0.1
 # Stand-ins that `replace` fills, since a solution needs no checks.
-_CURVE = Curve([1], [0])  # type: ignore[arg-type]
 _HAZARD = HazardCurve([1], [0])  # type: ignore[arg-type]
 _VOLATILITY = Volatility([1], [0])  # type: ignore[arg-type]
 
@@ -68,13 +66,35 @@ class Calibrated(NamedTuple):
 
 def calibrated(job: Job) -> Calibrated:
     """`job` has been through `as_arrays`. Under a transformation, quotes that cannot be met give NaN."""
-    solver = _Solver(job)
-    solver.curves()
-    solver.exchange_rates()
+    models = _futures_models(job)
+    solver = _Solver(job, models)
+    if len(solved := _futures_models(replace(job, scenarios=solver.job.scenarios))) > len(models):
+        solver = _Solver(job, solved)
     solver.credit()
-    solver.models()
+    solver.spot_models()
     solver.pricing_models()
     return Calibrated(_nan_unless_solved(solver.job, solver.tables), solver.tables)
+
+
+def _futures_models(job: Job) -> dict[str, GaussianRates]:
+    """Those of the currencies that have futures, but for any that is still to be calibrated."""
+    found = {}
+    for name, curve in job.market.curves.items():
+        if not isinstance(curve, Curve) or curve.futures is None:
+            continue
+        currency = job.market._index_curves.get(name, name)
+        model = job.scenarios.models.get(currency)
+        if not isinstance(model, Model) or not model._of_rates or _quotes_of(model):
+            continue
+        with under(f"scenarios.models.{currency}"):
+            rates = rates_of(on_clock(model, job._clock))
+        if not isinstance(rates, GaussianRates):
+            raise JobError(
+                f"market.curves.{name}.futures: their convexity needs a Hull-White model under "
+                f"scenarios.models.{currency}, or none; give their forward rates as quotes by period instead"
+            )
+        found[currency] = rates
+    return found
 
 
 def _nan_unless_solved(job: Job, tables: dict[str, Calibration]) -> Job:
@@ -94,7 +114,10 @@ def fit_warnings(tables: dict[str, Calibration]) -> list[str]:
     for path, table in tables.items():
         if ".calibration." not in path or is_traced(table):
             continue
-        if (poor := np.flatnonzero(np.abs(table.model_quotes / table.quotes - 1) > _POOR_FIT)).size:
+        # A risk reversal or a butterfly is measured against the volatilities that it is a difference of.
+        is_spread = [label.endswith(("RR", "BF")) for label in table.tenors]
+        sizes = np.where(is_spread, table.quotes.max(), table.quotes)
+        if (poor := np.flatnonzero(np.abs(table.model_quotes - table.quotes) > _POOR_FIT * sizes)).size:
             k = poor[0]
             more = f", and misses {len(poor) - 1} more by over {_POOR_FIT:.0%}" * (len(poor) > 1)
             found.append(
@@ -104,22 +127,11 @@ def fit_warnings(tables: dict[str, Calibration]) -> list[str]:
     return found
 
 
-@contextlib.contextmanager
-def _under(path: str) -> Iterator[None]:
-    try:
-        yield
-    except JobError as error:
-        raise JobError(*(x if x.startswith("market.") else f"{path}.{x}" for x in error.problems)) from None
-
-
-def _by_time(table: Calibration, name: str) -> tuple[Schedule, Scalar]:
-    order = np.argsort(table.times)
-    return Schedule(times=tuple(table.times[order].tolist())), picked(table.parameters[name], order)
-
-
-@compiled
-def _for_today(quote: Scalar, foreign: PillarCurve, domestic: PillarCurve, delivery: Scalar) -> Scalar:
-    return quote * jnp.exp(domestic.log_discount(delivery) - foreign.log_discount(delivery))
+def as_volatility(pieces: Pieces) -> Volatility:
+    ends = np.asarray(pieces.ends)
+    changes = ends[ends < FOREVER]
+    times = as_schedule(np.append(changes, changes.max(initial=0) + 1))
+    return replace(_VOLATILITY, times=times, values=picked(pieces.values, np.arange(len(changes) + 1)))
 
 
 class _ByUnderlying(SpotSubstitute):
@@ -132,75 +144,28 @@ class _ByUnderlying(SpotSubstitute):
 
 
 class _Solver:
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    """It starts with the market and the rate models. `futures_models` are as `MarketSolver` takes them."""
+
+    def __init__(self, job: Job, futures_models: Mapping[str, GaussianRates]) -> None:
         self.clock = job._clock
-        self.tables: dict[str, Calibration] = {}
-        self.today = functools.cache(self._today)
-
-    def _today(self, name: str) -> PillarCurve:
-        curve = todays_curve(self.clock, f"market.curves.{name}", self.job.market.curves[name])
-        if isinstance(curve, FlatCurve):
-            return PillarCurve.padded(np.ones(1), namespace(curve).reshape(curve.rate, 1))
-        assert isinstance(curve, PillarCurve)
-        return curve
-
-    def _index(self, name: str, currency: str) -> Conventions:
-        index = index_of(self.clock, name)
-        if index.currency != currency:
-            raise JobError(f"index: {name} is a rate in {index.currency}, not in {currency}")
-        return index
-
-    def curves(self) -> None:
-        market = self.job.market
-        indices = market._index_curves
-        for name in sorted(market.curves, key=lambda name: (name in indices, name)):
-            curve = market.curves[name]
-            path = f"market.curves.{name}"
-            if not isinstance(curve, Curve) or curve.tenors is None:
-                continue
-            key, index, discounting = "par_yields", None, None
-            with _under(path):
-                if curve.quotes is not None:
-                    key = "quotes"
-                    index = self._index(curve.index or name, indices.get(name, name))
-                    discounting = self.today(indices[name]) if name in indices else None
-                table = curve_from(self.clock, key, curve.tenors, getattr(curve, key), index, discounting)
-            self.tables[f"{path}.{key}"] = table
-            times, rates = _by_time(table, "zero_rates")
-            curves = self.job.market.curves | {name: replace(_CURVE, times=times, zero_rates=rates)}
-            self.job = replace(self.job, market=replace(market, curves=curves))
-        curves = self.job.market.curves
-        shared = {name: curves[curve] for name, curve in curves.items() if isinstance(curve, str)}
-        self.job = replace(self.job, market=replace(market, curves=curves | shared))
-
-    def exchange_rates(self) -> None:
-        """Each pair's rate for delivery today, whose forward to the spot date is the quote."""
-        market = self.job.market
-        today = self.clock.valuation_date
-        if today is None:
-            return
-        pairs = dict(market.fx)
-        for name, quote in market.fx.items():
-            if quote.spot_lag != 0 and (pair := market._pair(name)):
-                delivery = np.float64(self.clock.time(spot_date(pair, today, quote.spot_lag)))
-                spot = solved(_for_today, quote.spot, *map(self.today, pair), delivery)
-                pairs[name] = replace(quote, spot=take(spot, ()), spot_lag=0)
-        self.job = replace(self.job, market=replace(market, fx=pairs))
+        self.market = MarketSolver(job.market, self.clock, futures_models)
+        self.job = replace(job, market=self.market.market)
+        self.tables = self.market.tables
+        for name, model in job.scenarios.models.items():
+            if isinstance(given := _quotes_of(model), RateVolatilities):
+                self._put(name, replace(model, **self._rates(name, given)))
 
     def credit(self) -> None:
         def with_hazard(path: str, credit: Credit | None) -> Credit | None:
-            if credit is None or credit.cds is None:
+            if credit is None or credit.tenors is None:
                 return credit
-            with _under(path):
-                curve = self.today(self.job.market.currency)
-                table = self.tables[f"{path}.cds"] = hazard_from(
-                    self.clock, credit.tenors, credit.cds, credit.recovery, curve
-                )
-            times, rates = _by_time(table, "hazard_rates")
-            return replace(
-                credit, hazard_rate=replace(_HAZARD, times=times, hazard_rates=rates), cds=None, tenors=None
-            )
+            with under(path):
+                key, table = hazard_from(self.clock, credit, self.market.today(self.job.market.currency))
+            self.tables[f"{path}.{key}"] = table
+            order = np.argsort(table.times)
+            rates = picked(table.parameters["hazard_rates"], order)
+            hazard = replace(_HAZARD, times=as_schedule(table.times[order]), hazard_rates=rates)  # type: ignore[arg-type]
+            return replace(credit, hazard_rate=hazard, cds=None, upfront=None, coupon=None, tenors=None)
 
         sets = {
             name: replace(
@@ -212,17 +177,9 @@ class _Solver:
             self.job, netting_sets=sets, own_credit=with_hazard("own_credit", self.job.own_credit)
         )
 
-    def models(self) -> None:
+    def spot_models(self) -> None:
         models = self.job.scenarios.models
         given = {name: own for name, model in models.items() if (own := _quotes_of(model))}
-        for name, model in self.job.pricing_models.items():
-            if _quotes_of(model):
-                raise JobError(
-                    f"pricing_models.{name}: only a model under scenarios.models can be calibrated"
-                )
-        for name, own in given.items():
-            if isinstance(own, SwaptionVolatilities):
-                self._put(name, replace(models[name], **self._rates(name, own)))
         spots = [
             name
             for name, model in models.items()
@@ -243,13 +200,18 @@ class _Solver:
     def pricing_models(self) -> None:
         """A local volatility is fitted to each underlying that it prices, with deterministic rates."""
         for name, model in self.job.pricing_models.items():
+            if getattr(model, "calibration", None) is not None and _quotes_of(model):
+                raise JobError(
+                    f"pricing_models.{name}: only a model under scenarios.models can be calibrated "
+                    "by least squares"
+                )
             if not isinstance(model, LocalVolatility):
                 continue
             world = self._world()
             path = f"pricing_models.{name}"
             tables: dict[str, Sealed[Model]] = {}
             for underlying in self._priced_by(name, world):
-                with _under(path):
+                with under(path):
                     table, quotes = local_from(
                         self.clock, world, underlying, replace(model, drift=None), Rates.deterministic()
                     )
@@ -277,54 +239,75 @@ class _Solver:
         scenarios = self.job.scenarios
         self.job = replace(self.job, scenarios=replace(scenarios, models=scenarios.models | {name: model}))
 
-    def _rates(self, name: str, given: SwaptionVolatilities) -> dict[str, object]:
+    def _rates(self, name: str, given: RateVolatilities) -> dict[str, object]:
         model = self.job.scenarios.models[name]
         market = self.job.market
         path = f"scenarios.models.{name}"
         if name not in market._currencies:
             raise JobError(
-                f"{path}: is calibrated to swaptions, so it must be under a currency that has a curve"
+                f"{path}: is calibrated to {given._quoted[0]}, so it must be under a currency that has a "
+                "curve"
             )
         block = f"{path}.{'calibration' if isinstance(given, HullWhite2FCalibration) else 'volatility'}"
-        with _under(block):
-            index = self._index(given.index, name)
-        curves = self.today(name), self.today(index.name if index.name in market.curves else name)
+        with under(block):
+            index = checked_index(self.clock, given.index, name)
+        curves = Curves(self.market.today(name), self.market.projecting(index))
         if isinstance(given, HullWhite2FCalibration):
             assert isinstance(model, HullWhite2F)
-            with _under(path):
+            with under(path):
                 table = self.tables[f"{block}.swaptions"] = two_factor_from(
-                    self.clock, model, given, index, *curves
+                    self.clock, model, given, index, curves
                 )
             return {**table.parameters, "calibration": None}
         assert isinstance(model, HullWhite)
-        with _under(block):
-            table = volatilities_from(self.clock, given, index, model.mean_reversion, *curves)
-        return self._volatility(f"{block}.swaptions", table)
+        with under(block):
+            if isinstance(given, CapVolatilities):
+                table, pieces = volatilities_from_caps(self.clock, given, index, model.mean_reversion, curves)
+            else:
+                assert isinstance(given, SwaptionVolatilities)
+                table, pieces = volatilities_from(
+                    self.clock, given, index, model.mean_reversion, curves, self._horizon()
+                )
+        self.tables[f"{block}.{given._quoted[0]}"] = table
+        return {"volatility": as_volatility(pieces)}
+
+    def _horizon(self) -> float:
+        """The last exposure date; or with none, as in `price`, the trades' last payment."""
+        scenarios = self.job.scenarios
+        if scenarios.external is not None:
+            return float(scenarios.external.times[-1])
+        if scenarios.dates is not None:
+            return float(exposure_dates(scenarios, self.clock)[-1])
+        times = [np.zeros(1)]
+        for trade in self.job.trades:
+            # The plan reports a trade's mistakes.
+            with contextlib.suppress(JobError, ValueError):
+                times += [
+                    trade.events(self.clock).payments,
+                    *(leg.periods.payments for leg in trade._legs(self.clock)),
+                ]
+        return float(np.concatenate(times).max())
 
     def _spot(self, world: World, name: str, model: Spec) -> Model:
         path = f"scenarios.models.{name}"
         given = _quotes_of(model)
         if isinstance(model, LocalVolatility):
-            with _under(path):
+            with under(path):
                 local, self.tables[f"{path}.implied"] = local_from(
                     self.clock, world, name, model, Rates.of(world, name, "implied")
                 )
             return local
         if isinstance(given, OptionVolatilities):
-            with _under(f"{path}.volatility"):
-                table = net_of_rates(self.clock, world, name, given)
-            return replace(model, **self._volatility(f"{path}.volatility.options", table))
+            with under(f"{path}.volatility"):
+                table, pieces = net_of_rates(self.clock, world, name, given, Rates.of(world, name))
+            self.tables[f"{path}.volatility.options"] = table
+            return replace(model, volatility=as_volatility(pieces))
         assert isinstance(model, Heston) and isinstance(given, HestonCalibration)
-        with _under(path):
+        with under(path):
             table = self.tables[f"{path}.calibration.options"] = heston_from(
                 self.clock, world, name, model, given
             )
         return replace(model, **table.parameters, calibration=None)
-
-    def _volatility(self, path: str, table: Calibration) -> dict[str, object]:
-        self.tables[path] = table
-        times, values = _by_time(table, "volatility")
-        return {"volatility": replace(_VOLATILITY, times=times, values=values)}
 
 
 def _quotes_of(model: Spec) -> Quoted | None:

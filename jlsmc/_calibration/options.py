@@ -13,17 +13,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import Scalar, safe_divide, safe_sqrt
+from .._arrays import Scalar, safe_divide, safe_sqrt, take
 from .._errors import JobError
 from .._execution.programs import compiled
-from .._market.quotes import Calibration, OptionVolatilities, expiries_of
+from .._market.option_quotes import OptionVolatilities, expiries_of, strikes_of
+from .._market.quotes import Calibration
 from .._models.gaussian import GaussianRates, decay, quadrature
 from .._models.world import World
 from .._spec import replace
 from .._time import Clock, Times
-from .solve import Vector, by_time, first_unmet, padded, picked, solved
+from .implied import at_strikes, smile_places
+from .option_points import Moved, option_points
+from .solve import Pieces, Vector, by_time, first_unmet, padded, picked, solved
 
 
 class Rates(NamedTuple):
@@ -114,17 +117,44 @@ def option_expiries(clock: Clock, labels: tuple[str, ...]) -> tuple[Times, Times
         raise error._under("options") from None
 
 
-def net_of_rates(clock: Clock, world: World, name: str, given: OptionVolatilities) -> Calibration:
-    tenors, quotes = given.tenors, given.options
+@compiled
+def _on_smiles(moved: Moved, places: Int[Array, "expiries strikes"], strike: Scalar | None) -> Vector:
+    """Each expiry's volatility at a strike, or else at its forward."""
+    strikes, volatilities, forwards, cash, _ = take(moved, places)
+    return jax.vmap(at_strikes)(
+        strikes, volatilities, forwards[:, 0] if strike is None else strike - cash[:, 0]
+    )
+
+
+def net_of_rates(
+    clock: Clock,
+    world: World,
+    name: str,
+    given: OptionVolatilities,
+    rates: Rates,
+    strike: Scalar | None = None,
+) -> tuple[Calibration, Pieces]:
+    """Where an expiry has several quotes, it takes their volatility at `strike`, or else at the forward."""
+    tenors = given.tenors
     expiries, years = option_expiries(clock, tenors)
-    order = by_time(expiries, tenors, "options", "expires")
-    places, real = padded(order)
-    terms = expiries[places], years[places], picked(quotes, places)
-    values, model = solved(net_volatilities, Rates.of(world, name), *terms, real)
-    if (k := first_unmet(values, order)) is not None:
+    labels = [label.partition("@")[0] for label in tenors]
+    firsts = np.array([labels.index(label) for label in dict.fromkeys(labels)])
+    firsts = firsts[by_time(expiries[firsts], [f"options.{labels[k]}" for k in firsts], "expires")]
+    rows = expiries[firsts].searchsorted(expiries)
+    has_smiles = len(firsts) < len(tenors)
+    points = option_points(world, name, given, (expiries, years), strikes_of(tenors), has_smiles)
+    places, real = padded(firsts)
+    if has_smiles:
+        quotes = solved(_on_smiles, points.moved, smile_places(rows), strike)
+    else:
+        quotes = picked(points.volatilities, places)
+    values, model = solved(net_volatilities, rates, expiries[places], years[places], quotes, real)
+    if (k := first_unmet(values, np.arange(len(firsts)))) is not None:
         raise JobError(
-            f"options.{tenors[k]}: no volatility meets {quotes[k]:.4%}, since the earlier expiries and the "
-            "rates give more variance already; check it, the rates' volatilities and their correlations"
+            f"options.{labels[firsts[k]]}: no volatility meets {quotes[k]:.4%}, since the earlier "
+            "expiries and the rates give more variance already; check it, the rates' volatilities and "
+            "their correlations"
         )
-    values, model = picked((values, model), np.argsort(order))
-    return Calibration(tenors, expiries, quotes, model, {"volatility": values})  # type: ignore[arg-type]
+    own, model = picked((values, model), rows)
+    table = Calibration(tenors, expiries, given.options, points.as_quoted(model), {"volatility": own})  # type: ignore[arg-type]
+    return table, Pieces.of(expiries[places], values, len(firsts))

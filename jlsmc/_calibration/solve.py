@@ -1,8 +1,8 @@
 """Root finding by Optimistix, which is imported only when a solve is compiled."""
 
 import contextlib
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from .._arrays import Scalar, is_traced, take
 from .._errors import JobError
 from .._execution.batches import bucket
 from .._execution.programs import on_cpu, under_trace
+from .._market.volatility import FOREVER
+from .._models.gaussian import decay
 from .._time import MINUTE, Times
 
 Output = TypeVar("Output")
@@ -95,13 +97,37 @@ def picked(arrays: Output, places: Int[np.ndarray, " places"]) -> Output:
 _take = jax.jit(take)
 
 
-def by_time(times: Times, tenors: tuple[str, ...], key: str, event: str) -> Int[np.ndarray, " quotes"]:
-    """The order of the quotes, of which no two may have the same time."""
+def by_time(times: Times, paths: Sequence[str], event: str) -> Int[np.ndarray, " quotes"]:
+    """The order of the quotes at `paths`, of which no two may have the same time."""
     order = np.argsort(times, kind="stable")
     if (same := np.flatnonzero(np.diff(times[order]) < MINUTE)).size:
-        first, second = (tenors[k] for k in order[same[0] : same[0] + 2])
-        raise JobError(f"{key}.{second}: {event} on the same day as {first}; keep one of them")
+        first, second = (paths[k] for k in order[same[0] : same[0] + 2])
+        other = first.removeprefix(second.partition(".")[0] + ".")
+        raise JobError(f"{second}: {event} on the same day as {other}; keep one of them")
     return order
+
+
+class Pieces(NamedTuple):
+    """A volatility that was solved for. The last real piece never ends, and the padding has no length."""
+
+    starts: Vector
+    ends: Vector
+    values: Vector
+
+    @classmethod
+    def of(cls, times: Times, values: Vector, count: int) -> "Pieces":
+        """Each of the first `count` values holds up to its time."""
+        ends = np.where(np.arange(len(times)) < count - 1, times, FOREVER)
+        return cls(np.append(0, ends[:-1]), ends, values)  # type: ignore[arg-type]
+
+    def up_to(self, times: Times) -> Vector:
+        """On the host: the values just before some times."""
+        return picked(self.values, np.searchsorted(self.ends, times - MINUTE))
+
+    def decayed(self, speed: Scalar, times: Float[Array, "..."]) -> Float[Array, "... pieces"]:
+        """The variance at each time that a volatility of 1 on each piece gives a mean-reverting factor."""
+        lower, upper = (jnp.minimum(edges, times[..., None]) for edges in (self.starts, self.ends))
+        return jnp.exp(-2 * speed * (times[..., None] - upper)) * decay(2 * speed, upper - lower)
 
 
 def first_unmet(values: Vector, order: Int[np.ndarray, " quotes"]) -> int | None:

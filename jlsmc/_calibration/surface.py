@@ -9,12 +9,14 @@ from .._errors import JobError
 from .._execution.batches import bucket
 from .._execution.programs import compiled
 from .._market.curves import DiscountCurve
-from .._market.quotes import Calibration, Surface
+from .._market.option_quotes import Surface, strikes_of
+from .._market.quotes import Calibration
 from .._market.volatility import Piecewise
 from .._models.local import LocalTable, LocalVolatility, short_steps
 from .._models.world import World
 from .._time import Clock, Times
 from .dupire import STEPS, Factors, factors_of, step_times
+from .option_points import option_points
 from .options import Rates
 from .smiles import LocalFit, Smiles, local_fit
 from .solve import Vector, picked, solved
@@ -33,14 +35,20 @@ def local_from(
     clock: Clock, world: World, name: str, model: LocalVolatility, rates: Rates
 ) -> tuple[LocalTable, Calibration]:
     """For the underlying `name`. Under a transformation, a table that misses its quotes is NaN."""
-    surface = model._surface(clock)
+    written = model._surface(clock)
+    as_given = np.argsort(written.places)
+    rows = written.rows[as_given]
+    strikes = np.asarray(written.strikes)[as_given] if model.tenors is None else strikes_of(model.tenors)
+    options = option_points(world, name, model, (written.expiries[rows], written.years[rows]), strikes)
+    ordered = picked((options.strikes, options.volatilities), written.places)
+    surface = written._replace(strikes=ordered[0], implied=ordered[1])
     count = len(surface.expiries) + len(_BEYOND)
     expiries = _extended(surface.expiries)
     times = step_times(expiries)
     edges = np.concatenate([[0], times[:, 1:].ravel()])
     spot = world.spot(name, {leg: (asset.spot,) for leg, asset in world.assets.items()})
     log_forwards = solved(_log_forwards, spot, world.growth(name), edges)
-    moneyness = np.log(surface.strikes) - log_forwards[STEPS::STEPS][surface.rows]
+    moneyness = namespace(ordered).log(surface.strikes) - log_forwards[STEPS::STEPS][surface.rows]
     # A quote gives a total variance, whatever the day count of model time.
     per_model_year = np.sqrt(surface.years / surface.expiries)[surface.rows]
     smiles, places = _smiles(surface._replace(implied=surface.implied * per_model_year), moneyness, expiries)
@@ -49,7 +57,7 @@ def local_from(
     fit, misses, leans = solved(_checked_fit, smiles, times, span, factors, np.int32(len(surface.expiries)))
 
     labels = [clock._label(expiry) for expiry in surface.expiries]
-    points = zip(surface.rows, surface.strikes, strict=True)
+    points = zip(written.rows, written.strikes, strict=True)
     tenors = model.tenors or tuple(f"{labels[row]}@{strike:.10g}" for row, strike in points)
     quoted = fit.implied[surface.rows, places] / per_model_year
     if not is_traced(fit):
@@ -66,9 +74,8 @@ def local_from(
         growth=Piecewise.of(edges[1:-1], namespace(log_forwards).diff(log_forwards) / np.diff(edges)),
         stops=short_steps(surface.expiries),
     )
-    as_given = np.argsort(surface.places)
-    columns = picked((surface.expiries[surface.rows], surface.implied, quoted), as_given)
-    return table, Calibration(tenors, *columns, parameters={})
+    repriced = options.as_quoted(picked(quoted, as_given))
+    return table, Calibration(tenors, surface.expiries[rows], model.implied.ravel(), repriced, {})
 
 
 def _extended(expiries: Times) -> Times:

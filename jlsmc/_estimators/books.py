@@ -58,9 +58,18 @@ class Resets(NamedTuple):
     times: Float[Array, " coupons"]
 
 
+class Convexities(NamedTuple):
+    """The share of each rate's period that lies after its payment; and whether its fixings are averaged."""
+
+    early: Float[Array, " coupons"]
+    averaged: Bool[Array, " coupons"]
+
+
 class SingleCoupons(NamedTuple):
-    """Those with an option or a reset, which do not net. Each pays `fixed`, plus `floating` times its
-    period's flow. A rate of 1 would pay `annuity`."""
+    """Those with an option, a reset or a convexity, which do not net.
+
+    Each pays `fixed`, plus `floating` times its period's flow. A rate of 1 would pay `annuity`.
+    """
 
     periods: Periods
     compounds: Bool[Array, " coupons"]
@@ -69,6 +78,7 @@ class SingleCoupons(NamedTuple):
     annuity: Float[Array, " coupons"]
     options: CapsAndFloors | None
     resets: Resets | None
+    convexities: Convexities | None
 
 
 class Book(Module):

@@ -7,7 +7,8 @@ currency's, one plus the interest from s to e is worth, at its payment,
     G = b (B(t) / B(s)) / P(t, e)                  for an overnight rate.
 
 A coupon with a cap or a floor adds Black's formula on G, and one whose notional resets is multiplied by the
-forward exchange rate.
+forward exchange rate. With v the variance of log G, a rate that is paid at its start is worth G exp(v), and
+an average of overnight rates 1 + log G - v / 2.
 """
 
 from typing import NamedTuple
@@ -107,7 +108,13 @@ class MarketRow(NamedTuple):
         own = jnp.where(period.fixes <= self.time + MINUTE, past.term, forward)
         if past.opening is not None:
             own = jnp.where(coupon.compounds, self.overnight_growth(period, past), own)
-        floating = coupon.floating * jnp.exp(_with_spread(period, past, own))
+        growth = _with_spread(period, past, own)
+        flow = jnp.exp(growth)
+        if (convexity := coupon.convexities) is not None:
+            variance = self._variance(coupon)
+            early = flow * jnp.exp(convexity.early * variance)
+            flow = jnp.where(convexity.averaged, 1 + growth - variance / 2, early)
+        floating = coupon.floating * flow
         amount = coupon.fixed + floating
         if coupon.options is not None:
             amount = self._bounded(coupon, floating)

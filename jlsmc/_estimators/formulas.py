@@ -7,7 +7,9 @@ from jaxtyping import Array, Float
 
 from .._arrays import Scalar, normal_cdf, safe_divide, safe_sqrt, take
 from .._market.observation import Observation
+from .._models.bond_option import option_on_bonds
 from .._models.heston_formula import heston_calls
+from .._models.substitutes import RateSubstitute
 from .._models.world import Factors
 from .._regression.solve import frozen
 from .._time import MINUTE
@@ -32,8 +34,16 @@ def heston_european(
         return market.discount(expiry), jnp.asarray(market.forward(expiry)), variance
 
     discounts, forwards, variances = jax.vmap(on_scenario, axis_size=count)(starts[0])
-    calls = heston_calls(asset.model, forwards, variances, trade.strike, expiry - time)  # type: ignore[attr-defined]
-    return discounts * (calls - (sign(trade.option) < 0) * (forwards - trade.strike))  # type: ignore[attr-defined]
+    strike = trade.strike  # type: ignore[attr-defined]
+    if asset.escrow is None:
+        calls = heston_calls(asset.model, forwards, variances, strike, expiry - time)
+    else:
+        cash = asset.escrow.at(expiry)
+        rest = jnp.maximum(strike - cash, 1e-6 * asset.spot)
+        calls = (
+            heston_calls(asset.model, forwards - cash, variances, rest, expiry - time) + rest + cash - strike
+        )
+    return discounts * (calls - (sign(trade.option) < 0) * (forwards - strike))  # type: ignore[attr-defined]
 
 
 def _tail(exponent: Scalar, distance: Scalar) -> Array:
@@ -111,6 +121,14 @@ def european_swaption(
     amounts = jnp.concatenate([entered * x for x in coupons.amounts()])
     maturities = jnp.maximum(jnp.concatenate([coupons.ends, coupons.starts]), expiry)
     dynamics, _ = priced.start(take(starts[0], 0), time)
+    if isinstance(priced.pricing, RateSubstitute):
+        # The model is fitted anew to each scenario's curve, so each has its own root.
+        deviations = safe_sqrt(dynamics.period_law(time, expiry, maturities)[1] + 1e-20)  # type: ignore[attr-defined]
+
+        def refitted(factors: Factors) -> Array:
+            return option_on_bonds(amounts * priced.view(factors, time).discount(maturities), deviations)
+
+        return jax.vmap(refitted, axis_size=count)(starts[0])
 
     def at_expiry(factor: Scalar) -> Observation:
         return dynamics.observe({currency: (factor,)}, expiry)

@@ -63,7 +63,7 @@ def _remembered(priced: PricedTrade, event: Scalar, market: Observation) -> Obse
     quotes = tuple(
         replace(quote, spot=jnp.where(known, values[k], quote.spot)) for k, quote in enumerate(market._quotes)
     )
-    return replace(market, _quotes=quotes)
+    return replace(market, _quotes=quotes, _is_fixing=known)
 
 
 def _nudged(priced: PricedTrade, factors: Factors, market: Observation, share: float) -> Factors:

@@ -56,7 +56,8 @@ def _on_ray(priced: PricedTrade, now: Observation, time: Scalar, score: Scalar) 
         growth = quote.carry.log_discount(time) - quote.funding.log_discount(time)
         deviation = volatility * root
         curves = {part: RolledCurve(getattr(quote, part), time) for part in ("funding", "carry")}
-        spot = quote.spot * jnp.exp(growth + deviation * (score - deviation / 2))
+        move = jnp.exp(growth + deviation * (score - deviation / 2))
+        spot = (quote.spot - quote.cash(now.time)) * move + quote.cash(time)
         quotes.append(replace(quote, spot=spot, volatility=volatility, **curves))
     curve = ShiftedCurve(
         RolledCurve(now._curve, time), time, 0.0 if quotes else score * now.volatility * root

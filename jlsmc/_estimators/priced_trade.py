@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from .._arrays import Flag, Module, Scalar, Sealed, namespace, take
+from .._market.curves import DiscountCurve
 from .._market.observation import Observation, Previous
 from .._market.smoothing import Smoothing
 from .._models.dynamics import Dynamics
@@ -69,6 +70,8 @@ class PricedTrade(Module):
     market: Submarket
     pricing: PricingModel
     traits: Traits = eqx.field(static=True)
+    # As `Observation._basis`.
+    basis: DiscountCurve | None = None
 
     @property
     def trade(self) -> Trade:
@@ -103,6 +106,7 @@ class PricedTrade(Module):
 
     def step(self, state: State, event: Scalar, market: Observation) -> tuple[State, Array, Array]:
         """The state, flow and survival after a step's `event`. Nothing happens unless the trade `acts`."""
+        market = replace(market, _basis=self.basis)
         terms = take(self.events.terms, jnp.maximum(event, 0))
         if self.observables.continuous:
             following = jnp.sum(self.events.times[:-1] < market.time)
@@ -126,7 +130,7 @@ class PricedTrade(Module):
         return event != UNSEEN if self.observables.continuous else event >= 0
 
     def exercise(self, state: State, market: Observation) -> Array:
-        return jnp.asarray(self.trade.exercise(state, self.events, market), float)
+        return jnp.asarray(self.trade.exercise(state, self.events, replace(market, _basis=self.basis)), float)
 
     def can_exercise(self, event: Scalar) -> Bool[Array, ""]:
         return (event >= 0) & self.events.exercisable[jnp.maximum(event, 0)]
@@ -155,7 +159,7 @@ class PricedTrade(Module):
     def view(self, factors: Factors, time: Scalar) -> Observation:
         """A scenario's market, as the pricing model takes it."""
         dynamics, state = self.start(factors, time)
-        return dynamics.first_view(state, time)
+        return replace(dynamics.first_view(state, time), _basis=self.basis)
 
     def mixing(self, factors: Factors) -> Float[Array, "normals normals"]:
         """The pricing model's, on the first of some scenarios."""

@@ -8,23 +8,40 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from .._arrays import Module, Scalar, materialised, recomputing_map, take, unless_skipped
+from .._arrays import Flag, Module, Scalar, materialised, recomputing_map, take, unless_skipped
 from .._execution.programs import compiled
 from .._market.smoothing import Smoothing
 from .._measures.netting import Values
-from .._models.world import Factors
+from .._models.world import Factors, World
 from .._regression.solve import frozen
 from .._sampling.hashing import REPLICATES
 from .._scenarios.steps import Steps
 from .._scenarios.submarket import Submarket
 from .._spec import replace
+from .._time import MINUTE
 from .adjoint_paths import AdjointPaths, derivative_carriers
 from .base import Estimator, OnDate
 from .books import Books
 from .coupons import RowTimes, coupon_values
 from .fit import Fit
+from .fixing import Unit
 from .history import Past, replay, touches_of
 from .priced_trade import PricedTrade
+
+
+class PremiumFlow(Module):
+    """What we receive at `time`, in one of the submarket's currencies."""
+
+    amount: Scalar
+    time: Scalar
+    currency: str = eqx.field(static=True)
+
+    def value(self, world: World, factors: Factors, row: RowTimes, count: int) -> Float[Array, " scenarios"]:
+        """In the reporting currency."""
+        bonds = jnp.exp(
+            Unit(world, self.currency, self.currency, count).log_bonds(factors, row.times, self.time)
+        )
+        return row.counts(self.time) * self.amount * bonds * world.conversion(self.currency, factors)  # type: ignore[arg-type]
 
 
 class Holding(Module):
@@ -38,6 +55,14 @@ class Holding(Module):
     delivers: Scalar
     # The most flows that are fixed and still count on any one row.
     owed: int = eqx.field(static=True)
+    # Of a trade with events. A linear trade's premium is one of its legs.
+    premium: PremiumFlow | None = None
+    # When it is closed at its value.
+    break_time: Scalar | None = None
+
+    def is_open(self, cutoffs: Scalar) -> Flag:
+        """Whether any flow after a cutoff counts, as the payment on closing does."""
+        return True if self.break_time is None else cutoffs < self.break_time - MINUTE
 
 
 class Observed(NamedTuple):
@@ -168,6 +193,8 @@ def trade_values(
         if carrier is not None:
             errors, lost = frozen((errors, lost))
         owed = size * owed + (0 if coupons is None else coupons)
+        if holding.premium is not None:
+            owed += holding.premium.value(world, factors, row, len(indices))
         found = Values(size * alive * values + owed, errors)
         if smoothing is Smoothing.RAMP:
             # Where all of the value depends on survival, a quantile may count that as a probability.

@@ -312,7 +312,7 @@ class Builder:
     def _schedule_entry(self, name: str, raw: Any) -> Any:
         if name == "times":
             return [self.style.time(entry) for entry in self.style.listed(raw)]
-        if name in ("start", "end", "every"):
+        if name in ("start", "end", "every", "first_date", "last_date"):
             return as_time(self.style.time(raw))
         if name == "end_of_month":
             return spelling.flag(raw)

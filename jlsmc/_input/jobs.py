@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 from .. import _limits
 from .._errors import JobError, folded
 from .._job import VERSION, Job, StressShift
-from .._market.indices import known_indices
+from .._market.known_indices import known_indices
 from .._market.market import Curve, Equity, Market
-from .._measures.agreements import Collateral, Credit
+from .._measures.agreements import Collateral, Credit, Funding
 from .._models.local import LocalVolatility
 from .._plausibility import key_bounds, short_rate
 from .._scenarios.spec import ExternalScenarios
@@ -158,6 +158,9 @@ class _JobBuilder(Builder):
             name = path.removeprefix("market.equities.").removesuffix(".dividend_yield")
             bounds = key_bounds(Equity, "dividend_yield")
             return self._table(raw, path, lambda table: curve_of(table, name, bounds))
+        if Curve in options and path.startswith("funding.") and names_table(raw):
+            bounds = key_bounds(Funding, path.removeprefix("funding."))
+            return self._table(raw, path, lambda table: curve_of(table, None, bounds))
         if Curve in options and path.startswith("market.curves."):
             name = path.removeprefix("market.curves.")
             self.currencies.append(name)
@@ -199,10 +202,10 @@ class _JobBuilder(Builder):
         assets = given.get("equities", {}) | given.get("fx", {})
         self.spots = {name: asset.spot for name, asset in assets.items() if isinstance(asset.spot, float)}
         curves = given.get("curves", {})
-        currencies = {name: name for name in curves if name not in assets}
-        currencies |= {name: index.currency for name, index in known_indices(self.clock._indices).items()}
+        known = known_indices(self.clock._indices)
         for name, raw in self.fixing_tables.items():
-            currency = None if name in assets else currencies.get(name)
+            is_rate = name not in assets and (name in curves or name in known)
+            currency = known.currency_of(name) if is_rate else None
             level = short_rate(curves, name, currency, self.clock) if currency else None
             read = functools.partial(fixings_of, name=name, currency=currency, level=level)
             given["fixings"][name] = self._table(raw, f"{path}.fixings.{name}", read)
@@ -215,7 +218,10 @@ class _JobBuilder(Builder):
         where = join(path, key)
         if not issubclass(kind, LocalVolatility):
             recovery = self._recovery(entries) if key == "cds" else None
-            read = functools.partial(quotes_of, kind=kind, key=key, names=names, spot=spot, recovery=recovery)
+            lognormal = match(entries.get("quoted_as"), ("lognormal",)) is not None
+            read = functools.partial(
+                quotes_of, kind=kind, key=key, names=names, spot=spot, recovery=recovery, lognormal=lognormal
+            )
             return {key: self._table(entries[key], where, read)}
         for name in entries.keys() & {"expiries", "strikes"}:
             self.fail(join(path, name), "comes from the table under `implied`, so leave it out")
@@ -333,7 +339,7 @@ def _owners(path: str, index: Any) -> list[str]:
     if not path.startswith(("market.", "scenarios.", "netting_sets.")):
         return [str(index)] if isinstance(index, str) else []
     own = re.sub(
-        r"^(market\.curves|scenarios\.models|netting_sets)\.|\.(volatility|calibration|counterparty)$",
+        r"^(market\.curves|scenarios\.models|netting_sets)\.|\.(volatility|calibration|counterparty|basis)$",
         "",
         path,
     )

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from .._errors import JobError
-from .._market.indices import known_indices
+from .._market.known_indices import known_indices
 from .._market.market import Curve
 from .._models.local import LocalVolatility
 from .._plausibility import (
+    LOGNORMAL_RATES,
     Bounds,
     curve_slips,
     far_strikes,
@@ -18,6 +19,7 @@ from .._plausibility import (
 )
 from .._time import Clock, Time, is_date
 from .builder import FAILED, Builder, Row
+from .labelled import labelled_quotes
 from .points import Wanted, as_percent
 from .selection import Numbers, select
 from .spelling import Style, WithUnit
@@ -37,6 +39,8 @@ _RATES = Wanted((_PILLARS,), ("quote", "par_rate", "rate", "spread", "price"))
 _QUOTES = {
     "options": _OPTIONS,
     "swaptions": _SWAPTIONS,
+    "caps": _SWAPTIONS._replace(axes=(_PILLARS,)),
+    "upfront": Wanted((_PILLARS,), ("quote", "price", "rate"), roll_days=100),
     "cds": Wanted((_PILLARS,), ("spread", "quote", "rate"), roll_days=100),
 }
 _CURVE = Wanted((_PILLARS,), ("zero_rate", "rate", "discount_factor", "par_rate", "quote"))
@@ -134,14 +138,26 @@ def curve_of(table: Table, name: str | None, dividends: Bounds | None = None) ->
 
 
 def quotes_of(
-    table: Table, kind: type, key: str, names: Sequence[str], spot: float | None, recovery: float | None
+    table: Table,
+    kind: type,
+    key: str,
+    names: Sequence[str],
+    spot: float | None,
+    recovery: float | None,
+    lognormal: bool,
 ) -> dict[str, float]:
-    """The mapping for the key `key` of a part of the class `kind`."""
-    wanted = _QUOTES.get(key, _RATES)._replace(names=tuple(names), bounds=key_bounds(kind, key), spot=spot)
-    wanted = wanted._replace(recovery=recovery)
-    if kind is Curve or key == "swaptions":
+    """The mapping for the key `key` of a part of the class `kind`. Options on rates may be `lognormal`."""
+    bounds = LOGNORMAL_RATES if lognormal else key_bounds(kind, key)
+    wanted = _QUOTES.get(key, _RATES)._replace(
+        names=tuple(names), bounds=bounds, spot=spot, recovery=recovery
+    )
+    if lognormal:
+        wanted = wanted._replace(numbers=("black_vol", *wanted.numbers[1:]))
+    if key in ("quotes", "par_yields", "swaptions", "caps"):
         own = _of_rates(wanted, names, table.builder.clock)
-        wanted = own if kind is Curve else own._replace(bounds=wanted.bounds)
+        wanted = own if kind is Curve else own._replace(bounds=bounds)
+    if (labelled := labelled_quotes(table, key, wanted.bounds or bounds)) is not None:
+        return labelled
     if (found := select(table, wanted)) is None:
         return FAILED
     if wanted.has_strikes:
@@ -176,6 +192,8 @@ def _check_expiries(table: Table, found: Numbers) -> None:
 def surface_of(table: Table, names: Sequence[str], spot: float | None) -> dict[str, Any]:
     """The keys of a `LocalVolatility`: a full grid, or else a mapping by expiry and strike."""
     bounds = key_bounds(LocalVolatility, "implied")
+    if (labelled := labelled_quotes(table, "implied", bounds)) is not None:
+        return FAILED if labelled is FAILED else {"implied": labelled}
     if (found := select(table, _OPTIONS._replace(names=tuple(names), bounds=bounds, spot=spot))) is None:
         return FAILED
     if any(len(place) < 2 or place[1] is None for place in found.by_place):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._errors import JobError, folded
-from .._market.indices import BUILT_IN
+from .._market.known_indices import built_in
 from .columns import Column
 from .grids import Grid
 
@@ -16,16 +16,11 @@ _ALIASES = {
     "ESTR": ("ESTER", "Euro short-term rate", "EST.B.EU000A2X2A25.WT", "ECBESTRVOLWGTTRMDMNRT"),
     "SONIA": ("IUDSOIA",),
     "TONA": ("TONAR",),
-    "EFFR": ("DFF", "FedFunds"),
+    "FEDFUNDS": ("DFF", "EFFR"),
     "EURUSD": ("DEXUSEU",),
     "GBPUSD": ("DEXUSUK",),
     "USDJPY": ("DEXJPUS",),
     "USDCHF": ("DEXSZUS",),
-}
-_MARKETS = {
-    word: index.currency
-    for name, index in BUILT_IN.items()
-    for word in (index.currency, name.removesuffix(index.tenor))
 }
 _ECB_PAIR = re.compile(r"EXR\.D\.([A-Z]{3})\.EUR\.SP00\.A")
 _ECB_CURVE = re.compile(r"YC\.B\.U2\.EUR\.4F\.(\w+)\.SV_C_YM\.(?:SR_((?:[0-9]+[YM]){1,2})\b)?")
@@ -83,7 +78,16 @@ def tenor_title(title: str) -> str:
 def markets_in(text: str) -> dict[str, str]:
     """The currencies and the families of built-in indices that a text mentions, each with its currency."""
     words = re.findall(r"[A-Z]+", text.upper().replace("€STR", "ESTR"))
-    return {word: _MARKETS[word] for word in words if word in _MARKETS}
+    return {word: _markets()[word] for word in words if word in _markets()}
+
+
+@functools.cache
+def _markets() -> dict[str, str]:
+    return {
+        word: index.currency
+        for name, index in built_in().items()
+        for word in (index.currency, name.removesuffix(index.tenor))
+    }
 
 
 @functools.lru_cache(maxsize=4096)

@@ -3,12 +3,13 @@
 import dataclasses
 import inspect
 import math
+import re
 import typing
 from typing import Any
 
 from .. import _calendars, _limits, _tenors
 from .._job import VERSION, Job
-from .._market.market import CURVE_FORMS, Curve, Market
+from .._market.market import GIVEN_WHOLE, ON_AN_INDEX, Curve, Market
 from .._measures.agreements import Credit
 from .._methods import LSMC
 from .._scenarios.spec import Correlation, ExternalScenarios
@@ -55,11 +56,11 @@ def _shared() -> Schema:
     times = {"type": "array", "items": _ref("time"), "minItems": 1, "maxItems": _limits.SCHEDULE_TIMES}
     rule: Schema = {
         "times": times,
-        **{name: _ref("time") for name in ("start", "end", "every")},
+        **{name: _ref("time") for name in ("start", "end", "every", "first_date", "last_date")},
         "count": _keyed(Key("integer", minimum=1, maximum=_limits.SCHEDULE_TIMES)),
-        **{name: {"enum": list(options)} for name, options in _calendars.NAMES.items()},
+        **{name: {"enum": list(_calendars.names(name))} for name in ("calendar", "convention", "day_count")},
     }
-    names = "|".join(_calendars.NAMES["calendar"])
+    names = "|".join(map(re.escape, _calendars.names("calendar")))
     rule["calendar"] = {
         "description": "Germany is the Frankfurt stock exchange, and France French settlement.",
         "anyOf": [rule["calendar"], {"type": "string", "pattern": rf"^({names})( ?\+ ?({names}))+$"}],
@@ -129,13 +130,14 @@ def _part(kind: type, definitions: Schema) -> Schema:
             )
     described = {"description": inspect.cleandoc(kind.__doc__ or ""), **_object(properties, required)}
     if kind is Curve:
-        described["oneOf"] = [{"required": [name]} for name in CURVE_FORMS]
-        described["dependentRequired"] = {name: ["times"] for name in CURVE_FORMS[:2]}
+        on_index = {"anyOf": [{"required": [name]} for name in ON_AN_INDEX]}
+        described["oneOf"] = [*({"required": [name]} for name in GIVEN_WHOLE), on_index]
+        described["dependentRequired"] = {name: ["times"] for name in GIVEN_WHOLE[:2]}
     if kind is Market:
         history = properties["fixings"]["additionalProperties"]
         properties["fixings"]["additionalProperties"] = _either(history, _ref("table"))
     if kind is Credit:
-        described["oneOf"] = [{"required": [name]} for name in ("hazard_rate", "cds")]
+        described["oneOf"] = [{"required": [name]} for name in ("hazard_rate", "cds", "upfront")]
     if issubclass(kind, RateTrade):
         described["anyOf"] = [{"required": ["index"]}, {"required": ["currency", *kind._schedules]}]
     return described

@@ -1,6 +1,8 @@
 """Discount curves in model time."""
 
 import abc
+from collections.abc import Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Module, Scalar, is_traced, materialised, namespace
+from .._time import merge
 
 
 class DiscountCurve(Module):
@@ -32,15 +35,17 @@ class FlatCurve(DiscountCurve):
         return -self.rate * jnp.asarray(maturity)
 
 
-def pillar_weights(times: Float[Array, " pillars"], at: Scalar) -> Float[Array, "... pillars"]:
+def pillar_weights(
+    times: Float[Array, " pillars"], at: Scalar, xp: ModuleType = jnp
+) -> Float[Array, "... pillars"]:
     """The weight of each zero rate in minus the log discount factor.
 
     The log is linear between pillars and keeps its last slope beyond them.
     """
-    starts = jnp.append(0, times[:-1])
-    share = jnp.maximum(jnp.asarray(at)[..., None] - starts, 0) / (times - starts)
-    share = jnp.where(times < times[-1], jnp.minimum(share, 1), share)
-    return -times * jnp.diff(share, append=0)
+    starts = xp.append(0, times[:-1])
+    share = xp.maximum(xp.asarray(at)[..., None] - starts, 0) / (times - starts)
+    share = xp.where(times < times[-1], xp.minimum(share, 1), share)
+    return -times * xp.diff(share, append=0)
 
 
 def _extended(times: Array, rates: Array, later: Array) -> Array:
@@ -77,3 +82,31 @@ class RolledCurve(DiscountCurve):
 
     def log_discount(self, maturity: Scalar) -> Array:
         return materialised(self.earlier.log_discount(maturity) - self.earlier.log_discount(self.time))
+
+
+class Ratio(DiscountCurve):
+    numerator: DiscountCurve
+    denominator: DiscountCurve
+
+    def log_discount(self, maturity: Scalar) -> Array:
+        return self.numerator.log_discount(maturity) - self.denominator.log_discount(maturity)
+
+
+def on_pillars(curve: DiscountCurve) -> PillarCurve:
+    """Today's curve, which may be flat, in one form."""
+    if isinstance(curve, FlatCurve):
+        return PillarCurve.padded(np.ones(1), namespace(curve).reshape(curve.rate, 1))
+    assert isinstance(curve, PillarCurve)
+    return curve
+
+
+def product(factors: Sequence[tuple[DiscountCurve, int]]) -> PillarCurve:
+    """On the host: the curve whose bonds are the product of today's curves', each to a power."""
+    curves = [on_pillars(curve) for curve, _ in factors]
+    times = merge(*(curve.times for curve in curves))
+    weights = [
+        power * pillar_weights(own.times, times, np)  # type: ignore[arg-type]
+        for own, (_, power) in zip(curves, factors, strict=True)
+    ]
+    rates = namespace(curves).concatenate([curve.zero_rates for curve in curves])
+    return PillarCurve.padded(times, (np.hstack(weights) / times[:, None] * rates).sum(1))

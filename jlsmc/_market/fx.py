@@ -40,8 +40,11 @@ def spot_date(pair: Pair, today: str, lag: int | None) -> str:
     """The day for which the pair is quoted: `lag` days on, counting those on which both currencies settle."""
     if lag is None:
         lag = 1 if set(pair) == {"USD", "CAD"} else 2
-    calendar = "+".join(_SETTLEMENT_CALENDARS.get(currency, "WeekendsOnly") for currency in pair)
-    return _calendars.business_days_later(today, lag, calendar)
+    return _calendars.business_days_later(today, lag, settlement_calendar(pair))
+
+
+def settlement_calendar(pair: Pair) -> str:
+    return "+".join(_SETTLEMENT_CALENDARS.get(currency, "WeekendsOnly") for currency in pair)
 
 
 def split(name: str, currencies: Collection[str]) -> Pair | None:

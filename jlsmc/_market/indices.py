@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _calendars, _tenors
-from .._errors import JobError, suggest
+from .._errors import JobError
 from .._spec import Spec, key
-from .._time import LONGEST_LAG, Clock, Schedule, Time, Times, is_date
+from .._time import LONGEST_LAG, Schedule, Time, Times, is_date
 
 
 class Index(Spec):
@@ -74,9 +74,13 @@ class Conventions(NamedTuple):
     day_count: str
     spot_lag: int
     fixing_lag: int
+    # Empty where the market's standard swap is not known.
     fixed_every: str
     fixed_day_count: str
     payment_lag: int
+    # How a deposit's end is found.
+    convention: str = "modified_following"
+    end_of_month: bool = True
 
     @property
     def overnight(self) -> bool:
@@ -95,26 +99,21 @@ class Conventions(NamedTuple):
 
     def later(self, day: str, tenor: str, end_of_month: bool = True) -> str:
         """The business day a tenor later, on which a deposit ends."""
-        convention = "modified_following" if _tenors.parse(tenor).months else "following"
-        return _calendars.business_day(
-            _calendars.later(day, tenor, self.calendar, end_of_month), self.calendar, convention
-        )
+        convention = self.convention if _tenors.parse(tenor).months else "following"
+        unadjusted = _calendars.later(day, tenor, self.calendar, end_of_month and self.end_of_month)
+        return _calendars.business_day(unadjusted, self.calendar, convention)
 
     def accruals(self, days: tuple[str, ...]) -> Times:
         return _accruals(self.day_count, days)
 
     def swap(self, start: str, end: str) -> tuple[Schedule, Schedule]:
         """The fixed and the floating periods of the standard swap from a date, to a date or for a tenor."""
-        end_of_month = _calendars.is_month_end(start, self.calendar)
-        fixed = Schedule(
-            start=start,
-            end=end if is_date(end) else _calendars.later(start, end, self.calendar, end_of_month),
-            every=self.fixed_every,
-            calendar=self.calendar,
-            day_count=self.fixed_day_count,
-            roll="backward",
-            end_of_month=end_of_month,
-            payment_lag=self.payment_lag,
+        if not self.fixed_every:
+            raise ValueError(
+                f"the standard swap on {self.name} is not known; declare it under market.indices"
+            )
+        fixed = standard_periods(
+            start, end, self.fixed_every, self.calendar, self.fixed_day_count, self.payment_lag
         )
         every = self.fixed_every if self.overnight else self.tenor
         return fixed, dataclasses.replace(fixed, every=every, day_count=self.day_count)
@@ -128,39 +127,23 @@ class Conventions(NamedTuple):
         )
 
 
+def standard_periods(start: str, end: str, every: str, calendar: str, day_count: str, lag: int) -> Schedule:
+    """From a date, to a date or for a tenor: rolled backwards, and on month ends if `start` is one."""
+    end_of_month = _calendars.is_month_end(start, calendar)
+    return Schedule(
+        start=start,
+        end=end if is_date(end) else _calendars.later(start, end, calendar, end_of_month),
+        every=every,
+        calendar=calendar,
+        day_count=day_count,
+        roll="backward",
+        end_of_month=end_of_month,
+        payment_lag=lag,
+    )
+
+
 @functools.lru_cache(maxsize=2**15)
 def _accruals(day_count: str, days: tuple[str, ...]) -> Times:
     found = np.array([_calendars.year_fraction(day_count, *pair) for pair in itertools.pairwise(days)])
     found.flags.writeable = False
     return found
-
-
-# The calendars, day counts and fixing lags are those of QuantLib's indices, which a test compares.
-BUILT_IN = {
-    index.name: index
-    for index in (
-        *(
-            Conventions(f"EURIBOR{tenor}", "EUR", tenor, "TARGET", "ACT/360", 2, 2, "1Y", "30/360", 0)
-            for tenor in ("1M", "3M", "6M", "12M")
-        ),
-        Conventions("ESTR", "EUR", "ON", "TARGET", "ACT/360", 2, 0, "1Y", "ACT/360", 1),
-        Conventions("SOFR", "USD", "ON", "SOFR", "ACT/360", 2, 0, "1Y", "ACT/360", 2),
-        Conventions("SONIA", "GBP", "ON", "UnitedKingdom", "ACT/365F", 0, 0, "1Y", "ACT/365F", 0),
-        Conventions("SARON", "CHF", "ON", "Switzerland", "ACT/360", 2, 0, "1Y", "ACT/360", 2),
-        Conventions("TONA", "JPY", "ON", "Japan", "ACT/365F", 2, 0, "1Y", "ACT/365F", 2),
-    )
-}
-
-
-def known_indices(declared: tuple[Conventions, ...]) -> dict[str, Conventions]:
-    return BUILT_IN | {index.name: index for index in declared} if declared else BUILT_IN
-
-
-def index_of(clock: Clock, name: str) -> Conventions:
-    """The index that a key `index` names."""
-    known = known_indices(clock._indices)
-    if name not in known:
-        raise JobError(f"index: {name!r} is not built in or under market.indices; {suggest(name, known)}")
-    if clock.valuation_date is None:
-        raise JobError(f"index: {name} fixes on dates, so it needs the job's valuation_date")
-    return known[name]

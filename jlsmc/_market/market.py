@@ -1,7 +1,7 @@
 """Today's market."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -9,16 +9,59 @@ from jaxtyping import Array, Float
 from .. import _calendars
 from .._arrays import Scalar
 from .._errors import JobError, suggest
-from .._spec import Key, Spec, Word, checked_mapping, converted, key, positive
+from .._spec import Key, Spec, Word, built, checked_mapping, converted, key, positive
 from .._time import LONGEST_LAG, Schedule, written_time
 from .baskets import Basket
 from .fx import Chain, shortest_chain, split
-from .indices import Conventions, Index, known_indices
-from .quotes import Quoted, forward_label, quotes_key, tenor_label, tenors_key
+from .indices import Conventions, Index
+from .known_indices import known_indices
+from .quotes import (
+    Quoted,
+    forward_label,
+    month_label,
+    period_label,
+    quotes_key,
+    short_label,
+    tenor_label,
+    tenors_key,
+    time_label,
+)
 
 RATE = Key("number", minimum=-1, maximum=10)
 DISCOUNT_FACTOR = Key("number", minimum=0, exclusive=True, maximum=10)
-CURVE_FORMS = ("zero_rates", "discount_factors", "quotes", "par_yields")
+# A curve has one of the first keys, or any of the second.
+GIVEN_WHOLE = ("zero_rates", "discount_factors", "par_yields")
+ON_AN_INDEX = ("quotes", "futures", "basis")
+
+
+class TenorBasis(Quoted):
+    """By tenor, the `spreads` at which a swap pays a curve's own index against another `index`."""
+
+    _quoted = ("spreads",)
+
+    index: str = key("text")
+    spreads: Float[Array, " quotes"] = key("numbers", minimum=RATE.minimum, maximum=RATE.maximum)
+    tenors: tuple[str, ...] = tenors_key()
+
+
+class CrossCurrencyBasis(Quoted):
+    """By tenor, the `spreads` on the first of two `indices` in a swap that exchanges its notionals.
+
+    Coupons are paid `payment_lag` business days late. With `resets`, the second leg's notional follows the
+    exchange rate.
+    """
+
+    _quoted = ("spreads",)
+
+    indices: tuple[str, ...] = key("texts")
+    spreads: Float[Array, " quotes"] = key("numbers", minimum=RATE.minimum, maximum=RATE.maximum)
+    tenors: tuple[str, ...] = tenors_key()
+    payment_lag: int = key("integer", default=2, kw_only=True, minimum=0, maximum=LONGEST_LAG)
+    resets: bool = key("flag", default=True, kw_only=True)
+
+    def _finish(self) -> None:
+        if len(self.indices) != 2:
+            raise JobError(f"indices: expected one in each currency, not {len(self.indices)}")
 
 
 class Curve(Quoted):
@@ -27,10 +70,12 @@ class Curve(Quoted):
     Zero rates are for years of `day_count`, by default the job's.
 
     Or it is bootstrapped, by tenor, from the `par_yields` of bonds with half-yearly coupons, or from `quotes`
-    of deposits, FRAs and swaps on `index`. An index's own curve needs no `index`.
+    of deposits, FRAs and swaps on `index`. An index's own curve needs no `index`. Beside `quotes` or in their
+    place, it may have the prices of three-month `futures` by month, and a `basis` to another index.
     """
 
-    _quoted = ("quotes", "par_yields")
+    _quoted = ("quotes", "par_yields", "futures")
+    _other_labels: ClassVar = {"futures": ("contracts", "2026-03")}
 
     times: Schedule = key("schedule", default=None)
     zero_rates: Float[Array, " pillars"] | None = key(
@@ -44,21 +89,27 @@ class Curve(Quoted):
     quotes: Float[Array, " quotes"] | None = quotes_key(minimum=RATE.minimum, maximum=RATE.maximum)
     par_yields: Float[Array, " quotes"] | None = quotes_key(minimum=RATE.minimum, maximum=RATE.maximum)
     tenors: tuple[str, ...] = tenors_key()
+    futures: Float[Array, " contracts"] | None = quotes_key(minimum=0, exclusive=True, maximum=200)
+    contracts: tuple[str, ...] = tenors_key()
+    basis: TenorBasis | None = eqx.field(default=None, kw_only=True)
 
     def _finish(self) -> None:
-        given = [name for name in CURVE_FORMS if getattr(self, name) is not None]
+        if self.basis is not None:
+            self.basis = built("basis", self.basis, TenorBasis)
+        on_index = [name for name in ON_AN_INDEX if getattr(self, name) is not None]
+        given = [name for name in GIVEN_WHOLE if getattr(self, name) is not None] + on_index[:1]
         if len(given) > 1:
             raise JobError(f"{given[1]}: give these or {given[0]}, not both")
-        if self.index is not None and self.quotes is None:
+        if self.index is not None and not on_index:
             raise JobError("index: says what the quotes are on, so it goes with quotes")
         if self.day_count is not None:
             if self.zero_rates is None:
                 raise JobError("day_count: says what a year of the zero_rates is, so it goes with them")
             try:
-                self.day_count = _calendars.canonical("day_count", self.day_count)
+                self.day_count = _calendars.canonical("model_day_count", self.day_count)
             except ValueError as error:
                 raise JobError(f"day_count: {error}") from None
-        if given and given[0] in self._quoted:
+        if self._is_bootstrapped:
             if self.times is not None:
                 raise JobError(f"times: the tenors of the {given[0]} give them, so leave it out")
             return
@@ -67,37 +118,74 @@ class Curve(Quoted):
         if problems:
             raise JobError(*problems)
 
-    def _label(self, written: str) -> str | None:
-        if self.quotes is None:
-            return tenor_label(written)
-        word = written.strip().upper().replace("/", "")
-        return word if word in ("ON", "TN") else tenor_label(written) or forward_label(written)
+    @property
+    def _is_on_index(self) -> bool:
+        return any(getattr(self, name) is not None for name in ON_AN_INDEX)
+
+    @property
+    def _is_bootstrapped(self) -> bool:
+        return self._is_on_index or self.par_yields is not None
+
+    def _label(self, written: str, name: str) -> str | None:
+        if name != "quotes":
+            return month_label(written) if name == "futures" else tenor_label(written)
+        return short_label(written) or forward_label(written) or period_label(written)
 
 
-class Equity(Spec):
+class Equity(Quoted):
     """A share or an index, quoted in `currency` (by default the reporting one).
 
     `dividend_yield` is continuously compounded: one number, or a curve of the yields up to each time.
+    `dividends` are cash by ex-date. The share's model then moves its spot less their present value.
     """
+
+    _quoted = ("dividends",)
+    _other_labels: ClassVar = {"dividends": ("ex_dates", "2026-05-15")}
 
     spot: Scalar = positive()
     dividend_yield: Scalar | Curve = key("number", default=0.0, forms=(Curve,))
     currency: str | None = key("text", default=None)
+    dividends: Float[Array, " dividends"] | None = quotes_key(minimum=0)
+    ex_dates: tuple[str, ...] = tenors_key()
 
     def _finish(self) -> None:
-        if getattr(self.dividend_yield, "tenors", None) is not None:
+        if getattr(self.dividend_yield, "_is_bootstrapped", False):
             raise JobError("dividend_yield: is not bootstrapped; give times and zero_rates")
 
+    def _label(self, written: str, name: str) -> str | None:
+        return time_label(written)
 
-class FX(Spec):
+
+class FX(Quoted):
     """An exchange rate. Under the name `EURUSD`, `spot` is the price of one EUR in USD.
 
     With a valuation date, that is the price for delivery `spot_lag` business days later: by default 2, and
     1 for USDCAD. Crosses and inverses follow from the market's pairs, and need no entry of their own.
+
+    Its forwards follow from the two currencies' curves, unless it has forward `points` by tenor, or a
+    cross-currency `basis`. A point is one `pip`: by default 0.0001, and 0.01 against JPY.
     """
+
+    _quoted = ("points",)
+    _example = "6M"
 
     spot: Scalar = positive()
     spot_lag: int | None = key("integer", default=None, kw_only=True, minimum=0, maximum=LONGEST_LAG)
+    points: Float[Array, " quotes"] | None = quotes_key()
+    tenors: tuple[str, ...] = tenors_key()
+    pip: float | None = positive(default=None, static=True, kw_only=True)
+    basis: CrossCurrencyBasis | None = eqx.field(default=None, kw_only=True)
+
+    def _finish(self) -> None:
+        if self.basis is not None:
+            self.basis = built("basis", self.basis, CrossCurrencyBasis)
+        if self.pip is not None:
+            if self.points is None:
+                raise JobError("pip: is the unit of points, so it goes with them")
+            self.pip = float(self.pip)
+
+    def _label(self, written: str, name: str) -> str | None:
+        return short_label(written)
 
 
 class Market(Spec):
@@ -143,7 +231,6 @@ class Market(Spec):
             for name, item in getattr(self, part).items()
             if item.currency
         }
-        wanted |= {f"indices.{name}.currency": index.currency for name, index in self.indices.items()}
         currencies = self._currencies
         indices = known_indices(self._declared)
         problems = [
@@ -168,10 +255,7 @@ class Market(Spec):
         problems += [
             f"indices.{name}: the name is also a currency's, an equity's or an FX pair's"
             for name in self.indices
-            if name in spots or name in wanted.values()
-        ]
-        names += [
-            name for name, index in indices.items() if index.currency in currencies and name not in names
+            if name in (*spots, *wanted.values(), *(index.currency for index in self.indices.values()))
         ]
         for name, basket in self.baskets.items():
             if name in (*self.curves, *spots) or self._chain(name):
@@ -185,8 +269,9 @@ class Market(Spec):
         for name, history in self.fixings.items():
             if name in self.baskets:
                 problems.append(f"fixings.{name}: a basket's past follows from its members', so give theirs")
-            elif name not in names and not self._chain(name):
-                problems.append(f"fixings.{name}: not in the market; {suggest(name, names)}")
+            elif name not in names and not self._chain(name) and name not in indices:
+                rates = [own for own, index in indices.items() if index.currency in currencies]
+                problems.append(f"fixings.{name}: not in the market; {suggest(name, [*names, *rates])}")
             elif name in spots or self._chain(name):
                 problems += [
                     f"fixings.{name}.{time}: a spot must be above 0, not {value:g}"
@@ -195,7 +280,7 @@ class Market(Spec):
                 ]
         return problems
 
-    def _curve_problems(self, indices: dict[str, Conventions]) -> list[str]:
+    def _curve_problems(self, indices: Mapping[str, Conventions]) -> list[str]:
         problems = []
         for name, curve in self.curves.items():
             index = curve.index if isinstance(curve, Curve) else None
@@ -204,7 +289,7 @@ class Market(Spec):
             elif name in self._index_curves:
                 if index not in (None, name):
                     problems.append(f"curves.{name}.index: the curve is {name}'s own, so leave it out")
-            elif getattr(curve, "quotes", None) is not None and index is None:
+            elif getattr(curve, "_is_on_index", False) and index is None:
                 if name in indices:
                     problems.append(
                         f"curves.{name}: its currency, {indices[name].currency}, needs a curve too"
@@ -236,10 +321,11 @@ class Market(Spec):
     @property
     def _index_curves(self) -> dict[str, str]:
         """The currency of each index that has a curve of its own."""
+        indices = known_indices(self._declared)
         return {
-            name: index.currency
-            for name, index in known_indices(self._declared).items()
-            if name in self.curves and index.currency in self.curves and name != self.currency
+            name: indices[name].currency
+            for name in self.curves
+            if name != self.currency and name in indices and indices[name].currency in self.curves
         }
 
     @property

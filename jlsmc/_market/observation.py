@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
-from .._arrays import Module, Scalar, materialised, safe_divide, safe_sqrt
+from .._arrays import Flag, Module, Scalar, materialised, safe_divide, safe_sqrt
 from .baskets import Level
 from .bridge import Bridge, touch_chance
 from .curves import DiscountCurve
+from .dividends import Escrow
 from .smoothing import Smoothing, step
 from .volatility import Piecewise
 
@@ -30,9 +31,20 @@ class Quote(Module):
     carry: DiscountCurve
     # The volatility at all times, where it changes and is known in advance.
     term: Piecewise | None = None
+    # Of a share with cash dividends. `volatility` is that of the spot less their value.
+    escrow: Escrow | None = None
 
     def growth(self, maturity: Scalar) -> Array:
+        """Of the spot less any cash dividends."""
         return jnp.exp(self.carry.log_discount(maturity) - self.funding.log_discount(maturity))
+
+    def cash(self, time: Scalar) -> Scalar:
+        return 0.0 if self.escrow is None else self.escrow.at(time)
+
+    def forward(self, time: Scalar, maturity: Scalar) -> Array:
+        if self.escrow is None:
+            return self.spot * self.growth(maturity)
+        return (self.spot - self.cash(time)) * self.growth(maturity) + self.cash(maturity)
 
 
 class Previous(Module):
@@ -72,6 +84,10 @@ class Observation(eqx.Module):
     # Of each quote, or else of the rates, where the volatility differs from path to path.
     _typical_volatilities: tuple[Scalar, ...] | None = None
     _bridge: Bridge = Bridge()
+    # The spots come from `market.fixings`.
+    _is_fixing: Flag = False
+    # Today's bonds of the currency's own curve over those of the curve that discounts it, where they differ.
+    _basis: DiscountCurve | None = None
 
     @property
     def spot(self) -> Scalar:
@@ -95,12 +111,15 @@ class Observation(eqx.Module):
     def forward(self, maturity: Scalar) -> Scalar:
         """The first underlying's forward price; for a basket, the level of its members' forwards."""
         if self._basket is None:
-            return self.spot * self._growth(maturity)
-        return self._basket.of([quote.spot * quote.growth(maturity) for quote in self._quotes])
+            return self._quotes[0].forward(self.time, maturity)
+        return self._basket.of([quote.forward(self.time, maturity) for quote in self._quotes])
 
     def rate(self, end: Scalar, accrual: Scalar) -> Array:
         """The simple rate that fixes now for the period up to `end`, whose length is `accrual`."""
-        rate = safe_divide(self._curve.interest(end), accrual)
+        interest = self._curve.interest(end)
+        if self._basis is not None:
+            interest = jnp.expm1(jnp.log1p(interest) + self._own_growth(self.time, end))
+        rate = safe_divide(interest, accrual)
         return rate if self._fixing is None else jnp.where(self._fixing[1], self._fixing[0], rate)
 
     def variance(self, maturity: Scalar) -> Array:
@@ -168,17 +187,33 @@ class Observation(eqx.Module):
     def _growth(self, maturity: Scalar) -> Array:
         return self._quotes[0].growth(maturity)
 
+    def _own_growth(self, start: Scalar, end: Scalar) -> Scalar:
+        """The log of what the currency's own curve earns beyond the curve that discounts it."""
+        if self._basis is None:
+            return 0.0
+        return self._basis.log_discount(jnp.maximum(start, 0)) - self._basis.log_discount(jnp.maximum(end, 0))
+
+    def _cash(self, time: Scalar) -> Scalar:
+        """The value at `time` of the first underlying's later cash dividends."""
+        return self._quotes[0].cash(time)
+
+    def _distance(self, level: Scalar, spot: Scalar, time: Scalar) -> Array:
+        """From a spot to a level, in the unit of `volatility`. A basket's level may be negative."""
+        if self._basket is not None:
+            return self._relative(level, spot)
+        if self._quotes[0].escrow is None:
+            return jnp.log(level / spot)
+        cash = self._cash(time)
+        return jnp.log(jnp.maximum(level - cash, 1e-9 * spot) / jnp.maximum(spot - cash, 1e-9 * spot))
+
     def _touched(self, level: Scalar, side: Scalar) -> Array:
         """Whether the spot has reached `level` since the previous event; `side` is 1 for from below.
 
         On an inner path this is the Brownian bridge's probability, and on a scenario a draw from it.
         """
         assert self._previous is not None
-        # A basket's level may be negative, and has no log.
-        before, now = (
-            side * (jnp.log(level / spot) if self._basket is None else self._relative(level, spot))
-            for spot in (self._previous.spot, self.spot)
-        )
+        before = side * self._distance(level, self._previous.spot, self._previous.time)
+        now = side * self._distance(level, self.spot, self.time)
         variance = (self._previous.volatility**2 + self.volatility**2) / 2 * self._elapsed
         if any(quote.term is not None for quote in self._quotes):
             variance = self._deviation(self._previous.time, self.time) ** 2

@@ -5,11 +5,13 @@ from jaxtyping import Array, Float
 
 from .._arrays import Scalar, is_traced
 from .._errors import JobError
+from .._market.market import Curve
 from .._market.quotes import Quoted, quotes_key, tenors_key
 from .._spec import Key, Spec, built, checked_part, choice, converted, key, non_negative
 from .._time import Schedule, Time
 
 HAZARD_RATE = Key("number", minimum=0)
+SPREADS = ("borrow_spread", "lend_spread", "margin_spread")
 
 
 class HazardCurve(Spec):
@@ -21,24 +23,32 @@ class HazardCurve(Spec):
 
 class Credit(Quoted):
     """A party's default: one flat hazard rate, a `HazardCurve`, or the par spreads of standard `cds` by
-    tenor; and the share recovered.
+    tenor, or their points `upfront` at a running `coupon`; and the share recovered.
 
-    `tenors` labels `cds` where that is a list. `model` names a `BlackKarasinski` under `scenarios.models`,
-    for wrong-way risk; only a counterparty may have one.
+    `tenors` labels the quotes where those are a list. `model` names a `BlackKarasinski` under
+    `scenarios.models`, for wrong-way risk; only a counterparty may have one.
     """
 
-    _quoted = ("cds",)
+    _quoted = ("cds", "upfront")
 
     hazard_rate: HazardCurve | Scalar = eqx.field(default=None, metadata={"if_number": HAZARD_RATE})
     recovery: Scalar = non_negative(maximum=1, default=0.4)
     cds: Float[Array, " quotes"] | None = quotes_key(minimum=0, maximum=10)
     tenors: tuple[str, ...] = tenors_key()
     model: str | None = key("text", default=None, kw_only=True)
+    upfront: Float[Array, " quotes"] | None = quotes_key(minimum=-1, maximum=1)
+    coupon: Scalar = non_negative(maximum=1, default=None, kw_only=True)
 
     def _finish(self) -> None:
-        if self.cds is not None:
+        if (self.coupon is None) != (self.upfront is None):
+            raise JobError(
+                "coupon: is what contracts that are quoted upfront pay each year; give both or neither"
+            )
+        if self.tenors is not None:
             if self.hazard_rate is not None:
-                raise JobError("cds: give these or hazard_rate, not both")
+                raise JobError(
+                    f"{'upfront' if self.cds is None else 'cds'}: give these or hazard_rate, not both"
+                )
             if not is_traced(self.recovery) and self.recovery == 1:
                 raise JobError("recovery: must be below 1, or the spreads say nothing of default")
         elif self.hazard_rate is None:
@@ -93,10 +103,15 @@ class Collateral(Spec):
 
 
 class NettingSet(Spec):
-    """Trades that net on default. CVA needs `counterparty`."""
+    """Trades that net on default. CVA needs `counterparty`.
+
+    `discounting` is the currency of its collateral, by default the reporting one. Flows in that currency are
+    discounted on its own curve, and others on the curves that the FX pairs' points and basis imply.
+    """
 
     counterparty: Credit | None = eqx.field(default=None)
     collateral: Collateral | None = eqx.field(default=None)
+    discounting: str | None = key("text", default=None, kw_only=True)
 
     def _finish(self) -> None:
         for name, kind in (("counterparty", Credit), ("collateral", Collateral)):
@@ -111,10 +126,16 @@ class NettingSet(Spec):
 class Funding(Spec):
     """The spreads over the curve at which we borrow, lend and fund initial margin.
 
+    Each is one number, or a `Curve` whose zero rates are the spreads for funding up to its times.
     With `survival`, FVA and MVA count each date by the chance that both parties live to it.
     """
 
-    borrow_spread: Scalar = key("number", default=0.0)
-    lend_spread: Scalar = key("number", default=0.0)
-    margin_spread: Scalar = key("number", default=None)
+    borrow_spread: Scalar | Curve = key("number", default=0.0, forms=(Curve,))
+    lend_spread: Scalar | Curve = key("number", default=0.0, forms=(Curve,))
+    margin_spread: Scalar | Curve | None = key("number", default=None, forms=(Curve,))
     survival: bool = key("flag", default=False)
+
+    def _finish(self) -> None:
+        for name in SPREADS:
+            if getattr(getattr(self, name), "_is_bootstrapped", False):
+                raise JobError(f"{name}: is not bootstrapped; give times and zero_rates")

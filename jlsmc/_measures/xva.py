@@ -1,13 +1,13 @@
 """Scalar measures of a netting set. Each is linear in a profile, so it inherits that one's errors."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
 from .._arrays import Module, Scalar, namespace
-from .._time import MINUTE
-from .agreements import Funding
+from .._market.curves import pillar_weights
+from .._time import MINUTE, Times
 
 
 class Default(Module):
@@ -29,6 +29,27 @@ class Default(Module):
         return (1 - self.recovery) * -xp.diff(xp.exp(-self.integrated(times)), prepend=1)
 
 
+class Spread(NamedTuple):
+    """By term: the yearly `rates` for funding up to `times`. The last forward spread holds beyond them."""
+
+    times: Times
+    rates: Float[Array, " pillars"]
+
+    def accrued(self, times: Float[Array, " dates"]) -> Float[Array, " dates"]:
+        """Since the date before."""
+        xp = namespace((self, times))
+        return xp.diff((pillar_weights(self.times, times, xp) * self.rates).sum(-1), prepend=0)  # type: ignore[arg-type]
+
+
+class Spreads(NamedTuple):
+    """`Funding` in model time."""
+
+    borrow: Spread
+    lend: Spread
+    margin: Spread | None
+    survival: bool
+
+
 def weighted(
     weights: Float[Array, " dates"], profile: Float[Array, "... dates estimate"]
 ) -> Float[Array, "... estimate"]:
@@ -36,12 +57,11 @@ def weighted(
 
 
 def funded(
-    times: Float[Array, " dates"], funding: Funding, parties: Sequence[Default | None]
+    times: Float[Array, " dates"], spread: Spread, funding: Spreads, parties: Sequence[Default | None]
 ) -> Float[Array, " dates"]:
-    """The interval before each date; with `survival`, times the chance that the parties live to its end."""
-    xp = namespace((times, parties))
+    """The spread since the date before; with `survival`, times the chance that the parties live so long."""
     hazard = sum(party.integrated(times) for party in parties if party is not None and funding.survival)
-    return xp.diff(times, prepend=0) * xp.exp(-hazard) if funding.survival else xp.diff(times, prepend=0)
+    return spread.accrued(times) * namespace(hazard).exp(-hazard)
 
 
 def _over_intervals(profiles: dict[str, Any], measure: str) -> Float[Array, "... dates estimate"]:
@@ -58,11 +78,12 @@ def cva(profiles: dict[str, Any], times: Float[Array, " dates"], counterparty: D
 def mva(
     profiles: dict[str, Any],
     times: Float[Array, " dates"],
-    funding: Funding,
+    funding: Spreads,
     parties: Sequence[Default | None],
 ) -> Array:
     margin = profiles.get("discounted_initial_margin", 0 * profiles["ee"])
-    return funding.margin_spread * weighted(funded(times, funding, parties), margin)
+    assert funding.margin is not None
+    return weighted(funded(times, funding.margin, funding, parties), margin)
 
 
 def scalars(
@@ -71,7 +92,7 @@ def scalars(
     maturity: Scalar,
     counterparty: Default | None,
     own: Default | None,
-    funding: Funding | None,
+    funding: Spreads | None,
 ) -> dict[str, Any]:
     """EPE and EEPE, and whichever of CVA, DVA, FVA and MVA the credit and funding terms allow.
 
@@ -90,9 +111,12 @@ def scalars(
     if own is not None:
         found["dva"] = weighted(own.losses(times), _over_intervals(profiles, "ene"))
     if funding is not None:
-        cost = funding.borrow_spread * profiles.get("borrowed", _over_intervals(profiles, "ee"))
-        cost = cost - funding.lend_spread * profiles.get("lent", _over_intervals(profiles, "ene"))
-        found["fva"] = weighted(funded(times, funding, (counterparty, own)), cost)
-        if funding.margin_spread is not None:
-            found["mva"] = mva(profiles, times, funding, (counterparty, own))
+        parties = counterparty, own
+        borrowed = profiles.get("borrowed", _over_intervals(profiles, "ee"))
+        lent = profiles.get("lent", _over_intervals(profiles, "ene"))
+        found["fca"] = weighted(funded(times, funding.borrow, funding, parties), borrowed)
+        found["fba"] = weighted(funded(times, funding.lend, funding, parties), lent)
+        found["fva"] = found["fca"] - found["fba"]
+        if funding.margin is not None:
+            found["mva"] = mva(profiles, times, funding, parties)
     return found

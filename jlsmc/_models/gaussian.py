@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Module, Scalar, materialised, namespace, safe_divide, safe_sqrt
 from .._market.curves import DiscountCurve, FlatCurve
-from .._market.quotes import HullWhite2FCalibration, SwaptionVolatilities
+from .._market.option_quotes import CapVolatilities, HullWhite2FCalibration, SwaptionVolatilities
 from .._market.volatility import Piecewise, Term, Volatility, as_term, mean_volatility
 from .._spec import Spec, checked_part, correlation, key, non_negative, replace
 from .model import Model, Scalars
@@ -85,13 +85,15 @@ class GaussianModel(Model):
 class HullWhite(GaussianModel):
     """dr = (theta(t) - mean_reversion r) dt + volatility dW, fitted to today's curve.
 
-    `volatility` is a number, a term structure, or the swaptions to calibrate one to.
+    `volatility` is a number, a term structure, or the swaptions or the caps to calibrate one to.
     """
 
     type: ClassVar[str] = "hull_white"
 
     mean_reversion: Scalar = reversion_key()
-    volatility: Scalar | Volatility | SwaptionVolatilities = rate_volatility_key(SwaptionVolatilities)
+    volatility: Scalar | Volatility | SwaptionVolatilities | CapVolatilities = rate_volatility_key(
+        SwaptionVolatilities, CapVolatilities
+    )
 
     def _gaussian(self) -> "GaussianRates":
         return GaussianRates.of((self.mean_reversion,), (as_term(self.volatility),), 0.0, self.risk_premium)

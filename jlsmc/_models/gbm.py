@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import Scalar
-from .._market.quotes import OptionVolatilities
+from .._market.option_quotes import OptionVolatilities
 from .._market.volatility import Term, Volatility, as_term, mean_volatility, volatility_at
 from .model import Model, Scalars, volatility_key
 

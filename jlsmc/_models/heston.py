@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._arrays import Scalar, normal_cdf, safe_divide, safe_sqrt
-from .._market.quotes import HestonCalibration
+from .._market.option_quotes import HestonCalibration
 from .._spec import checked_part, correlation, non_negative
 from .gaussian import decay
 from .model import Model, Scalars

@@ -21,7 +21,16 @@ from jaxtyping import Array, Float
 from .._arrays import Scalar, is_traced, materialised
 from .._errors import JobError
 from .._execution.batches import bucket
-from .._market.quotes import Quoted, Surface, expiries_of, option_label, strikes_of, tenors_key
+from .._market.option_quotes import (
+    Smile,
+    Surface,
+    black_key,
+    deltas_of,
+    expiries_of,
+    option_label,
+    strikes_of,
+)
+from .._market.quotes import tenors_key
 from .._market.volatility import Piecewise, mean_volatility, pillars
 from .._spec import key
 from .._time import MINUTE, Clock, Schedule, Times, refine
@@ -62,11 +71,12 @@ def columns() -> Float[np.ndarray, " cells+1"]:
     return places / (1 - np.abs(places))
 
 
-class LocalVolatility(Quoted, Model):
+class LocalVolatility(Smile, Model):
     """dS/S = drift dt + sigma(t, S) dW, where a smooth sigma is fitted to the Black volatilities `implied`.
 
     `implied` has a row for each of `expiries`, and a column for each of `strikes`. Where the expiries have
-    strikes of their own, it is instead a mapping by both, as in `{"2026-06-19@95": 0.22}`.
+    strikes of their own, it is instead a mapping by both, as in `{"2026-06-19@95": 0.22}`, or by delta as
+    `OptionVolatilities` are.
     """
 
     type: ClassVar[str] = "local_volatility"
@@ -78,13 +88,13 @@ class LocalVolatility(Quoted, Model):
 
     expiries: Schedule = key("schedule", default=None)
     strikes: tuple[float, ...] = key("numbers", default=None, static=True, minimum=0, exclusive=True)
-    implied: Float[Array, "*expiries strikes"] = key(
-        "rows", default=None, minimum=0, exclusive=True, maximum=10
-    )
+    implied: Float[Array, "*expiries strikes"] = black_key("rows", default=None)
     tenors: tuple[str, ...] = tenors_key()
 
     def _finish(self) -> None:
         on_grid = ("expiries", "strikes")
+        if self.implied is not None:
+            super()._finish()
         if self.tenors is not None:
             if given := [name for name in on_grid if getattr(self, name) is not None]:
                 raise JobError(f"{given[0]}: the keys of implied give them, so leave it out")
@@ -103,7 +113,7 @@ class LocalVolatility(Quoted, Model):
         if max(self.implied.shape) > _MOST_POINTS:
             raise JobError(_TOO_LARGE)
 
-    def _label(self, written: str) -> str | None:
+    def _label(self, written: str, name: str) -> str | None:
         return option_label(written)
 
     def _surface(self, clock: Clock) -> Surface:
@@ -116,12 +126,15 @@ class LocalVolatility(Quoted, Model):
             first, second = (self.tenors[k] for k in places[same[0] : same[0] + 2])
             raise JobError(f"implied.{second}: is the same option as {first}")
         implied = self.implied.ravel()[places]
-        return Surface(distinct, years[firsts], places, rows[places], strikes[places], implied)
+        return Surface(distinct, years[firsts], places, rows[places], strikes[places], implied)  # type: ignore[arg-type]
 
     def _points(self, clock: Clock) -> tuple[Times, Times, Float[np.ndarray, " quotes"]]:
-        """Each quote's expiry in model time and on ACT/365F, and its strike."""
+        """Each quote's expiry in model time and on ACT/365F, and its strike or a number in the same order."""
+        strikes, deltas = strikes_of(self.tenors), deltas_of(self.tenors)
+        if strikes.any() and not strikes.all():
+            raise JobError("implied: give every quote by its strike, or every one by its delta")
         try:
-            return *expiries_of(clock, self.tenors), strikes_of(self.tenors)
+            return *expiries_of(clock, self.tenors), strikes + np.sign(deltas) / 2 - deltas
         except JobError as error:
             raise error._under("implied") from None
 

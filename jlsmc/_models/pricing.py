@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._arrays import Scalar, Sealed, is_traced
 from .._errors import JobError
 from .._market.curves import FlatCurve
+from .._market.option_quotes import OptionVolatilities
 from .._market.volatility import Volatility, changes_of, on_clock
 from .._spec import Spec, checked_part, correlation, is_built_in, key, replace
 from .._time import Clock, Times, merge
@@ -254,7 +255,9 @@ class SpotPricing(PricingModel):
 
 
 class _LogNormal(SpotPricing):
-    volatility: Scalar | Volatility | str = volatility_key(words=("scenario",), forms=(Volatility,))
+    volatility: Scalar | Volatility | OptionVolatilities | str = volatility_key(
+        words=("scenario",), forms=(Volatility, OptionVolatilities)
+    )
 
     def _volatility_moves(self, world: World, observables: Observables) -> bool:
         return isinstance(self.volatility, str) and _stochastic(world, world.involved(observables)[0])
@@ -277,6 +280,7 @@ class BlackScholes(_LogNormal):
     """Log-normal spots on the scenario's curves, which then stay deterministic.
 
     `volatility` may be `"scenario"`: the scenario's own on that date, or its term structure from there on.
+    From `OptionVolatilities`, each trade takes the term structure at its own strike.
     """
 
     type: ClassVar[str] = "black_scholes"

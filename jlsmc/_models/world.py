@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 from .._arrays import Module, Scalar, Sealed, safe_divide, safe_sqrt, semidefinite_cholesky
 from .._market.baskets import Level
 from .._market.bridge import Bridge
-from .._market.curves import DiscountCurve, PillarCurve, RolledCurve
+from .._market.curves import DiscountCurve, PillarCurve, Ratio, RolledCurve
+from .._market.dividends import Escrow
 from .._market.fx import Chain, Pair, shortest_chain, split
 from .._market.observation import Observation, Quote
 from .._market.volatility import FOREVER, Piecewise, changes_of, mean_volatility
@@ -31,7 +32,10 @@ Factors: TypeAlias = dict[str, Scalars]
 
 
 class Asset(Module):
-    """An equity, or an FX pair if it has a `foreign` currency."""
+    """An equity, or an FX pair if it has a `foreign` currency.
+
+    A share's cash dividends are in `escrow`. Its `spot`, here and among the factors, is less their value.
+    """
 
     sealed: Sealed[Model]
     spot: Scalar
@@ -39,6 +43,7 @@ class Asset(Module):
     dividends: DiscountCurve
     currency: str = eqx.field(static=True)
     foreign: str | None = eqx.field(static=True)
+    escrow: Escrow | None = None
 
     @property
     def model(self) -> Model:
@@ -64,6 +69,8 @@ class Observables(Module):
     basket: str | None = eqx.field(static=True, default=None)
     # The trade also watches the spot between its events, as a continuous barrier does.
     continuous: bool = eqx.field(static=True, default=False)
+    # The currency of its collateral, where that is discounted otherwise than the reporting one.
+    discounting: str | None = eqx.field(static=True, default=None)
 
 
 class _TabulatedCurve(DiscountCurve):
@@ -72,14 +79,6 @@ class _TabulatedCurve(DiscountCurve):
 
     def log_discount(self, maturity: Scalar) -> Array:
         return self.by_tenor.log_discount(maturity - self.time)
-
-
-class _Ratio(DiscountCurve):
-    numerator: DiscountCurve
-    denominator: DiscountCurve
-
-    def log_discount(self, maturity: Scalar) -> Array:
-        return self.numerator.log_discount(maturity) - self.denominator.log_discount(maturity)
 
 
 def pieces_of(terms: list[Piecewise]) -> tuple[Float[Array, " pieces"], Float[Array, " pieces"]]:
@@ -183,6 +182,14 @@ class World(Module):
             return factors[name][0]
         return math.prod(factors[leg][0] ** power for leg, power in self.underlying(name).legs)
 
+    def escrow(self, name: str) -> Escrow | None:
+        return self.assets[name].escrow if name in self.assets else None
+
+    def price(self, name: str, factors: Factors, time: Scalar) -> Scalar:
+        """`spot`, with the value of any cash dividends."""
+        escrow = self.escrow(name)
+        return self.spot(name, factors) if escrow is None else self.spot(name, factors) + escrow.at(time)
+
     def volatility(self, name: str, factors: Factors, time: Scalar) -> Scalar:
         if name in self.assets:
             return self.assets[name].model._spot_volatility(time, factors[name])
@@ -225,7 +232,7 @@ class World(Module):
     def growth(self, name: str) -> DiscountCurve:
         """The curve whose bonds are an underlying's spot over its forwards, at `origin`."""
         _, currency, foreign = self.underlying(name)
-        return _Ratio(self.curves[currency], self.curves[foreign] if foreign else self.assets[name].dividends)
+        return Ratio(self.curves[currency], self.curves[foreign] if foreign else self.assets[name].dividends)
 
     def log_growth(self, name: str, time: Scalar) -> Array:
         """The log of an asset's forward over its spot, on the curves of `origin`."""
@@ -243,11 +250,12 @@ class World(Module):
             funding = self.curve(self.underlying(name).currency, factors, time)
             quotes.append(
                 Quote(
-                    self.spot(name, factors),
+                    self.price(name, factors, time),
                     self.volatility(name, factors, time),
                     funding,
                     self._carry(name, factors, time),
                     self.term(name),
+                    self.escrow(name),
                 )
             )
         # A table of curves states no volatility; one percent is the usual size, and only sets widths.

@@ -72,7 +72,7 @@ def _sensitivities(result: ResultData) -> pd.DataFrame:
             when = times if walk.is_profile(measure) else no_time
             numbers.append(np.column_stack([when, value, when * np.nan if error is None else error]))
     frame = pd.DataFrame(labels, columns=["id", "level", "path", "entry", "tenor", "order", "measure"])
-    frame = frame if result.calibration else frame.drop(columns="tenor")
+    frame = frame if result.calibration or frame["tenor"].notna().any() else frame.drop(columns="tenor")
     frame = frame.astype({"entry": "Int64", "order": "int64"})
     frame = frame.loc[frame.index.repeat([len(block) for block in numbers])].reset_index(drop=True)
     frame[["time", "value", "error"]] = np.concatenate([np.empty((0, 3)), *numbers])

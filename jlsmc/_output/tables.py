@@ -119,12 +119,14 @@ def calibration(result: ResultData) -> list[Table]:
     for path, table in result.calibration.items():
         quotes, model = walk.floats(table.quotes), walk.floats(table.model_quotes)
         listed = {name: walk.floats(own) for name, own in table.parameters.items() if np.ndim(own)}
+        # Prices and points are no rates, and a gap in them is in their own unit.
+        is_rate = not path.endswith((".futures", ".points"))
         body = [
             [
                 visible(tenor),
                 f"{float(table.times[k]):.3f}",
-                *(f"{column[k]:z.4%}" for column in (quotes, model)),
-                f"{1e4 * (model[k] - quotes[k]):z.2f}",
+                *(format(column[k], "z.4%" if is_rate else "z,.4f") for column in (quotes, model)),
+                f"{(1e4 if is_rate else 1) * (model[k] - quotes[k]):z.2f}",
                 *(f"{column[k]:z.4%}" for column in listed.values()),
             ]
             for k, tenor in enumerate(table.tenors)

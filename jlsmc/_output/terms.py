@@ -50,6 +50,8 @@ def _sides(amount: Scalar | TwoWayAmount | str) -> str:
 def _credit(credit: Credit) -> list[tuple[str, str]]:
     if (spreads := getattr(credit, "cds", None)) is not None:
         found = [("CDS spreads", _span(spreads))]
+    elif credit.upfront is not None:
+        found = [("CDS upfront", _span(credit.upfront)), ("CDS coupon", _share(credit.coupon))]
     else:
         curve = credit.hazard_rate
         found = [("Hazard rate", _span(curve.hazard_rates if isinstance(curve, HazardCurve) else curve))]

@@ -10,6 +10,8 @@ from jaxtyping import Float
 from .._arrays import is_traced
 from .._errors import JobError
 from .._job import SCALARS
+from .._market.quotes import Quoted
+from .._plausibility import shared_parts
 from .._result import Measures, ResultData
 from .text import percent
 
@@ -157,7 +159,7 @@ def is_profile(measure: str) -> bool:
 def derivatives(result: ResultData, measures: Measures) -> Iterator[Derivative]:
     for order, by_path in ((1, measures.sensitivities), (2, measures.gamma)):
         for path, slopes in (by_path or {}).items():
-            tenors = result.calibration[path].tenors if path in result.calibration else ()
+            tenors = result.calibration[path].tenors if path in result.calibration else _labels(result, path)
             for estimate in scalars(slopes) + profiles(slopes):
                 name, value, error = estimate
                 if value.ndim == is_profile(name):
@@ -166,6 +168,17 @@ def derivatives(result: ResultData, measures: Measures) -> Iterator[Derivative]:
                 for k in range(value.shape[-1]):
                     entry = Estimate(name, value[..., k], None if error is None else error[..., k])
                     yield Derivative(path, k, order, entry, tenors[k] if k < len(tenors) else None)
+
+
+def _labels(result: ResultData, path: str) -> tuple[str, ...]:
+    """Of a list that has no table: dividends, or the quotes to which each trade calibrates its own model."""
+    owner, _, key = path.rpartition(".")
+    if result.job is None or not (key == "dividends" or path.startswith("pricing_models.")):
+        return ()
+    part = next((own for name, own in shared_parts(result.job) if name == owner), None)
+    return (
+        getattr(part, part._labels_key(key)) or () if isinstance(part, Quoted) and key in part._quoted else ()
+    )
 
 
 def _estimates(measures: Measures, names: tuple[str, ...]) -> list[Estimate]:

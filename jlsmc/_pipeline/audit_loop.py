@@ -8,7 +8,8 @@ from .._execution.executor import Executor
 from .._job import Job
 from .._market.smoothing import Smoothing, with_ramp_derivative
 from .._measures.summary import summarise
-from .._planning.choice import fallbacks, is_automatic
+from .._methods import is_automatic
+from .._planning.choice import fallbacks
 from .._planning.layout import Layout, PlannedJob
 from .._planning.plan import plan
 from .._trades.base import Trade

@@ -37,7 +37,7 @@ def scalar_names(job: Job, name: str) -> list[str]:
     terms = {
         "cva": getattr(job.netting_sets.get(name), "counterparty", None),
         "dva": job.own_credit,
-        "fva": job.funding,
+        **dict.fromkeys(("fva", "fca", "fba"), job.funding),
         "mva": getattr(job.funding, "margin_spread", None) if _posts(job, name) else None,
     }
     return ["npv", "epe", "eepe", *(key for key, given in terms.items() if defined and given is not None)]

@@ -15,7 +15,8 @@ from .._execution.custom_derivatives import with_derivatives_of
 from .._execution.executor import Executor, Totals
 from .._job import Job
 from .._market.smoothing import Smoothing, with_ramp_derivative
-from .._planning.choice import fails_audit, is_automatic, takes_adjoint_paths
+from .._methods import is_automatic
+from .._planning.choice import fails_audit, takes_adjoint_paths
 from .._planning.layout import Layout, PlannedJob
 from .._regression.solve import frozen
 from .._scenarios.generator import Block, Generator

@@ -14,7 +14,7 @@ from .._estimators.books import SLAB, Book, Books
 from .._estimators.coupons import RowTimes
 from .._estimators.fit import Fit
 from .._estimators.priced_trade import PricedTrade, Timeline
-from .._estimators.values import Observed
+from .._estimators.values import Holding, Observed
 from .._execution.batches import Batch, stack
 from .._execution.executor import Executor, Totals
 from .._execution.programs import compiled
@@ -53,28 +53,46 @@ def _paid(valuing: Valuing, observed: Observed, windows: Windows) -> ByWindow:
     # A trade's past starts from the first row, which must be today's.
     dates, starts, ends = (jnp.append(0, column) for column in windows)
     events = 0 if valuing.priced is None else len(valuing.priced.real)
-    valuing = valuing._replace(
+    owing = valuing._replace(holding=replace(valuing.holding, owed=events))
+    fixed = owing._replace(
         estimator=valuing.estimator and _NothingToCome(),
-        holding=replace(valuing.holding, owed=events),
         fit=valuing.fit and Fit("", rule=valuing.fit.rule),
         rows=RowTimes(valuing.rows.times[dates], starts, ends),
     )
-    return valuing(observed._replace(rows=take(observed.rows, dates)))[0].values[1:]
+    paid = fixed(observed._replace(rows=take(observed.rows, dates)))[0].values[1:]
+    if valuing.holding.break_time is None:
+        return paid
+    closes = valuing.holding.is_open(windows.starts) & ~valuing.holding.is_open(windows.ends)
+    return paid + closes[:, None, None] * _on_closing(owing, observed)  # type: ignore[index]
+
+
+def _on_closing(valuing: Valuing, observed: Observed) -> Float[Array, "holders scenarios"]:
+    """The flows after the break date, valued on the next exposure date."""
+    times = valuing.rows.times
+    dates = jnp.append(0, jnp.minimum(jnp.sum(valuing.holding.is_open(times)), len(times) - 1))
+    fit = valuing.fit and replace(take(replace(valuing.fit, rule=None), dates), rule=valuing.fit.rule)
+    rows = RowTimes(times[dates], jnp.append(0, valuing.holding.break_time))  # type: ignore[arg-type]
+    holding = replace(_all_running(valuing.holding), break_time=None)
+    unbroken = valuing._replace(holding=holding, fit=fit, rows=rows)
+    return unbroken(observed._replace(rows=take(observed.rows, dates)))[0].values[1]
+
+
+def _all_running(holding: Holding) -> Holding:
+    """With room for any number of periods that are paid between a row's cutoff and its time."""
+
+    def with_room(book: Book) -> Book:
+        tables = book.term, book.overnight
+        return replace(book, running=tuple(0 if own is None else len(own.amounts) // SLAB for own in tables))
+
+    books = holding.books
+    return replace(holding, books=books and replace(books, books=tuple(map(with_room, books.books))))
 
 
 @compiled
 def since_date_before(valuing: Valuing, observed: Observed) -> Float[Array, "trades dates scenarios"]:
-    def all_running(book: Book) -> Book:
-        tables = book.term, book.overnight
-        return replace(book, running=tuple(0 if own is None else len(own.amounts) // SLAB for own in tables))
-
     times = valuing.rows.times
-    if (books := valuing.holding.books) is not None:
-        # Any number of periods may be paid between two dates.
-        books = replace(books, books=tuple(map(all_running, books.books)))
-    valuing = valuing._replace(holding=replace(valuing.holding, books=books))
     windows = Windows(jnp.arange(len(times)), jnp.append(times[0], times[:-1]), times)
-    return _paid(valuing, observed, windows).swapaxes(0, 1)
+    return _paid(valuing._replace(holding=_all_running(valuing.holding)), observed, windows).swapaxes(0, 1)
 
 
 @compiled

@@ -18,7 +18,7 @@ from .._spec import replace
 from .._time import MINUTE
 
 
-def start_of(priced: PricedTrade, given: dict[int, Scalar], state: State) -> Start:
+def start_of(priced: PricedTrade, given: dict[int, Scalar], state: State, time: Scalar) -> Start:
     """Today's factors but for those `given` by their rows in the scenarios' table, and the state."""
     today = priced.world.initial()
     first = priced.initial_state()
@@ -39,6 +39,11 @@ def start_of(priced: PricedTrade, given: dict[int, Scalar], state: State) -> Sta
         )
         for name, rows in priced.market.rows.items()
     }
+    for name, asset in priced.world.assets.items():
+        if asset.escrow is not None:
+            spot, *others = factors[name]
+            spot = spot if int(priced.market.rows[name][0]) in given else spot + asset.escrow.at(0.0)
+            factors[name] = (spot - asset.escrow.at(time), *others)
     if state is not None and len(jax.tree.leaves(state)) != len(jax.tree.leaves(first)):
         raise JobError(
             f"state: expected {len(jax.tree.leaves(first))} numbers, as the trade's initial_state has"
@@ -57,6 +62,7 @@ def point_value(
     factors, state = start
     assert priced is not None
     size = item.holding.quantity[0] * priced.world.conversion(priced.observables.currency, factors)
+    size *= item.holding.is_open(time)
 
     def at(row: Scalar, time: Scalar, state: State) -> Array:
         starts = jax.tree.map(lambda x: x[None], (factors, state))

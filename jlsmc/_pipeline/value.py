@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
@@ -86,6 +87,17 @@ class Valuing(NamedTuple):
     adjoint: AdjointPaths | None
 
     def __call__(self, observed: Observed) -> tuple[Values, Array | None]:
+        if (end := self.holding.break_time) is None:
+            return self._without_break(observed)
+        rows = self.rows
+        if rows.horizons is not None:
+            rows = rows._replace(horizons=jnp.minimum(rows.horizons, end))
+        found, flags = self._replace(rows=rows)._without_break(observed)
+        is_open = self.holding.is_open(rows.cutoffs[:, None, None])
+        kept = jax.tree.map(lambda x: is_open * x, (found._replace(survival=None), flags))
+        return kept[0]._replace(survival=found.survival), kept[1]
+
+    def _without_break(self, observed: Observed) -> tuple[Values, Array | None]:
         if self.estimator is None:
             return linear_values(self.market, self.holding, self.rows, observed), None
         values = _values_by_paths if self.estimator.runs_paths_to_value else _trade_values

@@ -1,36 +1,39 @@
 """Checks one trade against its job, and finds its market, its pricing model and its events."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._arrays import namespace
+from .._arrays import Scalar, namespace
 from .._errors import JobError, suggest
 from .._estimators.priced_trade import History
+from .._estimators.values import PremiumFlow
 from .._job import Job
-from .._market.curves import DiscountCurve
-from .._methods import LSMC
+from .._methods import is_automatic
 from .._models.pricing import PricingModel, ScenarioDynamics
-from .._models.substitutes import as_pricing
 from .._models.world import Observables, World
-from .._scenarios.submarket import Submarket, submarket, table_rows
 from .._spec import checked_part, replace
 from .._time import MINUTE, Clock, Times, merge
 from .._trades.barrier import Barrier
-from .._trades.base import NO_EVENTS, Events, Members, Trade
-from .._trades.coupons import Coupons, Leg
-from .._trades.legs import Legs
+from .._trades.base import NO_EVENTS, Events, Members, Trade, WithCash
+from .._trades.coupons import Coupons, Leg, ParYield
 from .._trades.rates import RateTrade
+from .._trades.swap import Swaption
 from .._trades.vanilla import Forward
-from .coupon_columns import coupon_columns, snapped
+from .coupon_columns import CouponColumns, coupon_columns, snapped
 from .fixings import Fixings
-from .legs import BoundLeg, LegBinder, Projection, projection_of
+from .legs import BoundLeg, LegBinder, Projection
+from .market_parts import MarketParts
+from .observables import check_currency, of_currencies
+from .own_model import own_model
+from .premiums import as_leg, premium_flow
 
 _NO_HISTORY = History(np.zeros(0, bool), np.ones((0, 1)))  # type: ignore[arg-type]
 _SCENARIO_DYNAMICS = ScenarioDynamics()
+# An hour, which float32 still resolves after some decades.
+_JUST_BEFORE = 60 * MINUTE
 
 
 class Margin(NamedTuple):
@@ -76,6 +79,9 @@ class ResolvedTrade(NamedTuple):
     last_payment: float
     # Of a cap or a floor on a term index.
     projection: Projection | None = None
+    # Of a trade with events, under the job's own name for its currency.
+    premium: PremiumFlow | None = None
+    break_time: float | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -95,91 +101,67 @@ class ResolvedTrade(NamedTuple):
         return float(np.max(self.events.times, initial=0))
 
 
-class MarketParts:
-    """The parts of a job's market that its trades take. Many trades share each, which is built once."""
-
-    def __init__(self, job: Job, world: World) -> None:
-        self.job = job
-        self.world = world
-        self._rows = table_rows(world)
-        self._clock = job._clock
-        self._observables: dict[tuple[object, ...], Observables] = {}
-        self._pricing: dict[tuple[str, tuple[str, ...], str], PricingModel] = {}
-        self.submarket = functools.cache(self._submarket)
-        self.projections = functools.cache(self._projections)
-
-    def observables(self, trade: Trade) -> Observables:
-        if isinstance(trade, Legs):
-            key: tuple[object, ...] = tuple(leg.currency for leg in trade.legs)
-        else:
-            key = trade._underlyings, _own_currency(trade, self._clock), trade._continuous
-        if key not in self._observables:
-            self._observables[key] = observables_of(trade, self.job, self.world)
-        return self._observables[key]
-
-    def pricing(self, name: str, observables: Observables, callable_: bool) -> PricingModel:
-        pricing = as_pricing(self.job.pricing_models[name])
-        market = (name, observables.underlyings, observables.currency)
-        if reason := pricing._refusal(self.world, observables, callable_):
-            raise JobError(f"model: {name!r} does not suit this trade: {reason}")
-        if market not in self._pricing:
-            try:
-                self._pricing[market] = pricing._bound(self._clock, self.world, observables)
-            except JobError as error:
-                raise error._under(f"pricing_models.{name}") from None
-        return self._pricing[market]
-
-    def _submarket(self, observables: Observables, rename: bool = True) -> Submarket:
-        return submarket(self.world, self._rows, observables, rename)[0]
-
-    def _projections(self, currency: str) -> dict[str, DiscountCurve]:
-        """Today's curves of those of its indices that have their own."""
-        indices = self.job.market._index_curves
-        return {name: self.world.curves[name] for name in sorted(indices) if indices[name] == currency}
-
-
 class Binder:
     """Resolves a calibrated job's trades."""
 
     def __init__(self, parts: MarketParts) -> None:
         self.parts = parts
         self.fixings = Fixings(parts.job)
-        self._legs = LegBinder(self.fixings)
+        self._legs = LegBinder(self.fixings, parts.projecting)
 
     def bind(self, trade: Trade, valuations: ValuationTimes) -> ResolvedTrade:
         world = self.parts.world
         observables = self.parts.observables(trade)
-        if observables.basket is not None:
-            trade = replace(trade, underlying=Members(observables.underlyings))
-        units = (
-            observables.currency,
-            *(world.underlying(name).foreign or name for name in observables.underlyings),
-        )
-        events, legs = self._events_and_legs(trade, observables, units, valuations)
-        end = last_payment(events, legs)
-        _check_options(legs, world)
+        trade = _marked(trade, observables, world)
+        events, legs = self._events_and_legs(trade, observables, valuations)
+        premium = premium_flow(trade, valuations.clock)
+        if premium is not None:
+            check_currency("premium.currency", premium.currency, world)
+            premium = replace(premium, time=_on_row(premium.time, valuations))
+            if events is NO_EVENTS:
+                legs, premium = (*legs, as_leg(premium, trade)), None
+                paying = of_currencies((leg.currency for leg in legs), world)
+                observables = replace(paying, discounting=observables.discounting)
+        break_time = None
+        if trade.break_date is not None:
+            break_time = _on_row(trade._time(valuations.clock, "break_date"), valuations)
+            if break_time <= MINUTE:
+                legs = tuple(leg.since(len(leg.periods.ends)) for leg in legs)
+        end = -1.0 if break_time is not None and break_time <= MINUTE else last_payment(events, legs)
+        _check_gaussian(legs, world)
         bound = tuple(self._legs.bind(leg, end > MINUTE) for leg in legs)
-        pricing = _pricing_of(trade, observables, events, self.parts)
+        pricing = _pricing_of(trade, observables, events, legs, self.parts)
+        units = _units(observables, world)
         resolved = ResolvedTrade(
-            trade, observables, pricing, events, valuations, _NO_HISTORY, bound, units, end
+            trade,
+            observables,
+            pricing,
+            events,
+            valuations,
+            _NO_HISTORY,
+            bound,
+            units,
+            end,
+            None,
+            premium,
+            break_time,
         )
         return resolved if resolved.is_linear else self._with_past_events(resolved)
 
     def _events_and_legs(
-        self, trade: Trade, observables: Observables, units: tuple[str, ...], valuations: ValuationTimes
+        self, trade: Trade, observables: Observables, valuations: ValuationTimes
     ) -> tuple[Events, tuple[Leg, ...]]:
         job = self.parts.job
-        # Where its own profile is not wanted, a forward nets with the other flows.
-        is_netted = not job.report.by_trade and type(trade) is Forward and observables.basket is None
-        if (
-            is_netted
-            and trade.model is None
-            and isinstance(job.valuation, LSMC)
-            and job.valuation.basis is None
-        ):
+        world = self.parts.world
+        if _is_netted_forward(trade, job):
             assert isinstance(trade, Forward)
-            return NO_EVENTS, trade._as_legs(valuations.clock, *units)
-        events, legs = events_of(trade, valuations.clock)
+            return NO_EVENTS, trade._as_legs(valuations.clock, *_units(observables, world))
+        clock = valuations.clock
+        if observables.continuous and trade._on_cash:
+            clock = dataclasses.replace(
+                clock, _valued=tuple(merge(clock._valued, *_ex_times(observables, world)))
+            )
+        events, legs = events_of(trade, clock)
         if events is NO_EVENTS:
             return events, legs
         if isinstance(trade, Barrier):
@@ -199,92 +181,80 @@ class Binder:
             names = (trade.index,)
             wanted = wanted and not resolved.legs
             if not resolved.legs and "basis" in (events.terms or ()):
-                projection = projection_of(self.parts.world.curves, trade.index, observables.currency)
+                discounting = self.parts.world_of(observables).curves[observables.currency]
+                projection = Projection(self.parts.projecting(trade.index, observables.currency), discounting)
         if resolved.legs:
             own = coupon_columns(
                 resolved.legs, [0] * len(resolved.legs), (), merge(valuations.distinct, events.times)
             )
             times = own.periods.starts, own.periods.ends, own.periods.fixes
             coupons = Coupons(*times, own.indices > 0, own.fixed, own.floating, np.zeros(len(own.indices)))  # type: ignore[arg-type]
+            if isinstance(trade, Swaption) and trade.settlement == "par_yield":
+                coupons = replace(coupons, par_yield=_par_yield(trade, resolved, own))
             events = replace(events, _coupons=coupons)
         history = self.fixings.history(names, events.times, wanted)  # type: ignore[arg-type]
         return resolved._replace(events=events, history=history, projection=projection)
 
 
-def _check_options(legs: tuple[Leg, ...], world: World) -> None:
-    for currency in {leg.currency for leg in legs if leg.cap is not None or leg.floor is not None}:
-        if world.dimension(currency) and currency not in world.gaussian:
-            raise JobError(
-                f"cap: on a leg or an overnight index, a cap or a floor needs a Hull-White model under "
-                f"scenarios.models.{currency}"
-            )
+def _marked(trade: Trade, observables: Observables, world: World) -> Trade:
+    """With an `underlying` that tells its hints of a basket, and of cash dividends."""
+    names = observables.underlyings
+    with_cash = [WithCash(name) if world.escrow(name) else name for name in names]
+    if observables.basket is not None:
+        return replace(trade, underlying=Members(with_cash))
+    if not any(isinstance(name, WithCash) for name in with_cash):
+        return trade
+    return replace(trade, underlying=with_cash[0] if isinstance(trade.underlying, str) else tuple(with_cash))  # type: ignore[attr-defined]
 
 
-def _legs_observables(trade: Legs, world: World) -> Observables:
-    """Legs in other currencies than the first are converted by a pair each."""
-    for k, leg in enumerate(trade.legs):
-        if leg.currency not in world.curves:
-            raise JobError(
-                f"legs.{k}.currency: {leg.currency!r} has no curve; {suggest(leg.currency, world.curves)}"
-            )
-        if world.chain(leg.currency, world.currency) is None:
-            raise JobError(
-                f"legs.{k}.currency: market.fx has no pair, such as {leg.currency}{world.currency}, that "
-                f"converts {leg.currency} into {world.currency}"
-            )
-    own, *others = sorted(
-        {leg.currency for leg in trade.legs}, key=lambda name: (name == world.currency, name)
-    )
-    return Observables(tuple(other + own for other in others), own)
+def _ex_times(observables: Observables, world: World) -> list[Times]:
+    """Where a barrier must be watched on both sides of a spot's drop."""
+    escrows = map(world.escrow, observables.underlyings)
+    times = merge([], *(own.times for own in escrows if own is not None))
+    return [times[times > _JUST_BEFORE] - before for before in (0, _JUST_BEFORE)]
 
 
-def _own_currency(trade: Trade, clock: Clock) -> str | None:
-    return trade._currency(clock) if isinstance(trade, RateTrade) else getattr(trade, "currency", None)
+def _units(observables: Observables, world: World) -> tuple[str, ...]:
+    return observables.currency, *(world.underlying(name).foreign or name for name in observables.underlyings)
 
 
-def observables_of(trade: Trade, job: Job, world: World) -> Observables:
-    if isinstance(trade, Legs):
-        return _legs_observables(trade, world)
-    names = trade._underlyings
-    baskets = job.market.baskets
-    basket = next((name for name in names if name in baskets), None)
-    if basket is not None and len(names) > 1:
-        raise JobError(f"underlying: the basket {basket} cannot be one of several; name its members")
-    names = names if basket is None else tuple(baskets[basket].weights)
-    for name in names:
-        try:
-            legs = world.underlying(name).legs
-        except KeyError:
-            raise JobError(
-                f"underlying: {name!r} is not in the market; {suggest(name, [*world.assets, *baskets])}"
-            ) from None
-        for leg, _ in legs:
-            given = job.scenarios.external is not None and leg in job.scenarios.external.spots
-            if leg not in job.scenarios.models and not given:
-                role = "" if leg == name else f", from which {name} follows,"
-                raise JobError(f"underlying: {leg}{role} has no model under scenarios.models")
-    currency = world.underlying(names[0]).currency if names else None
-    if basket is not None:
-        shared = all(world.underlying(name).currency == currency for name in names)
-        currency = baskets[basket].currency or (currency if shared else world.currency)
-    currency = _own_currency(trade, job._clock) or currency
-    if currency is None:
-        raise JobError("underlying: a trade needs a field `underlying` or a field `currency`")
-    if currency not in world.curves:
-        raise JobError(f"currency: {currency!r} has no curve; {suggest(currency, world.curves)}")
-    for source, target in (
-        (currency, world.currency),
-        *((world.underlying(name).currency, currency) for name in names),
-    ):
-        if source != target and world.chain(source, target) is None:
-            raise JobError(
-                f"{'underlying' if names else 'currency'}: market.fx has no pair, such as {source}{target}, "
-                f"that converts {source} into {target}"
-            )
-    return Observables(names, currency, basket, trade._continuous)
+def _on_row(time: Scalar, valuations: ValuationTimes) -> np.float64:
+    return snapped(np.array([time]), valuations.distinct)[0]
 
 
-def _pricing_of(trade: Trade, observables: Observables, events: Events, parts: MarketParts) -> PricingModel:
+def _is_netted_forward(trade: Trade, job: Job) -> bool:
+    """Where its own profile is not wanted, a plain forward nets with the other flows."""
+    if job.report.by_trade or type(trade) is not Forward or trade._on_basket or trade._on_cash:
+        return False
+    return trade.model is None and trade.premium is None and is_automatic(job.valuation)
+
+
+def _par_yield(trade: Swaption, resolved: ResolvedTrade, columns: CouponColumns) -> ParYield:
+    fixed = columns.indices == 0
+    accruals = np.concatenate([own.leg.periods.accruals for own in resolved.legs])
+    usual = np.median(trade._accrual(resolved.valuations.clock, "fixed").accruals)
+    years = np.full(len(fixed), max(round(12 * usual), 1) / 12)
+    return ParYield(fixed * columns.annuity, fixed * accruals / years, years)  # type: ignore[arg-type]
+
+
+def _check_gaussian(legs: tuple[Leg, ...], world: World) -> None:
+    """Coupons that depend on the rates' volatility have formulas under Hull-White alone."""
+    for leg in legs:
+        if leg.cap is not None or leg.floor is not None:
+            terms = "cap: on a leg or an overnight index, a cap or a floor"
+        elif leg.daily.averaged:
+            terms = "averaging: the convexity of an arithmetic average"
+        elif leg.windows is not None and (leg.fixing_times > leg.periods.starts + MINUTE).any():
+            terms = "in_arrears: the convexity of a rate in arrears"
+        else:
+            continue
+        if world.dimension(leg.currency) and leg.currency not in world.gaussian:
+            raise JobError(f"{terms} needs a Hull-White model under scenarios.models.{leg.currency}")
+
+
+def _pricing_of(
+    trade: Trade, observables: Observables, events: Events, legs: tuple[Leg, ...], parts: MarketParts
+) -> PricingModel:
     job = parts.job
     world = parts.world
     if trade.model is not None and trade.model not in job.pricing_models:
@@ -294,7 +264,8 @@ def _pricing_of(trade: Trade, observables: Observables, events: Events, parts: M
     if events is NO_EVENTS:
         return _SCENARIO_DYNAMICS
     if trade.model is not None:
-        return parts.pricing(trade.model, observables, bool(events.exercisable.any()))
+        own = own_model(trade, observables, events, legs, parts)
+        return parts.pricing(trade.model, observables, bool(events.exercisable.any()), own)
     assets = [leg for name in observables.underlyings for leg, _ in world.underlying(name).legs]
     unmodelled = [name for name in assets or [observables.currency] if name not in job.scenarios.models]
     moves = observables.underlyings or observables.currency in world.tenors

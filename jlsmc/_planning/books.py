@@ -10,7 +10,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import is_traced, namespace, take
-from .._estimators.books import SLAB, Book, Books, CapsAndFloors, Floating, Periods, Resets, SingleCoupons
+from .._estimators.books import (
+    SLAB,
+    Book,
+    Books,
+    CapsAndFloors,
+    Convexities,
+    Floating,
+    Periods,
+    Resets,
+    SingleCoupons,
+)
 from .._execution.batches import bucket, stack_numbers
 from .._market.curves import DiscountCurve
 from .._scenarios.observe import Lookup
@@ -69,6 +79,7 @@ class BookSizes(NamedTuple):
     running_overnight: int
     options: bool
     resets: bool
+    convexities: bool
     compounds: bool
 
 
@@ -112,6 +123,8 @@ def tables_of(
 
 def _is_single(coupons: CouponColumns) -> Bool[np.ndarray, " coupons"]:
     single = np.zeros(len(coupons.trades), bool) if coupons.resets is None else coupons.resets.waiting
+    if coupons.convexities is not None:
+        single = single | (coupons.convexities.early > 0) | coupons.convexities.averaged
     return single if coupons.options is None else single | coupons.options.capped | coupons.options.floored  # type: ignore[return-value]
 
 
@@ -143,7 +156,14 @@ def _singles(coupons: CouponColumns, quantities: Array) -> Table:
     order = np.argsort(coupons.periods.ends, kind="stable")
     own, quantities = take((coupons, quantities), order)
     rows = SingleCoupons(
-        own.periods, own.compounds, own.fixed, own.floating, own.annuity, own.options, own.resets
+        own.periods,
+        own.compounds,
+        own.fixed,
+        own.floating,
+        own.annuity,
+        own.options,
+        own.resets,
+        own.convexities,
     )
     return Table(rows, own.periods.ends, Entries(np.arange(len(order)), own.trades, quantities))
 
@@ -163,6 +183,7 @@ def sizes_of(tables: Tables, lag: float, is_block: bool) -> BookSizes:
         running_overnight=_running_slabs(tables.overnight.rows, lag, least_slabs),
         options=bool(singles) and coupons.options is not None,
         resets=bool(singles) and coupons.resets is not None,
+        convexities=bool(singles) and coupons.convexities is not None,
         compounds=bool(overnight or coupons.compounds.any()),
     )
 
@@ -200,12 +221,15 @@ def _padded_periods(periods: Periods, size: int) -> Periods:
 
 
 def _padded_singles(coupons: SingleCoupons, sizes: BookSizes) -> SingleCoupons:
-    """A block that has no option, or no reset, takes idle ones if the other blocks of its group have any."""
+    """A block with no option, reset or convexity takes idle ones if others of its group have any."""
     zeros = np.zeros(len(coupons.compounds))
     options = coupons.options or CapsAndFloors(zeros, zeros, zeros > 0, zeros > 0, zeros > 0)  # type: ignore[arg-type]
     resets = coupons.resets or Resets(zeros > 0, zeros)  # type: ignore[arg-type]
+    convexities = coupons.convexities or Convexities(zeros, zeros > 0)  # type: ignore[arg-type]
     coupons = coupons._replace(
-        options=options if sizes.options else None, resets=resets if sizes.resets else None
+        options=options if sizes.options else None,
+        resets=resets if sizes.resets else None,
+        convexities=convexities if sizes.convexities else None,
     )
     return _padded(coupons, sizes.singles)._replace(periods=_padded_periods(coupons.periods, sizes.singles))
 

@@ -19,6 +19,8 @@ from .._estimators.priced_trade import PricedTrade
 from .._estimators.today import Today
 from .._market.curves import FlatCurve
 from .._market.volatility import Piecewise
+from .._methods import is_automatic
+from .._models.gaussian import GaussianRates
 from .._models.gbm import GBM
 from .._models.heston import Heston
 from .._models.pricing import BlackScholes, ScenarioDynamics
@@ -37,11 +39,6 @@ _MANY_EVENTS = 64
 _NESTED_PATHS = 1024
 # The steps of nested paths that a run may add by itself: some minutes on two cores.
 _NESTED_STEPS = 10**10
-
-
-def is_automatic(valuation: _methods.Valuation) -> bool:
-    """Whether the user has left the estimator and the basis to the engine."""
-    return isinstance(valuation, _methods.LSMC) and valuation.basis is None
 
 
 def design_points(valuation: _methods.Valuation) -> int:
@@ -64,14 +61,10 @@ def _has_formula(resolved: ResolvedTrade, world: World) -> bool:
     names, currencies = world.involved(observables)
     own = isinstance(pricing, ScenarioDynamics)
     if isinstance(trade, Swaption):
-        one_factor = observables.currency in world.gaussian and world.dimension(observables.currency) == 1
-        return (
-            own
-            and one_factor
-            and not world.tenors
-            and len(resolved.events.times) == 1
-            and resolved.last_event > MINUTE
-        )
+        rates = world.rates.get(observables.currency) if own else getattr(pricing, "rates", None)
+        one_factor = isinstance(rates, GaussianRates) and rates.size == 1 and not world.tenors
+        is_european = len(resolved.events.times) == 1 and resolved.last_event > MINUTE
+        return one_factor and is_european and trade.settlement != "par_yield"
     if len(names) > 1 or names[0] not in observables.underlyings:
         return False
     asset = world.assets[names[0]]
@@ -82,7 +75,12 @@ def _has_formula(resolved: ResolvedTrade, world: World) -> bool:
     model = asset.model if own else getattr(pricing, "_model", pricing)
     constant = type(model) in (GBM, BlackScholes) and not isinstance(model.volatility, Piecewise | str)  # type: ignore[union-attr]
     curves = asset.dividends, *(world.curves[name] for name in currencies)
-    flat = not moves and all(isinstance(curve, FlatCurve) for curve in curves)
+    flat = (
+        not moves
+        and asset.escrow is None
+        and observables.discounting is None
+        and all(isinstance(curve, FlatCurve) for curve in curves)
+    )
     assert isinstance(trade, Barrier)
     always = trade._continuous and "opens" not in resolved.events.terms and trade.window_end is None
     return always and constant and flat

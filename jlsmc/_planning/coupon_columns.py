@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Scalar
-from .._estimators.books import CapsAndFloors, Periods, Resets
+from .._estimators.books import CapsAndFloors, Convexities, Periods, Resets
 from .._execution.batches import stack_numbers
 from .._market.indices import Conventions
-from .._time import Times, locate
-from .._trades.coupons import Leg, joined
+from .._time import MINUTE, Times, locate
+from .._trades.coupons import Leg, is_listed, joined
 from .legs import BoundLeg
 
 
@@ -30,6 +30,7 @@ class CouponColumns(NamedTuple):
     annuity: Float[Array, " coupons"]
     options: CapsAndFloors | None
     resets: Resets | None
+    convexities: Convexities | None
 
 
 def snapped(times: Times, anchors: Times) -> Times:
@@ -42,7 +43,7 @@ def snapped(times: Times, anchors: Times) -> Times:
 def coupon_columns(
     bound: Sequence[BoundLeg], trades: Sequence[int], projections: Sequence[str], anchors: Times
 ) -> CouponColumns:
-    """`trades` has each leg's owner, and `projections` the indices that have curves of their own."""
+    """`trades` has each leg's owner, and `projections` the names of the curves that do not discount."""
     legs = [own.leg for own in bound]
     counts = np.array([len(leg.periods.ends) for leg in legs])
     owners = np.repeat(np.arange(len(legs)), counts)
@@ -55,17 +56,23 @@ def coupon_columns(
 
     numbers = {name: k for k, name in enumerate(dict.fromkeys([None, *map(_index_name, legs)]))}
     indices = np.array([numbers[_index_name(leg)] for leg in legs])[owners]
-    curves = np.array([projections.index(name) + 1 if name in projections else 0 for name in numbers])
-    firsts, lasts, accruals, ends = map(np.concatenate, zip(*(leg.periods[:4] for leg in legs), strict=True))
+    curves = np.array([_projection(name, legs[0].currency, projections) for name in numbers])
+    firsts, lasts, accruals, ends = map(np.concatenate, zip(*map(_times, legs), strict=True))
     floats = indices > 0
     starts = firsts + (ends - lasts) * floats
+    convexities = _convexities(legs, owners, (lasts - ends) / np.maximum(lasts - firsts, MINUTE))
     given, opens, firsts = _with_past(bound, np.cumsum(counts) - counts, floats, firsts)
+    if any(own.daily is not None for own in bound):
+        given += joined(
+            [np.zeros(n) if own.daily is None else own.daily for own, n in zip(bound, counts, strict=True)]  # type: ignore[misc]
+        )
     fixes = by_period(lambda leg: leg.fixing_times)
     starts, ends, fixes, firsts, lasts = snapped(np.stack([starts, ends, fixes, firsts, lasts]), anchors)
     sizes = by_leg(lambda leg: leg.side) * by_leg(lambda leg: leg.notional)
     if any(own.leg.shares is not None or own.resets is not None for own in bound):
         sizes = sizes * joined([_shares(own) for own in bound])
     annuity = sizes * accruals
+    rates = _rates(legs, counts) if any(is_listed(leg.rate) for leg in legs) else by_leg(lambda leg: leg.rate)
     # An index's rate is quoted under its own day count, and paid under the periods'.
     quoted = by_period(_quoted_accruals)
     floating = annuity * by_leg(lambda leg: leg.gearing) * (floats / np.where(quoted > 0, quoted, 1))
@@ -74,12 +81,38 @@ def coupon_columns(
         trades=np.asarray(trades)[owners],
         indices=indices,
         compounds=np.array([leg.overnight for leg in legs])[owners],
-        fixed=annuity * by_leg(lambda leg: leg.rate) - floating,
+        fixed=annuity * rates - floating,
         floating=floating,
         annuity=annuity,
         options=_options(legs, by_leg),
         resets=_resets(bound, anchors),
+        convexities=convexities,
     )
+
+
+def _projection(index: str | None, currency: str, projections: Sequence[str]) -> int:
+    """As `Periods.curves`. An index with no curve takes its currency's own."""
+    name = index if index is None or index in projections else currency
+    return projections.index(name) + 1 if name in projections else 0
+
+
+def _times(leg: Leg) -> tuple[Times, Times, Times, Times]:
+    """The two ends of each period's rate, and its accrual and payment."""
+    if leg.windows is None:
+        return leg.periods[:4]
+    return leg.windows.firsts, leg.windows.lasts, leg.periods.accruals, leg.periods.payments
+
+
+def _rates(legs: Sequence[Leg], counts: Int[np.ndarray, " legs"]) -> Float[Array, " coupons"]:
+    return joined([leg.rate * np.ones(count) for leg, count in zip(legs, counts, strict=True)])  # type: ignore[misc]
+
+
+def _convexities(
+    legs: Sequence[Leg], owners: Int[np.ndarray, " coupons"], early: Times
+) -> Convexities | None:
+    averaged = np.array([leg.daily.averaged for leg in legs])[owners]
+    early = np.where(early > MINUTE, early, 0)
+    return Convexities(early, averaged) if early.any() or averaged.any() else None  # type: ignore[arg-type]
 
 
 def _index_name(leg: Leg) -> str | None:
@@ -87,6 +120,8 @@ def _index_name(leg: Leg) -> str | None:
 
 
 def _quoted_accruals(leg: Leg) -> Times:
+    if leg.windows is not None:
+        return leg.windows.quoted
     if isinstance(leg.rate_index, Conventions) and leg.periods.days is not None:
         return leg.rate_index.accruals(leg.periods.days)
     return leg.periods.accruals

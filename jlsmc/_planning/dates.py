@@ -49,5 +49,5 @@ def on_dates(job: Job, times: Times) -> Job:
 
 
 def _paying(job: Job, trade: Trade) -> Paying:
-    times = after_today(payments_of(trade, *events_of(trade, job._clock)))
+    times = after_today(payments_of(trade, job._clock, *events_of(trade, job._clock)))
     return Paying(large_payments(trade, times), trade.netting_set, *margin_of(job, trade.netting_set) or ())

@@ -1,23 +1,18 @@
 """`market.fixings` in model time."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Scalar, namespace
+from .._arrays import namespace
 from .._errors import JobError
 from .._estimators.priced_trade import History
 from .._job import Job
 from .._market.fx import Chain
+from .._market.past_rates import lacking
 from .._models.world import Observables, World
 from .._time import MINUTE, Times, locate, merge, written_time
-
-
-def _lacking(name: str, missing: Sequence[str]) -> JobError:
-    more = f" and {len(missing) - 5} more" if len(missing) > 5 else ""
-    return JobError(f"fixings: market.fixings.{name} lacks {', '.join(missing[:5])}{more}")
 
 
 class Fixings:
@@ -25,7 +20,6 @@ class Fixings:
         self.clock = job._clock
         self.market = job.market
         self.tables = {}
-        self._by_day: dict[str, dict[str, Scalar]] = {}
         for name, history in job.market.fixings.items():
             try:
                 times = np.array([self.clock.time(written_time(time)) for time in history])
@@ -48,18 +42,6 @@ class Fixings:
             self._derived.add(name)
             self._derive(name, legs)
         return name
-
-    def on(self, index: str, days: Sequence[str]) -> list[Scalar]:
-        """An index's fixings on increasing days up to today. Today's is left out if it is not given."""
-        if index not in self._by_day:
-            history = self.market.fixings.get(index, {})
-            self._by_day[index] = {
-                self.clock._day(written_time(time)): rate for time, rate in history.items()
-            }
-        known = self._by_day[index]
-        if missing := [day for day in days if day not in known and day != self.clock.valuation_date]:
-            raise _lacking(index, missing)
-        return [known[day] for day in days if day in known]
 
     def _derive(self, name: str, legs: Chain) -> None:
         """Adds to a cross's or an inverse's own fixings those that its legs' give."""
@@ -101,7 +83,7 @@ class Fixings:
             dates, fixed = self.tables.get(name, (np.zeros(0), []))
             places = locate(times[due], dates) if len(dates) else np.full(len(due), -1)
             if (missing := times[due][(places < 0) & (times[due] < 0)]).size:
-                raise _lacking(name, [*map(self.clock._label, missing[:5]), *missing[5:]])
+                raise lacking(name, [*map(self.clock._label, missing[:5]), *missing[5:]])
             known[due] = (places >= 0) & (known[due] if column else True)
             for event, place in zip(due[places >= 0], places[places >= 0], strict=True):
                 rows[event][column] = fixed[place]

@@ -10,7 +10,7 @@ from .._arrays import namespace
 from .._estimators.books import Books, spreads_of
 from .._estimators.coupons import RowTimes
 from .._estimators.priced_trade import History, PricedTrade, Timeline, Traits
-from .._estimators.values import Holding
+from .._estimators.values import Holding, PremiumFlow
 from .._execution.batches import bucket, stack_numbers
 from .._execution.programs import compiled
 from .._models.world import World
@@ -22,10 +22,11 @@ from .._spec import replace
 from .._time import LONG_AGO, MINUTE, Times, locate, merge, refine
 from .._trades.base import Events
 from .._trades.coupons import Coupons
-from .binding import MarketParts, ResolvedTrade, ValuationTimes
+from .binding import ResolvedTrade, ValuationTimes
 from .books import BlockSizes, Tables, books_of
 from .coupon_columns import coupon_columns
 from .linear import LinearBlock, LinearGroup
+from .market_parts import MarketParts
 from .tracing import Payoff
 
 _spreads_of = compiled(spreads_of)
@@ -141,7 +142,7 @@ def _item(valuations: ValuationTimes, holding: Holding, lookups: list[Lookup], g
 def linear_item(block: LinearBlock, group: LinearGroup, parts: MarketParts, grid: Times) -> Item:
     first = block.trades[0]
     books, lookups = books_of(block.tables, group.sizes, block.holders, group.width, first, grid)
-    holding = Holding(np.ones(group.width), np.zeros(0), books, 0.0, 0)  # type: ignore[arg-type]
+    holding = Holding(np.ones(group.width), np.zeros(0), books, 0.0, 0, None, first.break_time)  # type: ignore[arg-type]
     return _item(first.valuations, holding, lookups, grid)._replace(market=parts.submarket(first.observables))
 
 
@@ -155,6 +156,7 @@ class Draft(NamedTuple):
     nodes: Nodes | None
     sizes: Sizes
     tables: list[Tables]
+    premium: PremiumFlow | None
 
 
 def _entered_coupons(resolved: ResolvedTrade, parts: MarketParts, size: int) -> Coupons | None:
@@ -164,7 +166,8 @@ def _entered_coupons(resolved: ResolvedTrade, parts: MarketParts, size: int) -> 
     projections = parts.projections(currency)
     anchors = merge(resolved.valuations.distinct, resolved.events.times)
     periods = coupon_columns(resolved.legs, [0] * len(resolved.legs), list(projections), anchors).periods
-    spreads = _spreads_of(_in_front(periods, size, 0), parts.world.curves[currency], (*projections.values(),))
+    discounting = parts.world_of(resolved.observables).curves[currency]
+    spreads = _spreads_of(_in_front(periods, size, 0), discounting, (*projections.values(),))
     times = {name: _in_front(getattr(coupons, name), size, LONG_AGO) for name in ("starts", "ends", "fixes")}
     coupons = _in_front(coupons, size, 0)
     return replace(coupons, **times, basis=coupons.floats * spreads.unfixed)
@@ -178,7 +181,7 @@ def trade_item(
     generator: Generator,
     signs: Float[np.ndarray, " replicates"],
 ) -> Item:
-    resolved, payoff, traits, market, nodes, _, tables = draft
+    resolved, payoff, traits, market, nodes, _, tables, _ = draft
     own = resolved.events
     size = sizes.events
     grid = np.asarray(generator.grid)
@@ -189,7 +192,8 @@ def trade_item(
         books, of_books = books_of(tables, book_sizes, np.zeros(1, int), 1, resolved, grid)
         lookups += of_books
     quantity = stack_numbers([resolved.trade.quantity])
-    holding = Holding(quantity, signs, books, float(resolved.trade._delivers), sizes.owed_flows)  # type: ignore[arg-type]
+    delivers = float(resolved.trade._delivers)
+    holding = Holding(quantity, signs, books, delivers, sizes.owed_flows, draft.premium, resolved.break_time)  # type: ignore[arg-type]
     item = _item(resolved.valuations, holding, lookups, grid)
     if resolved.projection is not None:
         terms = terms | {"basis": resolved.projection.basis(terms["start"], terms["end"])}
@@ -216,6 +220,7 @@ def trade_item(
         market,
         resolved.pricing,
         traits,
+        parts.basis(resolved.observables),
     )
     timeline = None if nodes is None else _timeline(resolved, events.times, nodes, sizes, generator)  # type: ignore[arg-type]
     return item._replace(priced=priced, timeline=timeline)

@@ -10,8 +10,7 @@ from jaxtyping import Int
 from .._arrays import Module
 from .._estimators.base import Estimator
 from .._market.quotes import Calibration
-from .._measures.agreements import Funding
-from .._measures.xva import Default
+from .._measures.xva import Default, Spreads
 from .._scenarios.generator import Generator
 from .._time import Times
 from .binding import ResolvedTrade
@@ -70,7 +69,7 @@ class Layout:
     slots: dict[str, range]
     counterparties: dict[str, Default]
     own_credit: Default | None
-    funding: Funding | None
+    funding: Spreads | None
     # Each netting set's last payment.
     maturities: dict[str, float]
     # The market's drivers that move each netting set that has initial margin.

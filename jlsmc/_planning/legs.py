@@ -1,23 +1,25 @@
 """Binds a trade's legs to the market's past fixings."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import _calendars
 from .._arrays import Scalar, namespace
 from .._estimators.books import log_growth
 from .._execution.programs import compiled
 from .._market.curves import DiscountCurve
-from .._market.indices import Conventions
+from .._market.overnight import DailyTerms
+from .._market.past_rates import Accrued, PastRates
 from .._time import MINUTE, Times
 from .._trades.coupons import Leg
+from .daily import daily_adjustments
 from .fixings import Fixings
 
 _log_growth = compiled(log_growth)
+_PLAIN = DailyTerms()
 
 
 class Projection(NamedTuple):
@@ -29,10 +31,6 @@ class Projection(NamedTuple):
     def basis(self, starts: Array, ends: Array) -> Array:
         """The log of the index's growth over the currency's."""
         return _log_growth(self.projecting, starts, ends) - _log_growth(self.discounting, starts, ends)
-
-
-def projection_of(curves: Mapping[str, DiscountCurve], index: str, currency: str) -> Projection:
-    return Projection(curves.get(index, curves[currency]), curves[currency])
 
 
 class PastInterest(NamedTuple):
@@ -51,19 +49,28 @@ class PastResets(NamedTuple):
 
 
 class BoundLeg(NamedTuple):
-    """`past` has an entry for each of the leg's first periods, whose fixings are due."""
+    """`past` has an entry for each of the leg's first periods, whose fixings are due.
+
+    `daily` is what a lookback, a lockout or an average adds to each period's log growth, on today's curve.
+    """
 
     leg: Leg
     past: tuple[PastInterest, ...]
     resets: PastResets | None
+    daily: Float[Array, " periods"] | None = None
 
 
 class LegBinder:
     """Many trades share a running period, whose fixings are compounded once."""
 
-    def __init__(self, fixings: Fixings) -> None:
+    def __init__(self, fixings: Fixings, projecting: Callable[[str, str], DiscountCurve]) -> None:
+        """`projecting` gives today's curve of an index in a currency."""
         self.fixings = fixings
-        self._on_index = functools.cache(self._period_on_index)
+        self._projecting = projecting
+        rates = PastRates(fixings.market, fixings.clock)
+        self._of_term = functools.cache(rates.of_term)
+        self._of_overnight = functools.cache(rates.of_overnight)
+        self._daily: dict[Hashable, Array] = {}
 
     def bind(self, leg: Leg, live: bool) -> BoundLeg:
         resets = None if leg.reset is None else self._resets(leg)
@@ -72,22 +79,38 @@ class LegBinder:
             return BoundLeg(leg, (), resets)
         starts, _, accruals, _, days = leg.periods
         due = range(leg.fixing_times.searchsorted(MINUTE))
-        if not due:
+        if not due and leg.daily == _PLAIN:
             return BoundLeg(leg, (), resets)
         if isinstance(index, str):
             known, rates = self.fixings.history((index,), starts, True)
             given = namespace(rates).log1p(known * rates[:, 0] * accruals)
             return BoundLeg(leg, tuple(PastInterest(given[k], not known[k], starts[k]) for k in due), resets)
+        firsts, lasts = (leg.windows or leg.periods)[:2]
+        if not index.overnight:
+            spans = leg.windows.days if leg.windows else [days[k : k + 2] for k in due]  # type: ignore[index]
+            terms = [self._of_term(index, *spans[k]) for k in due]
+            past = (
+                PastInterest(own.growth, own.next_day is not None, firsts[k]) for k, own in enumerate(terms)
+            )
+            return BoundLeg(leg, tuple(past), resets)
         assert days is not None
-        return BoundLeg(
-            leg, tuple(self._on_index(index, days[k], days[k + 1], starts[k]) for k in due), resets
-        )
+        accrued = [self._of_overnight(index, days[k], days[k + 1], leg.daily) for k in due]
+        reached = tuple(self._reached(own, firsts[k], lasts[k]) for k, own in enumerate(accrued))
+        if leg.daily == _PLAIN or not len(starts):
+            return BoundLeg(leg, reached, resets)
+        if (key := (index, days, leg.daily)) not in self._daily:
+            opens = np.append([own.first for own in reached], firsts[len(due) :])
+            curve = self._projecting(index.name, index.currency)
+            known_days = [own.fixings for own in accrued]
+            self._daily[key] = daily_adjustments(self.fixings.clock, leg, curve, known_days, opens, lasts)
+        return BoundLeg(leg, reached, resets, self._daily[key])
 
-    def _period_on_index(self, index: Conventions, start: str, end: str, first: float) -> PastInterest:
-        given, reached = (_compounded if index.overnight else _fixed)(index, start, end, self.fixings)
-        if index.overnight and reached != start:
-            first = self.fixings.clock.time(reached)
-        return PastInterest(given, reached < end, first)
+    def _reached(self, accrued: Accrued, first: float, last: float) -> PastInterest:
+        if accrued.next_day is None:
+            return PastInterest(accrued.growth, False, last)
+        if accrued.fixings:
+            first = min(self.fixings.clock.time(accrued.next_day), last)
+        return PastInterest(accrued.growth, True, first)
 
     def _resets(self, leg: Leg) -> PastResets:
         assert leg.reset is not None
@@ -95,31 +118,6 @@ class LegBinder:
         pair = self.fixings.pair(leg.reset.currency, leg.currency)
         known, rates = self.fixings.history((pair,), leg.reset.times, resets)
         return PastResets(namespace(rates).where(known, rates[:, 0], 1), resets & ~known)
-
-
-def _fixed(index: Conventions, start: str, end: str, fixings: Fixings) -> tuple[Scalar, str]:
-    """The log growth that is known, and the day up to which it is."""
-    rates = fixings.on(index.name, [index.fixing_day(start)])
-    if not rates:
-        return 0.0, start
-    return namespace(rates).log1p(rates[0] * index.accruals((start, end))[0]), end
-
-
-def _compounded(index: Conventions, start: str, end: str, fixings: Fixings) -> tuple[Scalar, str]:
-    days = _business_days(index, start, end, str(fixings.clock.valuation_date))
-    rates = fixings.on(index.name, days[:-1])
-    edges = (start, *(min(day, end) for day in days[1 : len(rates) + 1]))
-    xp = namespace(rates)
-    return xp.log1p(xp.asarray(rates) * index.accruals(edges)).sum() if rates else 0.0, edges[-1]
-
-
-@functools.lru_cache(maxsize=4096)
-def _business_days(index: Conventions, start: str, end: str, today: str) -> tuple[str, ...]:
-    """Those whose fixings a period uses up to today, and the next."""
-    days = [index.fixing_day(start)]
-    while days[-1] <= today and days[-1] < end:
-        days.append(_calendars.business_days_later(days[-1], 1, index.calendar))
-    return tuple(days)
 
 
 def leg_payments(legs: tuple[BoundLeg, ...]) -> Times:

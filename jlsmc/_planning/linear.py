@@ -11,8 +11,9 @@ from jaxtyping import Int
 from .._execution.batches import bucket, structure_of
 from .._market.curves import DiscountCurve
 from .._time import Times
-from .binding import MarketParts, ResolvedTrade
+from .binding import ResolvedTrade
 from .books import BlockSizes, Tables, tables_of
+from .market_parts import MarketParts
 
 # Trades with profiles of their own go in blocks of at most this many, and of at most this many values: glibc
 # maps fresh pages for an array of 32 MiB, which takes longer than filling it.
@@ -47,7 +48,8 @@ def linear_holders(trades: Iterable[ResolvedTrade], by_trade: bool) -> dict[str,
         return {resolved.trade.id: [resolved] for resolved in trades}
     found = collections.defaultdict(list)
     for resolved in trades:
-        found[resolved.trade.netting_set, resolved.units, resolved.settles_in_cash].append(resolved)
+        terms = resolved.units, resolved.settles_in_cash, resolved.break_time
+        found[resolved.trade.netting_set, *terms].append(resolved)
     # No trade's id is blank or starts with a null.
     return {f"\0{key}": listed for key, listed in found.items()}
 
@@ -60,20 +62,25 @@ def linear_groups(
     by_trade: bool,
     apart: Container[str],
 ) -> list[LinearGroup]:
-    """A block has one set of currencies and one margin period. A netting set that is `apart` shares none."""
+    """A block has one set of currencies, one margin period and one break date.
+
+    A netting set that is `apart` shares none.
+    """
     alike = collections.defaultdict(list)
     # Trades that mature together drop out of the work together.
     for name in sorted(holders, key=lambda name: (max(own.last_payment for own in holders[name]), name)):
         first = holders[name][0]
         owner = first.trade.netting_set if first.trade.netting_set in apart else None
-        alike[first.units, first.settles_in_cash, id(first.valuations), owner].append(name)
+        terms = first.settles_in_cash, first.break_time, first.observables.discounting
+        alike[first.units, *terms, id(first.valuations), owner].append(name)
     blocks: dict[tuple[tuple[Hashable, bool, int], int], list[LinearBlock]] = collections.defaultdict(list)
     for names in alike.values():
         first = holders[names[0]][0]
         kinds, dates = first.valuations.times.shape
         width = _width(len(names), dates * scenarios, kinds, by_trade) if len(holders) > 1 else 1
         projections = [parts.projections(unit) for unit in first.units]
-        program = structure_of((parts.submarket(first.observables), [[*x.values()] for x in projections]))
+        curves = [[*own.values()] for own in projections]
+        program = structure_of((parts.submarket(first.observables), curves, first.break_time))
         for start in range(0, len(names), width):
             block = _block({name: holders[name] for name in names[start : start + width]}, projections)
             blocks[(program, first.settles_in_cash, width), kinds].append(block)

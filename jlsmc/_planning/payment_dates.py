@@ -26,7 +26,7 @@ class PaymentDates(NamedTuple):
 
 def large_payments(trade: Trade, payments: Times) -> Times:
     """The other events of an Asian or a barrier option only observe."""
-    return payments[-1:] if type(trade) in (Asian, Barrier) else payments
+    return payments[-1:] if type(trade) in (Asian, Barrier) and trade.premium is None else payments
 
 
 def payment_days(

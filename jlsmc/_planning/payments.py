@@ -4,14 +4,25 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._time import MINUTE, Times, merge
+from .._time import MINUTE, Clock, Times, merge
 from .._trades.base import Events, Trade
 from .._trades.coupons import Leg
 from .binding import ResolvedTrade
+from .premiums import premium_time
 
 
-def payments_of(trade: Trade, events: Events, legs: Iterable[Leg]) -> list[Times]:
-    """The times at which a trade may pay: its coupons' if it is a swap or may become one."""
+def payments_of(trade: Trade, clock: Clock, events: Events, legs: Iterable[Leg]) -> list[Times]:
+    """The times at which a trade may pay, with its premium, and up to its break date."""
+    payments = _own_payments(trade, events, legs)
+    if trade.premium is not None:
+        payments.append(np.array([premium_time(trade, clock)]))
+    if trade.break_date is None:
+        return payments
+    return [np.minimum(times, trade._time(clock, "break_date")) for times in payments]
+
+
+def _own_payments(trade: Trade, events: Events, legs: Iterable[Leg]) -> list[Times]:
+    """Its coupons' if it is a swap or may become one."""
     coupons = [leg.periods.payments for leg in legs]
     if not len(events.times):
         return coupons
@@ -27,7 +38,9 @@ def after_today(payments: Iterable[Times]) -> Times:
 
 
 def payment_times(trades: Sequence[ResolvedTrade]) -> Times:
-    legs = ((own.trade, own.events, (bound.leg for bound in own.legs)) for own in trades)
+    legs = (
+        (own.trade, own.valuations.clock, own.events, (bound.leg for bound in own.legs)) for own in trades
+    )
     return after_today(times for each in legs for times in payments_of(*each))
 
 

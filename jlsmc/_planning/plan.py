@@ -17,41 +17,31 @@ from .._estimators.priced_trade import Traits
 from .._estimators.regressor_rules import RegressorRules
 from .._execution.batches import stack, structure_of
 from .._job import Job
-from .._market.volatility import pillars
-from .._measures.agreements import Credit, HazardCurve
+from .._market.curves import DiscountCurve
 from .._measures.exposure import bias_signs
-from .._measures.xva import Default
+from .._methods import is_automatic
 from .._scenarios.generator import Generator
 from .._spec import replace
-from .._time import MINUTE, Clock, Schedule, merge
+from .._time import MINUTE, Schedule, merge
 from .._trades.base import Trade
+from .._trades.fra import FRA
 from .._trades.legs import Legs
 from .._trades.swap import Swap
-from .binding import Binder, MarketParts, ResolvedTrade, ValuationTimes
+from .binding import Binder, ResolvedTrade, ValuationTimes
 from .books import BlockSizes, tables_of
-from .choice import estimator_of, forward_of, is_automatic, with_enough_knots
+from .choice import estimator_of, forward_of, with_enough_knots
+from .credit import default_of, spreads_of
 from .items import Draft, Item, Nodes, Sizes, linear_item, trade_item, trade_sizes
 from .layout import Holder, Layout, PlannedJob, TradeGroup
 from .linear import linear_groups, linear_holders
 from .margining import drivers_of, margin_of, margining_of
+from .market_parts import MarketParts
 from .payment_dates import payment_dates_of, payment_days, room_for
 from .payments import payment_times
 from .tracing import payoff_of
 from .wrong_way import hazards_of
 
-_WHOLE_PATHS = ("trades.", "pricing_models.")
-
-
-def default_of(where: str, credit: Credit | None, clock: Clock) -> Default | None:
-    if credit is None:
-        return None
-    if not isinstance(curve := credit.hazard_rate, HazardCurve):
-        return Default(np.zeros(1), curve, credit.recovery)  # type: ignore[arg-type]
-    try:
-        ends = pillars(clock, curve.times, curve.hazard_rates, "hazard_rates")
-    except JobError as error:
-        raise error._under(f"{where}.hazard_rate") from None
-    return Default(np.append(0, ends[:-1]), curve.hazard_rates, credit.recovery)  # type: ignore[arg-type]
+_WHOLE_PATHS = ("trades.", "pricing_models.", "netting_sets.")
 
 
 def plan(
@@ -81,7 +71,7 @@ def plan(
     by_margin = {margin: ValuationTimes.of(dates, margin, clock) for margin in set(margins.values())}
     valuations = {name: by_margin[margin] for name, margin in margins.items()}
     trades, chosen, kinds = _resolved(parts, valuations, level, estimators or {}, fits or {})
-    others = [trade for trade in beside if type(trade) not in (Swap, Legs)]
+    others = [trade for trade in beside if type(trade) not in (Swap, Legs, FRA)]
     signs = _signs([*others, *(trade for trade in job.trades if trade.id in chosen)])
     ids = []
     groups = []
@@ -128,7 +118,7 @@ def plan(
         slots={name: range(start, end) for name, start, end in zip(sets, [0, *ends], ends, strict=False)},
         counterparties=counterparties,
         own_credit=default_of("own_credit", job.own_credit, clock),
-        funding=job.funding,
+        funding=spreads_of(job.funding, clock),
         maturities=maturities,
         drivers=drivers_of(job, world, [(own.trades[0], own.drivers) for own in holders.values()]),
         wrong_way=[] if hazards is None else list(hazards.sets),
@@ -175,7 +165,9 @@ def _resolved(
                 x if x.startswith(_WHOLE_PATHS) else f"trades.{trade.id}.{x}" for x in error.problems
             ]
             continue
-        kinds[_kind(draft, chosen[trade.id], fits.get(trade.id))].append(draft)
+        kinds[_kind(draft, chosen[trade.id], fits.get(trade.id), parts.basis(resolved.observables))].append(
+            draft
+        )
     if problems := [*repeated_ids(job), *problems]:
         raise JobError(*dict.fromkeys(problems))
     return trades, chosen, list(kinds.values())
@@ -232,15 +224,28 @@ def _draft(
     units = resolved.units if resolved.legs else ()
     tables = [tables_of([resolved], unit, parts.projections(unit), anchors) for unit in units]
     sizes = trade_sizes(resolved, payoff, nodes, deferred)
-    return Draft(resolved, payoff, traits, market, nodes, sizes, tables), estimator
+    premium = resolved.premium and parts.in_submarket(resolved.premium, resolved.observables, payoff.renamed)
+    return Draft(resolved, payoff, traits, market, nodes, sizes, tables, premium), estimator
 
 
-def _kind(draft: Draft, estimator: Estimator, fit: Fit | None) -> Hashable:
+def _kind(draft: Draft, estimator: Estimator, fit: Fit | None, basis: DiscountCurve | None) -> Hashable:
     """Equal for trades that can be stacked once they are padded to one length."""
     resolved, payoff = draft[:2]
-    entries = jax.tree.map(lambda x: x[:0], (resolved.events.terms, fit, resolved.history))
+    entries = jax.tree.map(
+        lambda x: x[:0], (resolved.events.terms, resolved.events._coupons, fit, resolved.history)
+    )
     projections = [tables.projections for tables in draft.tables]
-    parts = estimator, payoff.sealed, payoff.choices, draft.market, resolved.pricing, entries, projections
+    others = draft.premium, resolved.break_time, basis
+    parts = (
+        estimator,
+        payoff.sealed,
+        payoff.choices,
+        draft.market,
+        resolved.pricing,
+        entries,
+        projections,
+        others,
+    )
     # The paths of these depend on their padded length, which must then not depend on other trades.
     counts_steps = estimator.runs_paths_to_value or draft.traits.step_bias
     return (

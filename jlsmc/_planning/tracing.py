@@ -169,7 +169,7 @@ def _without_schedules(trade: Trade) -> Trade:
         for name, rule in rules.items()
         if rule and rule.events_only and not (rule.kind == "schedule" and getattr(trade, name) in rule.words)
     ]
-    return replace(trade, **dict.fromkeys(absorbed))
+    return replace(trade._summarised(), **dict.fromkeys([*absorbed, "premium"]))
 
 
 def _with_own(trade: Trade, changes: dict[str, object]) -> Trade:
@@ -181,9 +181,9 @@ def _built_in(trade: Trade, fixed: tuple[str, ...]) -> tuple[Trade, dict[str, Sc
     """Its choices become numbers, but for those that are `fixed`."""
     choices: dict[str, Scalar] = {}
     for field in dataclasses.fields(trade):
-        rule = field.metadata["key"]
+        rule = field.metadata.get("key")
         value = getattr(trade, field.name)
-        if rule.codes and field.name not in fixed:
+        if rule and rule.codes and field.name not in fixed:
             choices[field.name] = float(rule.codes[rule.words.index(value) if rule.words else value])
     return _with_own(trade, dict.fromkeys([*choices, "underlying", "currency", "model"])), choices
 

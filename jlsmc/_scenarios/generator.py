@@ -271,9 +271,11 @@ def _given(
             if given is None
             else given[:, columns] / given[0, columns]
         )
-        factors[name] = tuple(
-            jnp.broadcast_to(x, shape) for x in (asset.spot * growth, *asset.model.initial_factors())
-        )
+        spots = asset.spot * growth
+        if given is not None and asset.escrow is not None:
+            prices = (asset.spot + asset.escrow.at(0.0)) * growth
+            spots = jnp.maximum(prices - asset.escrow.at(grid)[:, None], 1e-9 * prices)
+        factors[name] = tuple(jnp.broadcast_to(x, shape) for x in (spots, *asset.model.initial_factors()))
     if external.numeraire is not None:
         log_numeraire = jnp.log(external.numeraire[:, columns])
     else:

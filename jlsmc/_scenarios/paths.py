@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._arrays import Scalar, namespace
 from .._execution.programs import compiled
 from .._execution.settings import standard_settings
+from .._market.dividends import Escrow
 from .._models.world import Factors, Observables, World
 from .generator import Block, Generator
 from .observe import factors_of
@@ -33,6 +34,9 @@ class Paths(eqx.Module):
         table = self._block.table[:, self._generator.exposed]
         rows = table_rows(world)
         found = {name: table[rows[name][0]] for name in world.assets}
+        for name, asset in world.assets.items():
+            if asset.escrow is not None:
+                found[name] = found[name] + _cash(asset.escrow, self.times)[:, None]
         for name in world.curves:
             part, _ = submarket(world, rows, Observables((), name))
             factors = factors_of(table, part)
@@ -49,6 +53,11 @@ class Paths(eqx.Module):
         """The reporting currency's bank account."""
         logs = self._block.log_numeraire[self._generator.exposed]
         return (jnp if isinstance(logs, jax.Array) else namespace(logs)).exp(logs)
+
+
+@compiled
+def _cash(escrow: Escrow, times: Float[Array, " dates"]) -> Float[Array, " dates"]:
+    return escrow.at(times)
 
 
 @compiled

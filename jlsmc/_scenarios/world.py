@@ -5,54 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Sealed, is_traced, namespace, safe_sqrt
+from .._arrays import Scalar, Sealed, is_traced, namespace, safe_sqrt
 from .._errors import JobError, suggest
+from .._execution.programs import compiled
 from .._market.baskets import Level
-from .._market.curves import DiscountCurve, FlatCurve, PillarCurve
-from .._market.market import Curve, Market
-from .._market.volatility import on_clock, pillars
+from .._market.curves import DiscountCurve, FlatCurve, Ratio
+from .._market.discounting import has_basis, todays_curve, with_basis
+from .._market.dividends import Escrow
+from .._market.market import Equity, Market
+from .._market.volatility import on_clock
 from .._models.gbm import GBM
 from .._models.model import Model
 from .._models.shifted import rates_of
 from .._models.world import Asset, World
 from .._spec import replace
-from .._time import Clock
+from .._time import Clock, written_time
 from .spec import ExternalScenarios, Scenarios
 
 _STILL = GBM(0.0)
-
-
-def todays_curve(clock: Clock, path: str, curve: Any) -> DiscountCurve:
-    if not isinstance(curve, Curve):
-        return FlatCurve(curve)
-    try:
-        return PillarCurve.padded(*_zero_rates(clock, curve))
-    except JobError as error:
-        raise error._under(path) from None
-
-
-def _zero_rates(clock: Clock, curve: Curve) -> tuple[Any, Any]:
-    """A curve's times after today, and its zero rates at them."""
-    if (factors := curve.discount_factors) is None:
-        assert curve.zero_rates is not None
-        times = pillars(clock, curve.times, curve.zero_rates, "zero_rates")
-        if curve.day_count in (None, clock.day_count):
-            return times, curve.zero_rates
-        years = Clock(clock.valuation_date, curve.day_count).times(curve.times)
-        return times, curve.zero_rates * (years / times)
-    times = pillars(clock, curve.times, factors, "discount_factors", today=True)
-    if times[0] == 0:
-        if not is_traced(factors) and abs(factors[0] - 1) > 1e-9:
-            raise JobError(f"discount_factors: today's must be 1, not {factors[0]:.10g}")
-        times = times[1:]
-        factors = factors[1:]
-    return times, -namespace(factors).log(factors) / times
 
 
 def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
     """A spot with no model follows its forward; on external scenarios it has their realised volatility."""
     _check_models(market, scenarios)
     external = scenarios.external
+    curves = _curves(market, clock, market.currency)
     assets = {}
     returns = {} if external is None else _returns(external)
     for name, item in sorted((market.equities | market.fx).items()):
@@ -61,10 +38,10 @@ def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
             model = replace(_STILL, volatility=_root(namespace(returns).mean(returns[name] ** 2)))
         pair = market._pair(name) if name in market.fx else None
         foreign, currency = pair or (None, getattr(item, "currency", None) or market.currency)
-        dividends = todays_curve(
-            clock, f"market.equities.{name}.dividend_yield", getattr(item, "dividend_yield", 0.0)
-        )
+        dividends = _yield_curve(market, clock, name, market.currency)
         assets[name] = Asset(Sealed.of(model), item.spot, dividends, currency, foreign)
+        if isinstance(item, Equity) and item.dividends is not None:
+            assets[name] = _less_cash(assets[name], f"market.equities.{name}", item, curves[currency], clock)
     rates = {
         name: model
         for name, model in sorted(scenarios.models.items())
@@ -76,7 +53,7 @@ def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
     world = World(
         market.currency,
         0.0,
-        {name: todays_curve(clock, f"market.curves.{name}", curve) for name, curve in market.curves.items()},
+        curves,
         {},
         assets,
         tuple(labels),
@@ -85,6 +62,52 @@ def build_world(market: Market, scenarios: Scenarios, clock: Clock) -> World:
         {name: Level(basket.type, tuple(basket.weights.values())) for name, basket in market.baskets.items()},
     )
     return _with_models(world, models, clock)
+
+
+def with_discounting(world: World, market: Market, clock: Clock, collateral: str) -> World:
+    """The world under collateral in another currency. Its forwards and its scenarios are the same."""
+    assets = {
+        name: replace(asset, dividends=_yield_curve(market, clock, name, collateral))
+        for name, asset in world.assets.items()
+    }
+    return replace(world, curves=_curves(market, clock, collateral), assets=assets)
+
+
+def _curves(market: Market, clock: Clock, collateral: str) -> dict[str, DiscountCurve]:
+    """Those that discount the currencies, and those that project the indices."""
+    curves = {name: todays_curve(clock, f"market.curves.{name}", own) for name, own in market.curves.items()}
+    return curves | {
+        name: with_basis(curves[name], market, clock, name, collateral) for name in market._currencies
+    }
+
+
+def _yield_curve(market: Market, clock: Clock, name: str, collateral: str) -> DiscountCurve:
+    """A share's forwards come from its currency's own curve, so its yield takes that currency's basis too."""
+    if (share := market.equities.get(name)) is None:
+        return FlatCurve(0.0)
+    curve = todays_curve(clock, f"market.equities.{name}.dividend_yield", share.dividend_yield)
+    return with_basis(curve, market, clock, share.currency or market.currency, collateral)
+
+
+@compiled
+def _todays_value(escrow: Escrow) -> Scalar:
+    return escrow.at(0.0)
+
+
+def _less_cash(asset: Asset, path: str, share: Equity, funding: DiscountCurve, clock: Clock) -> Asset:
+    try:
+        times = np.array([clock.time(written_time(day)) for day in share.ex_dates])
+    except ValueError as error:
+        raise JobError(f"{path}.dividends: {error}") from None
+    padding = 0, -len(times) % 16
+    amounts = namespace(share).pad(share.dividends, padding)
+    escrow = Escrow(np.pad(np.maximum(times, 0), padding), amounts, Ratio(funding, asset.dividends))  # type: ignore[arg-type]
+    cash = _todays_value(escrow)
+    if not is_traced((cash, asset.spot)) and cash >= asset.spot:
+        raise JobError(
+            f"{path}.dividends: are worth {cash:g} today, which leaves nothing of the spot, {asset.spot:g}"
+        )
+    return replace(asset, spot=asset.spot - cash, escrow=escrow)
 
 
 def _labels(models: dict[str, Any]) -> dict[tuple[str, int], str]:
@@ -178,6 +201,12 @@ def _check_models(market: Market, scenarios: Scenarios) -> None:
             for name in scenarios.models
             if name in market.curves and name not in scenarios.external.zero_rates
         ]
+        if has_basis(market):
+            problems += [
+                f"scenarios.external.zero_rates.{name}: is one curve, but points and a basis need one that "
+                "projects and one that discounts; leave out those, or these"
+                for name in scenarios.external.zero_rates
+            ]
         problems += [
             f"scenarios.models.{name}: the external scenarios have no zero_rates for {name}"
             for name in lacking

@@ -27,8 +27,7 @@ from .._execution.derivatives import Differentiating
 from .._execution.executor import Executor, Progress
 from .._execution.programs import dry_run
 from .._job import Job
-from .._measures.agreements import Funding
-from .._measures.xva import Default, scalars
+from .._measures.xva import Default, Spreads, scalars
 from .._pipeline.blocks import Blocking
 from .._pipeline.by_trade import fits_by_group
 from .._pipeline.estimates import scalar_names
@@ -67,7 +66,7 @@ class _Numbers(NamedTuple):
     planned: PlannedJob
     counterparties: dict[str, Default]
     own_credit: Default | None
-    funding: Funding | None
+    funding: Spreads | None
 
     def of(self, one: OneSet) -> "_Numbers":
         own = {name: credit for name, credit in self.counterparties.items() if name == one.name}
@@ -126,7 +125,7 @@ def _scalars(
     profiles: Estimates,
     ee: Array | None,
     times: Times,
-    terms: tuple[Scalar, Default | None, Default | None, Funding | None],
+    terms: tuple[Scalar, Default | None, Default | None, Spreads | None],
     keys: tuple[str, ...],
 ) -> dict[str, Array]:
     if ee is not None:

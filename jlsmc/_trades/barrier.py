@@ -28,7 +28,7 @@ class Barrier(Trade):
     """
 
     type: ClassVar[str] = "barrier"
-    _linear_in_jumps = True
+    _linear_in_jumps = _allows_cash = True
 
     underlying: str = key("text")
     option: str = option_key()

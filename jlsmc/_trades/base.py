@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._arrays import Scalar
 from .._errors import JobError
 from .._market.observation import Observation
-from .._spec import Spec, choice, key, still_holds
-from .._time import MINUTE, Clock, Times
+from .._spec import Spec, built, choice, key, still_holds
+from .._time import MINUTE, Clock, Time, Times
 from .coupons import Coupons, Leg
 
 # A subclass may override these without changing the payoff.
@@ -89,16 +89,33 @@ class Members(tuple[str, ...]):
     __slots__ = ()
 
 
+class WithCash(str):
+    """The name of a share that has cash dividends, once a trade is bound to its market."""
+
+    __slots__ = ()
+
+
+class Premium(Spec):
+    """The `amount` that the buyer pays for the whole trade. We are the buyer if `quantity` is above 0."""
+
+    amount: Scalar = key("number")
+    currency: str = key("text")
+    date: Time = key("time")
+
+
 class Trade(Spec):
     """A payoff. Subclass it with a field `underlying` (one name or a tuple) or a field `currency`.
 
     `events` and `step` are required; `step` and the other methods see one path at a time.
+    Any trade may have a `premium`, and a `break_date` on which it is closed at its value.
     """
 
     id: str = key("text", kw_only=True, events_only=True)
     quantity: Scalar = key("number", default=1.0, kw_only=True)
     model: str | None = key("text", default=None, kw_only=True)
     netting_set: str = key("text", default="default", kw_only=True, events_only=True)
+    premium: Premium | None = eqx.field(default=None, kw_only=True)
+    break_date: Time | None = key("time", default=None, kw_only=True, events_only=True)
 
     # These two, like `regressors` and `closed_form`, do not pass to a subclass that changes the payoff.
     # The flows are linear in each `above` and `below`, so inner paths may integrate over the jumps.
@@ -107,6 +124,22 @@ class Trade(Spec):
     _model_free: ClassVar[bool] = False
     # Of a built-in trade, which is not traced to find out: its hint has no `others`.
     _hint_is_simple: ClassVar[bool] = True
+    # Its hint and its closed form take account of cash dividends.
+    _allows_cash: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A field that replaced one of these would also move, unnoticed, among the positional arguments."""
+        super().__init_subclass__(**options)
+        for name in ("premium", "break_date"):
+            if name in cls.__annotations__:
+                raise JobError(
+                    f"{cls.__name__}.{name}: is a key of every trade; give your field another name"
+                )
+
+    def __post_init__(self) -> None:
+        if self.premium is not None:
+            self.premium = built("premium", self.premium, Premium)
+        super().__post_init__()
 
     @abc.abstractmethod
     def events(self, clock: Clock) -> Events:
@@ -143,8 +176,14 @@ class Trade(Spec):
         kind = type(self)
         if self._on_basket and shortcut != "_linear_in_jumps":
             return False
+        if shortcut in HINTS and self._on_cash and not self._keeps("_allows_cash"):
+            return False
         written = getattr(kind, shortcut) is not getattr(Trade, shortcut)
         return written and still_holds(kind, shortcut, HINTS)
+
+    def _summarised(self) -> "Trade":
+        """For compiled code: without the lists whose entries only its legs need."""
+        return self
 
     def _warnings(self, spot: float) -> list[str]:
         """What is valid but surprising, given today's spot of the first underlying."""
@@ -171,6 +210,11 @@ class Trade(Spec):
     @property
     def _on_basket(self) -> bool:
         return isinstance(getattr(self, "underlying", None), Members)
+
+    @property
+    def _on_cash(self) -> bool:
+        names = getattr(self, "underlying", ())
+        return any(isinstance(name, WithCash) for name in ((names,) if isinstance(names, str) else names))
 
     @property
     def _underlyings(self) -> tuple[str, ...]:

@@ -18,7 +18,7 @@ class Bermudan(Trade):
     """
 
     type: ClassVar[str] = "bermudan"
-    _linear_in_jumps = True
+    _linear_in_jumps = _allows_cash = True
 
     underlying: str = key("text")
     option: str = option_key()

@@ -97,7 +97,7 @@ class _RateOption(RateTrade):
             for times in (events.times, terms.get("start", events.times), terms["end"], events.payments)
         )
         shift, variance = law(market.time, starts, ends)
-        basis = jnp.exp(terms.get("basis", 0.0))
+        basis = jnp.exp(terms["basis"] if "basis" in terms else market._own_growth(starts, ends))
         quoted = terms.get("quoted", terms["accrual"])
         if "start" in terms:
             variance -= law(fixes, starts, ends)[1]

@@ -4,12 +4,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _calendars
-from .._arrays import Module, Scalar, namespace
+from .._arrays import Module, Scalar, namespace, safe_divide
+from .._errors import JobError
 from .._market.indices import Conventions
 from .._market.observation import Observation
+from .._market.overnight import DailyTerms
 from .._time import MINUTE, Accrual, Clock, Times
 
 Column = TypeVar("Column", bound=Any)
@@ -27,12 +30,26 @@ class Reset(NamedTuple):
     first: int = 0
 
 
+class Windows(NamedTuple):
+    """The times over which each period's rate is earned, with their `days` and their lengths as `quoted`."""
+
+    firsts: Times
+    lasts: Times
+    quoted: Times
+    days: tuple[tuple[str, str], ...]
+
+    @classmethod
+    def of(cls, clock: Clock, index: Conventions, days: tuple[tuple[str, str], ...]) -> "Windows":
+        firsts, lasts = (clock._on(edges) for edges in zip(*days, strict=True))
+        return cls(firsts, lasts, np.array([index.accruals(own)[0] for own in days]), days)
+
+
 class Leg(NamedTuple):
     """Each period pays `side` x `notional` x its share x its accrual x (`rate` + `gearing` x its fixing).
 
     `rate_index` is None on a fixed leg, and the currency's name for the simple rate of the currency's own
     curve. `cap` and `floor` bound the bracket. If `only_option`, the leg pays only what that bound takes or
-    adds.
+    adds. `rate` is one number, or one for each period. Without `windows`, a rate is its own period's.
     """
 
     currency: str
@@ -48,6 +65,8 @@ class Leg(NamedTuple):
     floor: Scalar | None = None
     only_option: bool = False
     reset: Reset | None = None
+    windows: Windows | None = None
+    daily: DailyTerms = DailyTerms()
 
     @property
     def overnight(self) -> bool:
@@ -59,20 +78,40 @@ class Leg(NamedTuple):
 
     def since(self, count: int) -> "Leg":
         """Without its first `count` periods."""
-        if not count:
-            return self
+        return self.between(count, len(self.periods.ends)) if count else self
 
-        def rest(column: Column) -> Column:
-            return column if column is None else column[count:]
+    def between(self, first: int, end: int) -> "Leg":
+        """With its periods from number `first`, and before number `end`."""
+
+        def kept(column: Column) -> Column:
+            return column if column is None else column[first:end]
 
         reset = self.reset and self.reset._replace(
-            days=rest(self.reset.days), times=rest(self.reset.times), first=max(self.reset.first - count, 0)
+            days=kept(self.reset.days), times=kept(self.reset.times), first=max(self.reset.first - first, 0)
         )
-        periods = Accrual(*map(rest, self.periods))  # type: ignore[arg-type]
-        return self._replace(periods=periods, fixes=rest(self.fixes), shares=rest(self.shares), reset=reset)
+        *columns, days = self.periods
+        return self._replace(
+            periods=Accrual._make([*map(kept, columns), days and days[first : end + 1]]),
+            rate=kept(self.rate) if is_listed(self.rate) else self.rate,
+            fixes=kept(self.fixes),
+            shares=kept(self.shares),
+            reset=reset,
+            windows=self.windows and Windows._make(map(kept, self.windows)),
+        )
 
     def unpaid(self) -> "Leg":
         return self.since(int(self.periods.payments.searchsorted(MINUTE, "right")))
+
+
+def is_listed(number: Scalar) -> bool:
+    return bool(getattr(number, "ndim", 0))
+
+
+def checked_list(name: str, number: Scalar, count: int, periods: str = "periods") -> Scalar:
+    """One number, or a list with one for each of `count` periods."""
+    if is_listed(number) and np.size(number) != count:
+        raise JobError(f"{name}: there are {np.size(number)} values for {count} {periods}")
+    return number
 
 
 def fixing_times(clock: Clock, periods: Accrual, index: Conventions | str | None) -> Times:
@@ -85,6 +124,14 @@ def fixing_times(clock: Clock, periods: Accrual, index: Conventions | str | None
 
 def days_before(days: tuple[str, ...], lag: int, calendar: str | None) -> tuple[str, ...]:
     return tuple(_calendars.business_days_later(day, -lag, calendar) for day in days)
+
+
+class ParYield(NamedTuple):
+    """What a rate of 1 pays on each fixed coupon, and that coupon's length in regular periods of `years`."""
+
+    annuities: Float[Array, " coupons"]
+    lengths: Float[Array, " coupons"]
+    years: Float[Array, " coupons"]
 
 
 class Coupons(Module):
@@ -102,6 +149,8 @@ class Coupons(Module):
     at_start: Float[Array, " coupons"]
     # The log of one plus the interest, beyond what the currency's curve gives from `starts` to `ends`.
     basis: Float[Array, " coupons"]
+    # If the exercise pays cash by the par yield.
+    par_yield: ParYield | None = None
 
     def amounts(self) -> tuple[Float[Array, " coupons"], Float[Array, " coupons"]]:
         """Those at each coupon's end and at its start, with the basis."""
@@ -127,6 +176,24 @@ class Coupons(Module):
 
         places = jnp.arange(-(-len(times) // _BONDS) * _BONDS).reshape(-1, _BONDS)
         return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), jnp.zeros(()), places)[0]
+
+    def par_yield_value(self, market: Observation) -> Array:
+        """`unfixed_value`, with the fixed leg's annuity discounted at the swap's own par rate."""
+        assert self.par_yield is not None
+        annuities, lengths, years = self.par_yield
+        entered = self.fixes >= market.time - MINUTE
+        ends, starts = (
+            entered * market.discount(jnp.maximum(x, market.time)) for x in (self.ends, self.starts)
+        )
+        at_end, at_start = self.amounts()
+        annuity = jnp.sum(annuities * ends)
+        par_rate = -safe_divide(jnp.sum(at_start * starts - self.at_start * ends), annuity)
+        periods = jnp.cumsum(entered * lengths)
+        yields = jnp.log1p(jnp.maximum(par_rate * years.max(), -0.99))
+        first = jnp.min(jnp.where(entered & ~self.floats, self.starts, self.ends.max()))
+        at_yield = jnp.sum(entered * annuities * jnp.exp(-periods * yields))
+        value = jnp.sum(at_end * ends + at_start * starts)
+        return value * safe_divide(at_yield, annuity) * market.discount(jnp.maximum(first, market.time))
 
 
 def joined(parts: list[Array]) -> Array:

@@ -1,5 +1,6 @@
 """A trade that is a list of legs: amortising, basis and cross-currency swaps."""
 
+import itertools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,54 +9,75 @@ from jaxtyping import Array, Float
 
 from .._arrays import Scalar, is_traced, namespace
 from .._errors import JobError
-from .._market.indices import Conventions, index_of
+from .._market.indices import Conventions
+from .._market.known_indices import index_of
 from .._market.observation import Observation
+from .._market.overnight import DailyTerms, daily_rates
 from .._spec import Spec, checked_part, choice, key
 from .._time import LONGEST_LAG, MINUTE, Accrual, Clock, Schedule, Times
 from . import coupons
 from .base import NO_EVENTS, Events, Step, Trade
+from .coupons import checked_list, is_listed
 from .rates import accrual_of
+from .stubs import with_interpolated_stubs
 
 
 class Leg(Spec):
     """Each period pays `notional` x its accrual x `rate`, or else x (`gearing` x `index` + `spread`), which
-    `cap` and `floor` bound. `notional` is one number, or one for each period.
+    `cap` and `floor` bound. `notional`, `rate` and `spread` are one number, or one for each period.
 
-    With `exchange_notional` the receiver pays the notional at the start, and gets it back as it falls. With
-    `fx_reset` the notional of each period after the first is the other currency's, converted
-    `fx_fixing_lag` business days before the period starts.
+    With `exchange_notional` the receiver pays the notional at the start, and gets it back as it falls;
+    `"initial"` and `"final"` keep only one of those. With `fx_reset` the notional of each period after the
+    first is the other currency's, converted `fx_fixing_lag` business days before the period starts.
+
+    On an overnight index, each day takes the fixing of `lookback` business days before, which with
+    `observation_shift` counts for as many days as it held itself. The last `lockout` business days repeat the
+    fixing before them. `averaging` says whether the fixings are compounded.
+
+    On a term index, `stub="interpolated"` gives an odd first or last period the rate between the two nearest
+    tenors. `in_arrears` takes the rate for the tenor that starts when the period ends.
     """
 
     currency: str = key("text")
     side: str = choice("pay", "receive")
     notional: Scalar = key("number", minimum=0, or_list=True)
     periods: Schedule = key("schedule")
-    rate: Scalar = key("number", default=None, kw_only=True)
+    rate: Scalar = key("number", default=None, kw_only=True, or_list=True)
     index: str | None = key("text", default=None, kw_only=True)
-    spread: Scalar = key("number", default=0.0, kw_only=True)
+    spread: Scalar = key("number", default=0.0, kw_only=True, or_list=True)
     gearing: Scalar = key("number", default=1.0, kw_only=True)
     cap: Scalar = key("number", default=None, kw_only=True)
     floor: Scalar = key("number", default=None, kw_only=True)
-    exchange_notional: bool = key("flag", default=False, kw_only=True)
+    exchange_notional: bool | str = key("flag", default=False, kw_only=True, words=("initial", "final"))
     fx_reset: bool = key("flag", default=False, kw_only=True)
     fx_fixing_lag: int = key("integer", default=2, kw_only=True, minimum=0, maximum=LONGEST_LAG)
+    lookback: int = key("integer", default=0, kw_only=True, minimum=0, maximum=LONGEST_LAG)
+    lockout: int = key("integer", default=0, kw_only=True, minimum=0, maximum=LONGEST_LAG)
+    observation_shift: bool = key("flag", default=False, kw_only=True)
+    averaging: str = choice("compounded", "arithmetic", default="compounded", kw_only=True)
+    stub: str | None = choice("interpolated", default=None, kw_only=True)
+    in_arrears: bool = key("flag", default=False, kw_only=True)
 
     def _finish(self) -> None:
         if (self.rate is None) == (self.index is None):
             raise JobError("rate: a leg has either a rate or an index")
         changed = [name for name in ("cap", "floor") if getattr(self, name) is not None]
         changed += ["gearing"] * (not is_traced(self.gearing) and bool(self.gearing != 1))
-        spread = ["spread"] * (not is_traced(self.spread) and bool(self.spread != 0))
+        spread = ["spread"] * (not is_traced(self.spread) and bool(np.any(self.spread != 0)))
         if self.index is None and (changed or spread):
             raise JobError(f"{(changed or spread)[0]}: applies only to a leg with an index")
         bounds = self.cap, self.floor
         if all(x is not None for x in bounds) and not is_traced(bounds) and self.cap < self.floor:
             raise JobError(f"cap: must be at least the floor, {self.floor:g}, not {self.cap:g}")
         # Such a period is worth next to nothing when it resets, so the rates' covariance with FX drops out.
-        if self.fx_reset and (self.index is None or changed or not self.exchange_notional):
+        if self.fx_reset and (self.index is None or changed or self.exchange_notional is not True):
             raise JobError("fx_reset: needs an index and exchange_notional, and no gearing, cap or floor")
         if self.fx_reset and np.ndim(self.notional):
             raise JobError("notional: with fx_reset it is that of the first period, so give one number")
+        if self.observation_shift and not self.lookback:
+            raise JobError("observation_shift: needs a lookback to shift by")
+        if self.stub and (self.in_arrears or any(x is not None for x in bounds)):
+            raise JobError("stub: an interpolated rate cannot be in arrears, or have a cap or a floor")
 
     def _index(self, clock: Clock) -> Conventions | str | None:
         if self.index in (None, self.currency):
@@ -73,12 +95,11 @@ class Leg(Spec):
     def _coupons(self, clock: Clock) -> coupons.Leg:
         index = self._index(clock)
         periods = accrual_of(clock, "periods", self._schedule(clock))
-        listed = bool(np.ndim(self.notional))
-        if listed and np.size(self.notional) != len(periods.ends):
-            raise JobError(
-                f"notional: there are {np.size(self.notional)} values for {len(periods.ends)} periods"
-            )
-        return coupons.Leg(
+        self._check_terms(index)
+        for name in ("notional", "rate", "spread"):
+            checked_list(name, getattr(self, name), len(periods.ends))
+        listed = is_listed(self.notional)
+        leg = coupons.Leg(
             self.currency,
             periods,
             1 if self.side == "receive" else -1,
@@ -90,7 +111,27 @@ class Leg(Spec):
             self.gearing,
             self.cap,
             self.floor,
+            daily=DailyTerms(
+                self.lookback, self.lockout, self.observation_shift, self.averaging == "arithmetic"
+            ),
         )
+        if self.lookback:
+            return _looking_back(clock, leg)
+        return _in_arrears(clock, leg) if self.in_arrears else leg
+
+    def _check_terms(self, index: Conventions | str | None) -> None:
+        overnight = index.overnight if isinstance(index, Conventions) else None
+        daily = {
+            "lookback": self.lookback,
+            "lockout": self.lockout,
+            "averaging": self.averaging != "compounded",
+        }
+        for name in filter(daily.get, daily):
+            if not overnight:
+                raise JobError(f"{name}: applies only to a leg on an overnight index")
+        for name in ("stub", "in_arrears"):
+            if getattr(self, name) and overnight is not False:
+                raise JobError(f"{name}: applies only to a leg on a term index")
 
     def _reset(self, clock: Clock, own: coupons.Leg, other: coupons.Leg) -> coupons.Leg:
         starts, days = own.periods.starts, own.periods.days
@@ -105,11 +146,30 @@ class Leg(Spec):
         )
 
 
+def _looking_back(clock: Clock, leg: coupons.Leg) -> coupons.Leg:
+    """Each rate is earned from its first fixing on, for as many days as its fixings count."""
+    index, days = leg.rate_index, leg.periods.days
+    assert isinstance(index, Conventions) and days is not None
+    observed = (daily_rates(index, *period, leg.daily) for period in itertools.pairwise(days))
+    spans = tuple((str(own.fixings[0]), str(own.fixings[0] + np.ptp(own.edges))) for own in observed)
+    windows = coupons.Windows.of(clock, index, spans)
+    return leg._replace(fixes=windows.firsts, windows=windows)
+
+
+def _in_arrears(clock: Clock, leg: coupons.Leg) -> coupons.Leg:
+    index, days = leg.rate_index, leg.periods.days
+    assert isinstance(index, Conventions) and days is not None
+    windows = coupons.Windows.of(
+        clock, index, tuple((day, index.later(day, index.tenor)) for day in days[1:])
+    )
+    return leg._replace(fixes=clock._on(map(index.fixing_day, days[1:])), windows=windows)
+
+
 def _shares(leg: coupons.Leg) -> Float[Array, " periods"]:
     return np.ones(len(leg.periods.ends)) if leg.shares is None else leg.shares  # type: ignore[return-value]
 
 
-def _exchanges(leg: coupons.Leg) -> list[coupons.Leg]:
+def _exchanges(leg: coupons.Leg, which: bool | str) -> list[coupons.Leg]:
     """The notional's flows, as fixed coupons at a rate of 1. They fall on the periods' own dates."""
 
     def flows(times: Times, shares: Array) -> coupons.Leg:
@@ -123,7 +183,8 @@ def _exchanges(leg: coupons.Leg) -> list[coupons.Leg]:
     if leg.reset is not None:
         return [flows(starts, -shares), flows(ends, shares)]
     xp = namespace(shares)
-    return [flows(np.append(starts[0], ends), xp.append(0, shares) - xp.append(shares, 0))]
+    every = flows(np.append(starts[0], ends), xp.append(0, shares) - xp.append(shares, 0))
+    return [every.between(0, 1) if which == "initial" else every.since(int(which == "final"))]
 
 
 class Legs(Trade):
@@ -168,5 +229,6 @@ class Legs(Trade):
         for leg, own in zip(self.legs, plain, strict=True):
             if leg.fx_reset and (other := self._other(leg)) is not None:
                 own = leg._reset(clock, own, plain[other])
-            found += [own, *(_exchanges(own) if leg.exchange_notional else [])]
+            found += with_interpolated_stubs(clock, own) if leg.stub else [own]
+            found += _exchanges(own, leg.exchange_notional) if leg.exchange_notional else []
         return tuple(leg.unpaid() for leg in found)

@@ -8,7 +8,8 @@ import equinox as eqx
 
 from .. import _calendars
 from .._errors import JobError
-from .._market.indices import Conventions, index_of
+from .._market.indices import Conventions
+from .._market.known_indices import index_of
 from .._spec import is_built_in, key
 from .._time import MINUTE, Accrual, Clock, Schedule, Time, Times, is_date
 from .base import Trade, time_key
@@ -93,6 +94,8 @@ class Unpaid(NamedTuple):
 
     periods: Accrual
     fixes: Times
+    # The number of periods before those.
+    paid: int
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -110,7 +113,9 @@ def _unpaid(
     periods = _accrual(clock, index, name, schedule, start, end)
     paid = periods.payments.searchsorted(MINUTE, "right")
     periods = Accrual._make(None if column is None else column[paid:] for column in periods)
-    return Unpaid(periods, periods.starts if name == "fixed" else fixing_times(clock, periods, index))
+    return Unpaid(
+        periods, periods.starts if name == "fixed" else fixing_times(clock, periods, index), int(paid)
+    )
 
 
 def _accrual(
@@ -136,15 +141,15 @@ def _term(clock: Clock, index: Conventions, start: Time | None, end: Time) -> tu
     assert clock.valuation_date is not None
     spot = index.spot(clock.valuation_date)
     if start is None or is_date(start):
-        return str(start or spot), _as_tenor(end)
+        return str(start or spot), as_tenor(end)
     first, last = (
         time if is_date(time) else _calendars.later(spot, time, index.calendar, True)
-        for time in map(_as_tenor, (start, end))
+        for time in map(as_tenor, (start, end))
     )
     return first, last
 
 
-def _as_tenor(time: Time) -> str:
+def as_tenor(time: Time) -> str:
     if isinstance(time, str):
         return time
     return f"{round(12 * time)}M" if abs(12 * time - round(12 * time)) < 1e-9 else f"{round(365 * time)}D"

@@ -4,18 +4,18 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._arrays import Scalar, safe_divide, safe_sqrt
 from .._errors import JobError
 from .._market.observation import Observation
-from .._spec import choice, key, positive
+from .._spec import choice, is_built_in, key, positive, replace
 from .._time import MINUTE, Clock, Schedule, Time, Times
 from .base import NO_EVENTS, Events, Regressors, Step, schedule_key, sign
-from .coupons import Leg
+from .coupons import Leg, checked_list, is_listed
 from .exercises import HOLIDAY_ROLL, exercised_key, remaining, settled, taken_exercise
 from .hints import next_event
-from .rates import RateTrade, required
+from .rates import RateTrade, Unpaid, required
 
 
 class SwapTerms(RateTrade):
@@ -25,11 +25,11 @@ class SwapTerms(RateTrade):
     _schedules = ("fixed", "floating")
 
     side: str = required(choice("payer", "receiver", events_only=True))
-    notional: Scalar = required(positive())
-    fixed_rate: Scalar = required(key("number"))
+    notional: Scalar = required(positive(or_list=True))
+    fixed_rate: Scalar = required(key("number", or_list=True))
     fixed: Schedule | None = schedule_key(default=None)
     floating: Schedule | None = schedule_key(default=None)
-    spread: Scalar = key("number", default=0.0, kw_only=True)
+    spread: Scalar = key("number", default=0.0, kw_only=True, or_list=True)
 
     def step(self, state: Any, terms: Any, market: Observation) -> Step:
         return Step()
@@ -39,18 +39,41 @@ class SwapTerms(RateTrade):
         index = self._index(clock)
         currency = self.currency if index is None else index.currency
         fixed, floating = (self._unpaid(clock, name, index) for name in self._schedules)
-        return (
-            Leg(currency, fixed.periods, -side, self.notional, self.fixed_rate),
-            Leg(
-                currency,
-                floating.periods,
-                side,
-                self.notional,
-                self.spread,
-                index or currency,
-                floating.fixes,
-            ),
+        rate = _still_to_pay("fixed_rate", self.fixed_rate, fixed, "fixed")
+        spread = _still_to_pay("spread", self.spread, floating, "floating")
+        legs = (
+            Leg(currency, fixed.periods, -side, self.notional, rate),
+            Leg(currency, floating.periods, side, self.notional, spread, index or currency, floating.fixes),
         )
+        if not is_listed(self.notional):
+            return legs
+        ends = self._accrual(clock, "fixed").ends
+        notionals = checked_list("notional", self.notional, len(ends), "fixed periods")
+        return tuple(
+            leg._replace(notional=np.float64(1), shares=notionals[_within(leg, ends)])  # type: ignore[index]
+            for leg in legs
+        )
+
+    def _summarised(self) -> "SwapTerms":
+        names = [name for name in ("notional", "fixed_rate", "spread") if is_listed(getattr(self, name))]
+        # A user's payoff may read the lists themselves.
+        return replace(
+            self, **{name: getattr(self, name).mean() for name in names if is_built_in(type(self))}
+        )
+
+
+def _still_to_pay(name: str, number: Scalar, unpaid: Unpaid, leg: str) -> Scalar:
+    if not is_listed(number):
+        return number
+    count = unpaid.paid + len(unpaid.periods.ends)
+    return checked_list(name, number, count, f"{leg} periods")[unpaid.paid :]  # type: ignore[index]
+
+
+def _within(leg: Leg, ends: Times) -> Int[np.ndarray, " periods"]:
+    """For each of its periods, the one in which it starts among those with these `ends`."""
+    starts, own_ends, *_ = leg.periods
+    soon = starts + np.minimum((own_ends - starts) / 2, HOLIDAY_ROLL)
+    return np.minimum(ends.searchsorted(soon), len(ends) - 1)
 
 
 class Swap(SwapTerms):
@@ -58,6 +81,7 @@ class Swap(SwapTerms):
 
     That rate is `index`'s, or without one the simple rate of the currency's curve.
     Give `index` and `end`, or else `currency` and the schedules `fixed` and `floating`.
+    `notional` and `fixed_rate` may have an entry for each fixed period, and `spread` for each floating one.
     """
 
     type: ClassVar[str] = "swap"
@@ -72,12 +96,14 @@ class Swaption(SwapTerms):
     A holiday may roll a period's start back past its exercise date. That exercise then moves to the start.
     A rate that would fix before the exercise that enters it fixes at that exercise. The swap's terms are
     given as `Swap`'s are. `exercised` is the date on which the right was used, or False if it was not.
+
+    `settlement="cash"` pays the swap's value. `"par_yield"` discounts its annuity at its own par rate.
     """
 
     type: ClassVar[str] = "swaption"
 
     exercises: Schedule = required(schedule_key())
-    settlement: str = choice("physical", "cash", default="physical", events_only=True)
+    settlement: str = choice("physical", "cash", "par_yield", default="physical", events_only=True)
     exercised: Time | None = exercised_key()
 
     def events(self, clock: Clock) -> Events:
@@ -144,7 +170,7 @@ class Swaption(SwapTerms):
     def exercise(self, state: Any, events: Events, market: Observation) -> Scalar:
         coupons = events._coupons
         assert coupons is not None
-        return coupons.unfixed_value(market)
+        return coupons.unfixed_value(market) if coupons.par_yield is None else coupons.par_yield_value(market)
 
     def regressors(self, state: Any, events: Events, market: Observation) -> Regressors:
         # The forward zero rate over the swap stands in for the swap rate, at a fraction of the cost.
@@ -158,7 +184,7 @@ class Swaption(SwapTerms):
         return Regressors(
             safe_divide(near - far, end - start),
             scale=jnp.exp(near),
-            levels=((self.fixed_rate - self.spread - basis, width),),
+            levels=((jnp.mean(self.fixed_rate) - jnp.mean(self.spread) - basis, width),),
             floor=0.0,
         )
 

@@ -18,7 +18,7 @@ class Forward(Trade):
     """Pays S - K at expiry."""
 
     type: ClassVar[str] = "forward"
-    _linear_in_jumps = _model_free = True
+    _linear_in_jumps = _model_free = _allows_cash = True
 
     underlying: str = key("text")
     strike: Scalar = non_negative()
@@ -46,7 +46,7 @@ class Forward(Trade):
 class _Option(Trade):
     """A call or a put whose payoff depends on the spot at expiry alone."""
 
-    _linear_in_jumps = True
+    _linear_in_jumps = _allows_cash = True
 
     underlying: str = key("text")
     option: str = option_key()
@@ -62,6 +62,11 @@ class _Option(Trade):
             market.spot, scale=market.discount(expiry), levels=(bend(self.strike, expiry, market),), floor=0.0
         )
 
+    def _law(self, expiry: Scalar, market: Observation) -> tuple[Scalar, Scalar, Scalar]:
+        """The forward, the strike and the variance of what is log-normal: the spot less later dividends."""
+        cash = market._cash(expiry)
+        return market.forward(expiry) - cash, self.strike - cash, market.variance(expiry)
+
 
 class European(_Option):
     """Pays max(S - K, 0) for a call, or max(K - S, 0) for a put, at expiry."""
@@ -73,9 +78,7 @@ class European(_Option):
 
     def closed_form(self, state: Any, events: Events, market: Observation) -> Scalar:
         expiry = events.times.max()
-        return market.discount(expiry) * black(
-            sign(self.option), market.forward(expiry), self.strike, market.variance(expiry)
-        )
+        return market.discount(expiry) * black(sign(self.option), *self._law(expiry, market))
 
 
 class Digital(_Option):
@@ -91,5 +94,5 @@ class Digital(_Option):
 
     def closed_form(self, state: Any, events: Events, market: Observation) -> Scalar:
         expiry = events.times.max()
-        chance = in_the_money(sign(self.option), market.forward(expiry), self.strike, market.variance(expiry))
+        chance = in_the_money(sign(self.option), *self._law(expiry, market))
         return self.amount * market.discount(expiry) * chance

@@ -118,7 +118,7 @@ def _missing_measures(job: Job) -> list[str]:
     if not job.report.sensitivities_of:
         return []
     offered = {key for name in {trade.netting_set for trade in job.trades} for key in scalar_names(job, name)}
-    terms = {"cva": "a counterparty", "dva": "own_credit", "fva": "funding"}
+    terms = {"cva": "a counterparty", "dva": "own_credit", **dict.fromkeys(("fva", "fca", "fba"), "funding")}
     terms["mva"] = "funding.margin_spread and an initial_margin"
     return [
         f"report.sensitivities_of: {key} needs {terms[key]}, and trades in a netting set that is defined"

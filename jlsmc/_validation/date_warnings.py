@@ -101,10 +101,7 @@ def _weights(measures: Measures, layout: Layout, name: str) -> dict[str, _Weight
     if ours is not None:
         found["dva"] = lambda times: (0.0, np.asarray(ours.losses(times)))  # type: ignore[arg-type]
     if funding is not None:
-        found["fva"] = lambda times: (
-            funding.borrow_spread * np.diff(times, prepend=0),
-            -funding.lend_spread * np.diff(times, prepend=0),
-        )
+        found["fva"] = lambda times: (funding.borrow.accrued(times), -funding.lend.accrued(times))  # type: ignore[arg-type]
     return {key: rule for key, rule in found.items() if getattr(measures, key) is not None}
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from .._arrays import is_traced
 from .._errors import JobError, listed
 from .._job import Job
+from .._methods import is_automatic
 from .._pipeline.evaluate import Outcome
-from .._planning.choice import is_automatic
 from .._result import Diagnostics
 from .._time import Times
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from .._arrays import is_traced
 from .._errors import listed
 from .._job import Job
-from .._market.indices import known_indices
+from .._market.known_indices import known_indices
 from .._models.world import Factors, World
 from .._planning.binding import ResolvedTrade
 from .._planning.choice import design_points
@@ -17,7 +17,7 @@ from .._time import MINUTE
 from .._trades.legs import Legs
 from .._trades.rates import RateTrade
 from .._trades.tarn import TARN
-from .omissions import calibrated_indices, indices_of
+from .omissions import calibrated_indices, indices_of, quoted_indices
 from .remarks import Remark, worded
 from .sample_warnings import count_warnings
 
@@ -47,10 +47,10 @@ def trade_remarks(world: World, layout: Layout) -> Iterator[Remark]:
     today: Factors = {name: (asset.spot,) for name, asset in world.assets.items()}
     for name, resolved in layout.trades.items():
         observables = resolved.observables
-        if resolved.last_payment <= MINUTE:
+        if resolved.last_payment <= MINUTE and resolved.premium is None:
             yield Remark("matured", "trade ", name, " has matured, and is worth 0")
         elif observables.underlyings and not resolved.is_linear:
-            spots = [world.spot(underlying, today) for underlying in observables.underlyings]
+            spots = [world.price(underlying, today, 0.0) for underlying in observables.underlyings]
             spot = spots[0] if observables.basket is None else world.baskets[observables.basket].of(spots)
             if not is_traced((resolved.trade, spot)):
                 yield from (
@@ -75,11 +75,14 @@ def unused_curves(job: Job) -> Iterator[str]:
     used = {market.currency, *(part.currency for part in (market.equities | market.baskets).values())}
     used |= {currency for name in market.fx for currency in market._pair(name) or ()}
     used |= {curve for curve in market.curves.values() if isinstance(curve, str)}
-    used |= calibrated_indices(job)
+    used |= calibrated_indices(job) | quoted_indices(market)
     for trade in job.trades:
-        used.update(indices_of(trade), [vars(trade).get("currency")])
+        used.update(
+            indices_of(trade, job._clock),
+            [vars(trade).get("currency"), getattr(trade.premium, "currency", None)],
+        )
         used.update(leg.currency for leg in (trade.legs if isinstance(trade, Legs) else ()))
-    used |= {index.currency for name, index in known_indices(market._declared).items() if name in used}
+    used |= {known_indices(market._declared).currency_of(name) for name in used if name}
     if unused := [name for name in market.curves if name not in used]:
         yield (
             f"market.curves.{listed(unused)}: is not used, since no trade, equity, FX pair or calibration "

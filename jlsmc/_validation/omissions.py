@@ -1,19 +1,20 @@
 """What a job leaves unsaid or says twice, where any guess could give a wrong number."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 from .._arrays import is_traced
 from .._errors import folded, suggest
 from .._job import Job
 from .._market.fx import redundant
-from .._market.indices import Conventions, known_indices
+from .._market.indices import Conventions
+from .._market.known_indices import family_of, index_of, known_indices
 from .._market.market import Curve, Market
-from .._market.quotes import SwaptionVolatilities
+from .._market.option_quotes import RateVolatilities
 from .._models.world import World
 from .._planning.binding import ResolvedTrade
 from .._planning.fixings import Fixings
-from .._time import MINUTE
+from .._time import MINUTE, Clock
 from .._trades.base import Trade
 from .._trades.legs import Legs
 from .._trades.rates import RateTrade
@@ -46,8 +47,11 @@ def misnamed_sets(job: Job) -> Iterator[str]:
 def _index_curves(job: Job, trades: Collection[ResolvedTrade]) -> Iterator[str]:
     market = job.market
     indices = known_indices(job.market._declared)
-    used = calibrated_indices(job) | {name for own in trades for name in indices_of(own.trade)}
-    for name in sorted(indices.keys() & used - market.curves.keys()):
+    used = calibrated_indices(job) | quoted_indices(market)
+    used |= {own.trade.index for own in trades if isinstance(own.trade, RateTrade) and own.trade.index}
+    rates = {bound.leg.rate_index for own in trades for bound in own.legs if len(bound.leg.periods.ends)}
+    used |= {index.name for index in rates if isinstance(index, Conventions)}
+    for name in sorted(name for name in used - market.curves.keys() if name in indices):
         spelt = [other for other in market.curves if folded(other).replace(" ", "") == folded(name)]
         if spelt:
             yield f"market.curves.{spelt[0]}: is not the curve of {name}, unless it is spelt so"
@@ -59,19 +63,30 @@ def _index_curves(job: Job, trades: Collection[ResolvedTrade]) -> Iterator[str]:
             )
 
 
-def indices_of(trade: Trade) -> list[str]:
-    """Those on which its rates fix. A leg may also name its currency, for that curve's own rate."""
+def indices_of(trade: Trade, clock: Clock) -> list[str]:
+    """Those on which its rates may fix. A leg may also name its currency, for that curve's own rate."""
     parts = trade.legs if isinstance(trade, Legs) else [trade] if isinstance(trade, RateTrade) else []
-    return [part.index for part in parts if part.index is not None]
+    stubs = [index_of(clock, part.index) for part in parts if getattr(part, "stub", None) and part.index]
+    tenors = [own.name for index in stubs for own in family_of(clock, index)]
+    return [*(part.index for part in parts if part.index is not None), *tenors]
 
 
 def calibrated_indices(job: Job) -> set[str]:
-    """Those of the swaptions to which scenario models are calibrated."""
-    parts = (part for model in job.scenarios.models.values() for part in vars(model).values())
-    return {part.index for part in parts if isinstance(part, SwaptionVolatilities)}
+    """Those of the swaptions and the caps to which models are calibrated."""
+    models = [*job.scenarios.models.values(), *job.pricing_models.values()]
+    parts = (part for model in models for part in vars(model).values())
+    return {part.index for part in parts if isinstance(part, RateVolatilities)}
 
 
-def _term_curve_beside(index: Conventions, market: Market, indices: dict[str, Conventions]) -> str | None:
+def quoted_indices(market: Market) -> set[str]:
+    """Those that basis swaps name."""
+    others = {
+        curve.basis.index for curve in market.curves.values() if isinstance(curve, Curve) and curve.basis
+    }
+    return others | {name for pair in market.fx.values() if pair.basis for name in pair.basis.indices}
+
+
+def _term_curve_beside(index: Conventions, market: Market, indices: Mapping[str, Conventions]) -> str | None:
     """Another term index with a curve, if that shows that the currency's curve is not this index's."""
     curve = market.curves.get(index.currency)
     quoted = curve.index if isinstance(curve, Curve) else None
@@ -83,7 +98,9 @@ def _term_curve_beside(index: Conventions, market: Market, indices: dict[str, Co
         if index.overnight
         else [k for k, currency in market._index_curves.items() if currency == index.currency]
     )
-    return next((name for name in (*own, quoted) if name in indices and not indices[name].overnight), None)
+    return next(
+        (name for name in (*own, quoted) if name and name in indices and not indices[name].overnight), None
+    )
 
 
 def _triangles(market: Market) -> Iterator[str]:

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import jlsmc
-from jlsmc._input.jobs import read_job
+from jlsmc._input.encoding import digest, encode
+from jlsmc._input.jobs import decode, read_job
 
 TREASURY = """Date,"1 Mo","1.5 Month","6 Mo","1 Yr","10 Yr"
 01/06/2026,3.70,3.69,3.56,3.48,4.18
@@ -459,3 +460,61 @@ def test_expiries_may_have_strikes_of_their_own(read, surface):
 def test_a_doubtful_surface_is_refused(surface, text, message):
     with pytest.raises(jlsmc.JobError, match=message):
         surface(text)
+
+
+@pytest.mark.parametrize(
+    ("place", "text", "mapping"),
+    [
+        ("futures", "Contract;Price\n2026-03;96,7\n17.06.2026;96,85\n", {"2026-03": 96.7, "2026-06": 96.85}),
+        ("points", "Tenor,Points\nO/N,0.5\n6M,85.5\n", {"ON": 0.5, "6M": 85.5}),
+        ("dividends", "Ex-Date,Amount,Note\n15/05/2026,4,final\n", {"2026-05-15": 4}),
+        ("spreads", "Tenor,Spread (bp)\n2Y,-3\n5Y,-6\n", {"2Y": -0.0003, "5Y": -0.0006}),
+        (
+            "options",
+            "label,vol %\n1Y@ATM,8\n1Y@25RR,-0.5\n1Y@25BF,0.25\n",
+            {"1Y@ATM": 0.08, "1Y@25RR": -0.005, "1Y@25BF": 0.0025},
+        ),
+        (
+            "swaptions",
+            "Expiry,2Y,5Y\n1Y,35%,31%\n2Y,33%,30%\n",
+            {"1Yx2Y": 0.35, "1Yx5Y": 0.31, "2Yx2Y": 0.33, "2Yx5Y": 0.3},
+        ),
+    ],
+)
+def test_every_list_of_quotes_may_be_a_table(tmp_path, place, text, mapping):
+    def job(**given):
+        quotes = {
+            "futures": {"2026-03": 96},
+            "points": {"1M": 10},
+            "dividends": {"1Y": 1},
+            "spreads": {"2Y": 0},
+        }
+        quotes |= {"options": {"1Y": 0.1}, "swaptions": {"1Yx2Y": 0.3}} | given
+        pair = {"spot": 1.1, "points": quotes["points"]}
+        pair["basis"] = {"indices": ["ESTR", "SOFR"], "spreads": quotes["spreads"]}
+        market = {
+            "currency": "USD",
+            "curves": {"USD": {"index": "SOFR", "futures": quotes["futures"]}, "EUR": 0.02},
+            "fx": {"EURUSD": pair},
+            "equities": {"A": {"spot": 100, "dividends": quotes["dividends"]}},
+        }
+        swaptions = {"index": "SOFR", "swaptions": quotes["swaptions"], "quoted_as": "lognormal"}
+        models = {
+            "EURUSD": {"type": "gbm", "volatility": {"options": quotes["options"]}},
+            "USD": {"type": "hull_white", "mean_reversion": 0.03, "volatility": swaptions},
+        }
+        trade = {"id": "t", "type": "forward", "underlying": "EURUSD", "strike": 1.1, "expiry": 1}
+        scenarios = {"count": 64, "dates": [1], "models": models}
+        document = {
+            "valuation_date": "2026-01-15",
+            "market": market,
+            "scenarios": scenarios,
+            "trades": [trade],
+        }
+        return read_job(document, to_run=True).job
+
+    (tmp_path / "quotes.csv").write_text(text)
+    exact = job(**{place: mapping})
+    assert (
+        digest(job(**{place: str(tmp_path / "quotes.csv")})) == digest(exact) == digest(decode(encode(exact)))
+    )
