@@ -49,6 +49,7 @@ from ._models.local import LocalVolatility
 from ._models.merton import Merton
 from ._models.model import Model
 from ._models.pricing import BlackScholes, ForeignRate, HullWhiteBlackScholes
+from ._ore import read_ore
 from ._regression.bases import Basis, Differential, Polynomial, Sample, Slopes, Spline, StrikeDummy
 from ._regression.neural import Neural
 from ._regression.projection import Projection, project
@@ -59,9 +60,9 @@ from ._time import Clock
 from ._trades.accumulator import Accumulator
 from ._trades.asian import Asian
 from ._trades.autocallable import Autocallable
-from ._trades.barrier import Barrier
+from ._trades.barrier import Barrier, DoubleBarrier
 from ._trades.base import Events, Premium, Regressors, Step, Trade
-from ._trades.bermudan import Bermudan
+from ._trades.bermudan import American, Bermudan
 from ._trades.cap import Cap, Floor
 from ._trades.fra import FRA
 from ._trades.legs import Leg, Legs
@@ -69,6 +70,7 @@ from ._trades.ndf import NDF
 from ._trades.swap import Swap, Swaption
 from ._trades.tarf import TARF
 from ._trades.tarn import TARN
+from ._trades.touch import Touch
 from ._trades.vanilla import Digital, European, Forward
 from ._validation.checks import check
 from ._version import __version__
@@ -83,6 +85,7 @@ __all__ = [
     "TARF",
     "TARN",
     "Accumulator",
+    "American",
     "Asian",
     "Autocallable",
     "Barrier",
@@ -104,6 +107,7 @@ __all__ = [
     "Diagnostics",
     "Differential",
     "Digital",
+    "DoubleBarrier",
     "Equity",
     "European",
     "Events",
@@ -159,6 +163,7 @@ __all__ = [
     "Swaption",
     "SwaptionVolatilities",
     "TenorBasis",
+    "Touch",
     "Trade",
     "TwoWayAmount",
     "Validation",
@@ -176,6 +181,7 @@ __all__ = [
     "price",
     "project",
     "read_curve",
+    "read_ore",
     "read_surface",
     "read_trades",
     "run",

@@ -287,6 +287,30 @@ def roll(
     return [first, *inner]
 
 
+def generated(
+    edges: tuple[str, str, str, str],
+    tenor: str,
+    calendar: str,
+    conventions: tuple[str, str],
+    rule: str,
+    end_of_month: bool,
+) -> list[str]:
+    """The dates of QuantLib's own schedule, under one of its rules.
+
+    `edges` are its start, first, last but one and end dates, of which the middle two may be empty.
+    `conventions` are those of all dates but the end, and of the end.
+    """
+    import QuantLib
+
+    start, first, last, end = (_date(day) if day else QuantLib.Date() for day in edges)
+    terms = _holidays(calendar), *map(_convention, conventions), getattr(QuantLib.DateGeneration, rule)
+    try:
+        found = QuantLib.Schedule(start, end, QuantLib.Period(tenor), *terms, end_of_month, first, last)
+    except RuntimeError as error:
+        raise ValueError(str(error)) from None
+    return [str(day.ISO()) for day in found.dates()]
+
+
 def _check_listed(calendar: str | None, last: str) -> None:
     """A schedule that steps by days would count each unlisted holiday as one more date."""
     for name in filter(None, (calendar or "").split("+")):

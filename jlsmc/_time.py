@@ -94,6 +94,16 @@ class Schedule:
     # With `every`: where an odd first period ends, and where an odd last one starts.
     first_date: Time | None = None
     last_date: Time | None = None
+    # How a period's end moves to its payment, and on which calendar if not the schedule's own.
+    payment_convention: str | None = None
+    payment_calendar: str | None = None
+
+    @property
+    def payment_keys(self) -> list[str]:
+        """Those that are given."""
+        return [
+            name for name in ("payment_lag", "payment_convention", "payment_calendar") if getattr(self, name)
+        ]
 
 
 def as_schedule(value: Any) -> Schedule:
@@ -135,8 +145,8 @@ def _listed(values: Any) -> tuple[Time, ...]:
 def _schedule_entry(name: str, entry: Any) -> Any:
     if name == "times":
         return _listed(entry)
-    if name in ("calendar", "convention", "day_count"):
-        return _calendars.canonical(name, entry)
+    if (kind := name.removeprefix("payment_")) in ("calendar", "convention", "day_count"):
+        return _calendars.canonical(kind, entry)
     if name in ("count", "payment_lag"):
         least, most = (1, _limits.SCHEDULE_TIMES) if name == "count" else (0, LONGEST_LAG)
         if not _is_number(entry) or not least <= entry <= most or entry % 1:
@@ -276,8 +286,8 @@ def _years(valuation_date: str, day_count: str, day: str) -> float:
 
 
 def _without_lag(value: Any) -> Schedule:
-    if (schedule := as_schedule(value)).payment_lag:
-        raise ValueError("payment_lag applies only to the periods of coupons")
+    if (schedule := as_schedule(value)).payment_keys:
+        raise ValueError(f"{schedule.payment_keys[0]} applies only to the periods of coupons")
     return schedule
 
 
@@ -286,6 +296,7 @@ def _resolve(clock: Clock, schedule: Schedule) -> Accrual:
     """The first period may end before it starts."""
     start = 0.0 if schedule.start is None else schedule.start
     adjusted = schedule.calendar or schedule.convention or schedule.day_count
+    adjusted = adjusted or schedule.payment_calendar or schedule.payment_convention
     if adjusted and clock.valuation_date is None:
         raise ValueError("calendar, convention and day_count need the job's valuation_date")
     if (schedule.end_of_month or schedule.payment_lag) and clock.valuation_date is None:
@@ -316,10 +327,17 @@ def _resolve(clock: Clock, schedule: Schedule) -> Accrual:
         before, after = map(clock._label, edges[early[0] + 1 : early[0] + 3])
         raise ValueError(f"times must increase, but {after} follows {before}")
     payments = edges[1:]
-    if days is not None and (lag := schedule.payment_lag):
-        payments = clock._on(_calendars.business_days_later(day, lag, schedule.calendar) for day in days[1:])
+    if days is not None and schedule.payment_keys:
+        payments = clock._on(_payment_day(schedule, day) for day in days[1:])
     edges.flags.writeable = accruals.flags.writeable = payments.flags.writeable = False
     return Accrual(edges[:-1], edges[1:], accruals, payments, days)
+
+
+def _payment_day(schedule: Schedule, end: str) -> str:
+    calendar = schedule.payment_calendar or schedule.calendar
+    if schedule.payment_lag:
+        return _calendars.business_days_later(end, schedule.payment_lag, calendar)
+    return _calendars.business_day(end, calendar, schedule.payment_convention)
 
 
 @functools.lru_cache(maxsize=8192)

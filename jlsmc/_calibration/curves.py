@@ -158,8 +158,9 @@ def _quotes_of(clock: Clock, curve: Curve, known: Known) -> list[_Quotes]:
         )
 
     def against_other(tenor: str) -> Instrument:
-        assert known.other is not None
-        return Instrument(*basis_swap(clock, index, known.other[0], tenor), -1.0)
+        assert known.other is not None and curve.basis is not None
+        side = -1.0 if curve.basis.spread_on == "own" else 1.0
+        return Instrument(*basis_swap(clock, index, known.other[0], curve.basis, tenor), side)
 
     found = []
     if curve.quotes is not None:

@@ -101,7 +101,7 @@ def _basis(terms: _Quotes, quotes: Vector, curves: PairCurves) -> tuple[Vector, 
             )
             sizes = jnp.exp(jnp.where(is_foreign, -1, 1) * log_forward(leg.resets))
             flows = jnp.exp(starts) * jnp.expm1(ends - starts) + interest * jnp.exp(payments)
-            return jnp.sum(sizes * flows, 1), jnp.sum(leg.accruals * jnp.exp(payments), 1)
+            return jnp.sum(sizes * flows, 1), jnp.sum(sizes * leg.accruals * jnp.exp(payments), 1)
 
         first, annuity = values(terms.first, interests[0], curves.foreign_is_first)
         second, _ = values(terms.second, interests[1], ~curves.foreign_is_first)
@@ -143,6 +143,8 @@ def _swap(
     clock: Clock, basis: CrossCurrencyBasis, indices: list[Conventions], spot: str, tenor: str
 ) -> list[_Leg]:
     calendar = "+".join(sorted({index.calendar for index in indices}))
+    if basis.spot_lag is not None and clock.valuation_date is not None:
+        spot = _calendars.business_days_later(clock.valuation_date, basis.spot_lag, calendar)
     legs = []
     for index, resets in zip(indices, (False, basis.resets), strict=True):
         every = "3M" if index.overnight else index.tenor

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from .. import _calendars, _tenors
 from .._execution.batches import bucket
 from .._market.indices import Conventions, standard_periods
-from .._time import MINUTE, Clock, Times
+from .._market.market import TenorBasis
+from .._time import MINUTE, Accrual, Clock, Times
 
 Columns = TypeVar("Columns", bound=tuple)
 
@@ -79,25 +80,32 @@ def future_period(index: Conventions, month: str) -> tuple[str, str]:
     return start, index.later(start, "3M")
 
 
-def basis_swap(clock: Clock, index: Conventions, other: Conventions, tenor: str) -> tuple[Flows, Flows]:
-    """The leg on `index`, with the accruals of its spread, and the other leg.
+def basis_swap(
+    clock: Clock, index: Conventions, other: Conventions, basis: TenorBasis, tenor: str
+) -> tuple[Flows, Flows]:
+    """The leg on `index`, with the flows of the spread, and the other leg.
 
-    A term rate is paid at its own tenor, and an overnight rate with the other leg, or else quarterly.
+    By default a term rate is paid at its own tenor, and an overnight rate with the other leg, or else
+    quarterly.
     """
     assert clock.valuation_date is not None
     calendar = "+".join(sorted({index.calendar, other.calendar}))
     usual = next((own.tenor for own in (index, other) if not own.overnight), "3M")
     lag = min(index.payment_lag, other.payment_lag)
     start = index.spot(clock.valuation_date)
-    schedules = (
-        standard_periods(start, tenor, usual if own.overnight else own.tenor, calendar, own.day_count, lag)
-        for own in (index, other)
+
+    def periods(own: Conventions, every: str | None) -> Accrual:
+        every = every or (usual if own.overnight else own.tenor)
+        return clock._accrual(standard_periods(start, tenor, every, calendar, own.day_count, lag))
+
+    first = periods(index, basis.every)
+    second = periods(other, basis.other_every)
+    legs = {"own": first, "other": second}
+    spread = legs.get(basis.spread_on) or clock._accrual(index.swap(start, tenor)[0])
+    return (
+        _flows(first.starts, first.ends, first.payments, spread.payments, spread.accruals),
+        Flows(second.starts, second.ends, second.payments, second.accruals),  # type: ignore[arg-type]
     )
-    first, second = (
-        Flows(own.starts, own.ends, own.payments, own.accruals)  # type: ignore[arg-type]
-        for own in map(clock._accrual, schedules)
-    )
-    return first, second
 
 
 def par_bond(clock: Clock, tenor: str) -> Flows:

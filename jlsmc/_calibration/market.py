@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Scalar, take
 from .._errors import JobError
 from .._execution.programs import compiled
-from .._market.curves import DiscountCurve, PillarCurve, on_pillars
+from .._market.curves import DiscountCurve, PillarCurve, on_pillars, product
 from .._market.discounting import chain_to_collateral, no_basis, todays_curve, with_basis
 from .._market.fx import spot_date
 from .._market.indices import Conventions
@@ -170,17 +170,28 @@ class MarketSolver:
             if {own.currency for own in indices} != set(pair):
                 raise JobError(f"basis.indices: expected one in {pair[0]} and one in {pair[1]}")
         first, second = map(self.projecting, indices) if indices else (no_basis(), no_basis())
+        own_curves = {currency: self.today(currency) for currency in pair}
+        known_basis = self._discounting(no_basis(), known)
+        (unknown,) = set(pair) - {known}
+        if given.log_linear == "discounting":
+            # With this in place of its own curve, what is solved for is the whole curve that discounts it.
+            own_curves[unknown] = product([(known_basis, -1)])
         curves = PairCurves(
-            self.today(pair[0]),
-            self.today(pair[1]),
+            own_curves[pair[0]],
+            own_curves[pair[1]],
             first,
             second,
-            self._discounting(no_basis(), known),
+            known_basis,
             np.bool_(known == pair[0]),  # type: ignore[arg-type]
             np.bool_(not indices or indices[0].currency == pair[0]),  # type: ignore[arg-type]
         )
         times, rates, tables = basis_from(self.clock, pair, given, indices, curves)
         self.tables |= {f"market.fx.{name}.{key}": table for key, table in tables.items()}
+        if given.log_linear == "discounting":
+            side = 1 if unknown == pair[0] else -1
+            whole = PillarCurve(times, rates)  # type: ignore[arg-type]
+            basis = product([(whole, 1), (known_basis, -side), (self.today(unknown), -side)])
+            times, rates = np.asarray(basis.times), basis.zero_rates
         self._put_pair(name, basis=_as_curve(times, rates), points=None, tenors=None)
 
     def _put_pair(self, name: str, **changes: object) -> None:

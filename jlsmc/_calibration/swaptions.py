@@ -21,7 +21,7 @@ from .._market.option_quotes import HullWhite2FCalibration, SwaptionVolatilities
 from .._market.quotes import Calibration
 from .._models.bond_option import option_on_bonds
 from .._models.gaussian import HullWhite2F, decay
-from .._time import MINUTE, Clock, Times
+from .._time import MINUTE, Clock, Times, is_date
 from .fits import Parameters, checked_start, fitted, named
 from .implied import implied
 from .instruments import Flows, stacked, standard_swap
@@ -211,13 +211,16 @@ def two_factor(
 
 
 def standard_swaptions(clock: Clock, index: Conventions, labels: tuple[str, ...]) -> Swaptions:
+    """A label has two tenors, as in 1Yx9Y, or the dates of the expiry and of the swap's end."""
     assert clock.valuation_date is not None
     swaps = []
     days = []
     for label in labels:
         expiry, tenor = label.split("x")
         try:
-            days.append(index.later(clock.valuation_date, expiry, end_of_month=False))
+            days.append(
+                expiry if is_date(expiry) else index.later(clock.valuation_date, expiry, end_of_month=False)
+            )
             swaps.append(standard_swap(clock, index, index.spot(days[-1]), tenor))
         except ValueError as error:
             raise JobError(f"swaptions.{label}: {error}") from None

@@ -21,9 +21,12 @@ import jlsmc
 from .. import _examples
 from .._api.result import extended
 from .._errors import JobError
-from .._input.jobs import read_job
+from .._input.jobs import Reading, read_job
 from .._input.new_trades import read_new_trades
 from .._input.schema import schema as job_schema
+from .._ore.convert import write_job
+from .._ore.job import Translation, is_master_file, translate
+from .._ore.reports import check_reports, write_reports
 from .._output import checkpoints
 from .._output.folder import check_validation_folder, load_sets, replacement
 from .._output.ownership import ClashError
@@ -44,8 +47,14 @@ app = typer.Typer(
 # In the folder of the results, until they are saved.
 _SHARES = ".jlsmc-shares"
 
-JobFile = Annotated[Path | None, typer.Argument(metavar="JOB", help="A job in YAML, JSON or TOML.")]
+JobFile = Annotated[
+    Path | None, typer.Argument(metavar="JOB", help="A job in YAML, JSON or TOML, or ORE's master file.")
+]
 Example = Annotated[str | None, typer.Option(metavar="NAME", help="A shipped job, in place of JOB.")]
+TradeIds = Annotated[
+    list[str] | None,
+    typer.Option(metavar="ID", help="For ORE's master file: only this trade. It may be repeated."),
+]
 
 
 def _version(asked: bool) -> None:
@@ -73,6 +82,11 @@ def run(
     netted: Annotated[
         bool, typer.Option("--netted", help="Also write the netting sets' values, for pre-deal checks.")
     ] = False,
+    ore_reports: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="For ORE's master file: a folder for reports like ORE's."),
+    ] = None,
+    trade: TradeIds = None,
     workers: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Share the netting sets among local processes.")
     ] = None,
@@ -96,12 +110,17 @@ def run(
     shard = shard or hosts is not None
     if shard and (workers or dask):
         raise JobError("--shard: shares out the scenarios, and cannot be combined with --workers or --dask")
+    if ore_reports is not None and (workers or dask or not is_master_file(source)):
+        raise JobError("--ore-reports: needs ORE's master file as JOB, and neither --workers nor --dask")
     kept: bool | str = cube or (netted and "netted")
     runtime.use_compilation_cache()
     with watched(show=leads) as watch, joined(hosts, watch) if hosts else contextlib.nullcontext() as team:
         if leads:
             out = _checked_folder(out)
-        reading = read_job(source, to_run=True)
+        reading, translation = _read(source, trade, to_run=True)
+        if leads and translation and ore_reports:
+            ore_reports = _checked_folder(ore_reports, "--ore-reports")
+            check_reports(translation, ore_reports)
         loaded = reading.job
         # A large book stays to the end too, and the collector would walk it again and again.
         gc.freeze()
@@ -113,27 +132,49 @@ def run(
         if leads and not resume:
             checkpoints.clear(shares)
         with pool_of(dask, workers) as pool:
-            options: dict[str, PyTree] = {"cube": kept, "shard": shard, "pool": pool, "resume": shares}
+            options: dict[str, PyTree] = {"shard": shard, "pool": pool, "resume": shares}
+            options["cube"] = ore_reports is not None or kept
             try:
                 result = watch.call(lambda: jlsmc.run(loaded, **options, progress=watch.report))
             except JobError as error:
                 raise JobError(*map(reading.by_row, error.problems)) from None
     if leads:
         result = replace(result, warnings=(*reading.file_warnings, *result.warnings))
-        _save(lambda folder: result.save(folder, report=True), out)
+        saved = replace(result, cube=None) if not kept else result
+        _save(lambda folder: saved.save(folder, report=True), out)
         checkpoints.clear(shares)
+        if translation and ore_reports:
+            write_reports(translation, result, ore_reports)
         print(result)
 
 
 @app.command()
-def check(job: JobFile = None, example: Example = None) -> None:
+def check(job: JobFile = None, example: Example = None, trade: TradeIds = None) -> None:
     """Report all of a job's mistakes and warnings, without running it."""
     source = _source(job, example)
-    loaded, file_warnings, job_warnings, _ = read_job(source)
+    loaded, file_warnings, job_warnings, _ = _read(source, trade)[0]
     for warning in (*file_warnings, *job_warnings):
         print(f"warning: {warning}")
     count = len(loaded.trades)
     print(f"{example or source}: valid, with {count:,} trade{'s' * (count != 1)}")
+
+
+@app.command()
+def convert(
+    job: Annotated[Path, typer.Argument(metavar="JOB", help="ORE's master file, such as Input/ore.xml.")],
+    *,
+    to: Annotated[Path, typer.Option(metavar="DIR", help="The folder for job.yaml and its tables.")],
+    trade: TradeIds = None,
+) -> None:
+    """Write Open Source Risk Engine's files as a job that you can read and edit."""
+    if not is_master_file(job):
+        raise JobError(f"JOB: expected ORE's master file, such as Input/ore.xml, not {job}")
+    to = _checked_folder(to, "--to")
+    runtime.use_compilation_cache()
+    translation = translate(job, trade)
+    for warning in translation.reading.file_warnings:
+        print(f"warning: {warning}")
+    print(write_job(translation.document, to))
 
 
 @app.command()
@@ -154,7 +195,7 @@ def validate(
         out = _checked_folder(out)
         check_validation_folder(out)
     runtime.use_compilation_cache()
-    loaded, file_warnings, *_ = read_job(source)
+    loaded, file_warnings, *_ = _read(source, None)[0]
     for warning in file_warnings:
         print(f"warning: {warning}")
     sizes = {name: n for name, n in (("sample", sample), ("inner_paths", inner_paths)) if n is not None}
@@ -233,14 +274,23 @@ def _source(job: Path | None, example: str | None) -> Path:
     raise JobError("JOB: give either a job file or --example NAME")
 
 
-def _checked_folder(out: Path) -> Path:
+def _read(source: Path, trades: list[str] | None, to_run: bool = False) -> tuple[Reading, Translation | None]:
+    if is_master_file(source):
+        translation = translate(source, trades, to_run)
+        return translation.reading, translation
+    if trades:
+        raise JobError("--trade: needs ORE's master file as JOB")
+    return read_job(source, to_run=to_run), None
+
+
+def _checked_folder(out: Path, option: str = "--out") -> Path:
     """Refuse now what would fail after the run, without creating anything."""
     out = out.expanduser()
     existing = next(path for path in (out.absolute(), *out.absolute().parents) if os.path.lexists(path))
     if not os.path.isdir(existing):
-        raise JobError(f"--out: {existing} is not a folder")
+        raise JobError(f"{option}: {existing} is not a folder")
     if not os.access(existing, os.W_OK | os.X_OK):
-        raise JobError(f"--out: cannot write in {existing}")
+        raise JobError(f"{option}: cannot write in {existing}")
     return out
 
 

@@ -67,6 +67,7 @@ def _shared() -> Schema:
     }
     rule |= {"roll": {"enum": list(ROLLS)}, "end_of_month": {"type": "boolean"}}
     rule["payment_lag"] = _keyed(Key("integer", minimum=0, maximum=LONGEST_LAG))
+    rule |= {f"payment_{name}": rule[name] for name in ("calendar", "convention")}
     forms = [{"required": keys} for keys in (["times"], ["end", "count"], ["end", "every"])]
     return {
         "time": {

@@ -10,6 +10,7 @@ with the chance exp(-2ab / V). Two things are added to that.
   interval's start and at its end, which is the trapezoid rule for their time.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from .._arrays import Scalar, safe_divide, safe_sqrt
 
 # A straight line in the variance may reach 0 before the level. It stops at this share of the path's own.
 _LEAST_VARIANCE = 1 / 16
+# On each side of a corridor. They leave under 0.001 of the chance while it is wider than half a deviation.
+_IMAGES = 4
 
 
 class Bridge(NamedTuple):
@@ -43,6 +46,26 @@ def touch_chance(
     early = jnp.where(first <= 0, 1, _diffusion_chance(first - jump, last, variance, slope))
     late = jnp.where(last <= 0, 1, _diffusion_chance(first, last + jump, variance, slope))
     return (early + late) / 2
+
+
+def exit_chance(
+    chances: Sequence[Array], distances: Sequence[tuple[Scalar, Scalar]], variance: Scalar
+) -> Array:
+    """Of touching an upper or a lower level, given each one's own chance, and its first and last distance.
+
+    The paths that touch both are counted by the method of images, as those of a plain diffusion.
+    """
+    (first, last), (first_below, _) = distances
+    width = jnp.maximum(first + first_below, 0)
+    first, last = jnp.clip(first, 0, width), jnp.clip(last, 0, width)
+
+    def image(a: Scalar, b: Scalar) -> Array:
+        return jnp.where(variance > 0, jnp.exp(safe_divide(-2 * a * b, variance)), 0)
+
+    shifts = [side * k * width for k in range(1, _IMAGES + 1) for side in (1, -1)]
+    both = sum(image(shift, shift + first - last) for shift in shifts)
+    both -= sum(image(shift + first, shift + last) for shift in (shifts[0], *shifts[2:]))
+    return jnp.clip(chances[0] + chances[1] - both, jnp.maximum(*chances), 1)
 
 
 def _diffusion_chance(first: Scalar, last: Scalar, variance: Scalar, slope: Scalar | None) -> Array:

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 from .. import _calendars
 from .._arrays import Scalar
 from .._errors import JobError, suggest
-from .._spec import Key, Spec, Word, built, checked_mapping, converted, key, positive
+from .._spec import Key, Spec, Word, built, checked_mapping, choice, converted, key, positive
 from .._time import LONGEST_LAG, Schedule, written_time
 from .baskets import Basket
 from .fx import Chain, shortest_chain, split
-from .indices import Conventions, Index
+from .indices import Conventions, Index, is_tenor
 from .known_indices import known_indices
 from .quotes import (
     Quoted,
@@ -35,18 +35,32 @@ ON_AN_INDEX = ("quotes", "futures", "basis")
 
 
 class TenorBasis(Quoted):
-    """By tenor, the `spreads` at which a swap pays a curve's own index against another `index`."""
+    """By tenor, the `spreads` at which a swap pays a curve's own index against another `index`.
+
+    `spread_on` says which leg pays them: its `"own"`, the `"other"`, or the `"fixed"` leg of the standard
+    swap, which makes them the own index's swap rate less the other's. The legs are paid `every` and
+    `other_every` period, over which their rates compound.
+    """
 
     _quoted = ("spreads",)
 
     index: str = key("text")
     spreads: Float[Array, " quotes"] = key("numbers", minimum=RATE.minimum, maximum=RATE.maximum)
     tenors: tuple[str, ...] = tenors_key()
+    spread_on: str = choice("own", "other", "fixed", default="own", kw_only=True)
+    every: str | None = key("time", default=None, kw_only=True)
+    other_every: str | None = key("time", default=None, kw_only=True)
+
+    def _finish(self) -> None:
+        for name in ("every", "other_every"):
+            if (value := getattr(self, name)) is not None and not is_tenor(value):
+                raise JobError(f"{name}: expected a positive tenor such as 3M, not {value!r}")
 
 
 class CrossCurrencyBasis(Quoted):
     """By tenor, the `spreads` on the first of two `indices` in a swap that exchanges its notionals.
 
+    It starts on the pair's spot date, or `spot_lag` business days from today.
     Coupons are paid `payment_lag` business days late. With `resets`, the second leg's notional follows the
     exchange rate.
     """
@@ -58,6 +72,7 @@ class CrossCurrencyBasis(Quoted):
     tenors: tuple[str, ...] = tenors_key()
     payment_lag: int = key("integer", default=2, kw_only=True, minimum=0, maximum=LONGEST_LAG)
     resets: bool = key("flag", default=True, kw_only=True)
+    spot_lag: int | None = key("integer", default=None, kw_only=True, minimum=0, maximum=LONGEST_LAG)
 
     def _finish(self) -> None:
         if len(self.indices) != 2:
@@ -163,7 +178,8 @@ class FX(Quoted):
     1 for USDCAD. Crosses and inverses follow from the market's pairs, and need no entry of their own.
 
     Its forwards follow from the two currencies' curves, unless it has forward `points` by tenor, or a
-    cross-currency `basis`. A point is one `pip`: by default 0.0001, and 0.01 against JPY.
+    cross-currency `basis`. A point is one `pip`: by default 0.0001, and 0.01 against JPY. What is
+    `log_linear` between those quotes is the `"basis"`, or the whole `"discounting"` curve that they imply.
     """
 
     _quoted = ("points",)
@@ -175,6 +191,7 @@ class FX(Quoted):
     tenors: tuple[str, ...] = tenors_key()
     pip: float | None = positive(default=None, static=True, kw_only=True)
     basis: CrossCurrencyBasis | None = eqx.field(default=None, kw_only=True)
+    log_linear: str = choice("basis", "discounting", default="basis", kw_only=True)
 
     def _finish(self) -> None:
         if self.basis is not None:

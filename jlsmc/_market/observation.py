@@ -1,5 +1,6 @@
 """What a trade sees of the market on one path and date."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array
 
 from .._arrays import Flag, Module, Scalar, materialised, safe_divide, safe_sqrt
 from .baskets import Level
-from .bridge import Bridge, touch_chance
+from .bridge import Bridge, exit_chance, touch_chance
 from .curves import DiscountCurve
 from .dividends import Escrow
 from .smoothing import Smoothing, step
@@ -206,22 +207,28 @@ class Observation(eqx.Module):
         cash = self._cash(time)
         return jnp.log(jnp.maximum(level - cash, 1e-9 * spot) / jnp.maximum(spot - cash, 1e-9 * spot))
 
-    def _touched(self, level: Scalar, side: Scalar) -> Array:
-        """Whether the spot has reached `level` since the previous event; `side` is 1 for from below.
+    def _touched(self, levels: Sequence[tuple[Scalar, Scalar]]) -> Array:
+        """Whether the spot has reached a level since the previous event.
 
-        On an inner path this is the Brownian bridge's probability, and on a scenario a draw from it.
+        There is one level, or an upper and a lower one. Each has a side, which is 1 for from below. On an
+        inner path this is the Brownian bridge's probability, and on a scenario a draw from it.
         """
-        assert self._previous is not None
-        before = side * self._distance(level, self._previous.spot, self._previous.time)
-        now = side * self._distance(level, self.spot, self.time)
-        variance = (self._previous.volatility**2 + self.volatility**2) / 2 * self._elapsed
+        previous = self._previous
+        assert previous is not None
+        variance = (previous.volatility**2 + self.volatility**2) / 2 * self._elapsed
         if any(quote.term is not None for quote in self._quotes):
-            variance = self._deviation(self._previous.time, self.time) ** 2
+            variance = self._deviation(previous.time, self.time) ** 2
         jumped, slope = self._bridge
-        slope = None if slope is None else side * slope * self._elapsed
-        before_jumped = self._previous.jumped
-        jump = None if jumped is None or before_jumped is None else side * (jumped - before_jumped)
-        chance = materialised(touch_chance(before, now, variance, slope, jump))
+        distances = []
+        chances = []
+        for level, side in levels:
+            before = side * self._distance(level, previous.spot, previous.time)
+            now = side * self._distance(level, self.spot, self.time)
+            towards = None if slope is None else side * slope * self._elapsed
+            jump = None if jumped is None or previous.jumped is None else side * (jumped - previous.jumped)
+            distances.append((before, now))
+            chances.append(touch_chance(before, now, variance, towards, jump))
+        chance = materialised(chances[0] if len(levels) == 1 else exit_chance(chances, distances, variance))
         if self._uniform is None:
             return chance
         # A ramp that narrows towards 0 and 1 keeps the mean over the uniform equal to the chance.

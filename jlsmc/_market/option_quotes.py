@@ -159,6 +159,8 @@ class SwaptionVolatilities(RateVolatilities):
     They are normal, or `quoted_as="lognormal"` in the rate plus `shift`. A label is at the money unless it
     ends in a strike, as `@2.5%` or `@ATM-50bp`. From a matrix or a cube, a scenario model takes the
     swaptions whose swaps end at `maturity`, which is by default the last exposure date.
+
+    A swaption's own model takes that trade's swaps, or `at_the_money` the standard ones that end with it.
     """
 
     _quoted = ("swaptions",)
@@ -167,6 +169,7 @@ class SwaptionVolatilities(RateVolatilities):
     swaptions: Float[Array, " quotes"] = key("numbers", minimum=0, exclusive=True, maximum=10)
     tenors: tuple[str, ...] = tenors_key()
     maturity: Time | None = key("time", default=None, kw_only=True)
+    at_the_money: bool = key("flag", default=False, kw_only=True)
 
 
 class CapVolatilities(RateVolatilities):

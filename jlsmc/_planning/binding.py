@@ -16,12 +16,12 @@ from .._models.pricing import PricingModel, ScenarioDynamics
 from .._models.world import Observables, World
 from .._spec import checked_part, replace
 from .._time import MINUTE, Clock, Times, merge
-from .._trades.barrier import Barrier
 from .._trades.base import NO_EVENTS, Events, Members, Trade, WithCash
 from .._trades.coupons import Coupons, Leg, ParYield
 from .._trades.rates import RateTrade
 from .._trades.swap import Swaption
 from .._trades.vanilla import Forward
+from .._trades.watched import Watched
 from .coupon_columns import CouponColumns, coupon_columns, snapped
 from .fixings import Fixings
 from .legs import BoundLeg, LegBinder, Projection
@@ -164,7 +164,7 @@ class Binder:
         events, legs = events_of(trade, clock)
         if events is NO_EVENTS:
             return events, legs
-        if isinstance(trade, Barrier):
+        if isinstance(trade, Watched):
             past = self.fixings.past_spots(observables, self.parts.world)
             events = trade._after_fixings(events, *past, job._clock)
         times = snapped(events.times, valuations.distinct)  # type: ignore[arg-type]

@@ -91,7 +91,8 @@ def _on_rates(
     index = checked_index(clock, given.index, currency)
     discounting = on_pillars(parts.world_of(observables).curves[currency])
     curves = Curves(discounting, on_pillars(parts.projecting(index.name, currency)))
-    if getattr(trade, "index", index.name) != index.name:
+    at_the_money = getattr(given, "at_the_money", False)
+    if not at_the_money and getattr(trade, "index", index.name) != index.name:
         raise JobError(f"its quotes are on {index.name}, so the trade needs that index")
     if isinstance(given, CapVolatilities) and isinstance(trade, Cap | Floor):
         return cap_pieces(clock, given, index, model.mean_reversion, curves, trade.strike)[0]
@@ -100,9 +101,15 @@ def _on_rates(
     smiles, labels = RateSmiles.of(given)
     nodes = standard_swaptions(clock, index, labels)
     expiries = np.asarray(events.times)[events.after(0)]
-    chosen = _entered(clock, trade, legs, expiries)
+    if at_the_money:
+        end = clock._nearest_day(max(leg.periods.ends[-1] for leg in legs))
+        chosen = standard_swaptions(clock, index, tuple(f"{clock._nearest_day(x)}x{end}" for x in expiries))
+        strikes = np.zeros((len(chosen.real), len(smiles.real)))
+    else:
+        chosen = _entered(clock, trade, legs, expiries)
+        strikes = None
     weights = matrix_weights(nodes, chosen)
-    values, quotes = solved(piecewise, smiles, nodes, chosen, weights, None, curves, model.mean_reversion)
+    values, quotes = solved(piecewise, smiles, nodes, chosen, weights, strikes, curves, model.mean_reversion)
     return checked_pieces(
         chosen, values, quotes, [f"the exercise on {clock._label(x)}" for x in expiries], given
     )

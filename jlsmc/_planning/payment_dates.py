@@ -12,8 +12,10 @@ from .._measures.dates import Paying
 from .._measures.payment_dates import Cells
 from .._time import MINUTE, Times, locate, merge
 from .._trades.asian import Asian
-from .._trades.barrier import Barrier
+from .._trades.barrier import Barrier, DoubleBarrier
 from .._trades.base import Trade
+from .._trades.bermudan import American
+from .._trades.touch import Touch
 from .binding import Margin
 
 
@@ -25,8 +27,9 @@ class PaymentDates(NamedTuple):
 
 
 def large_payments(trade: Trade, payments: Times) -> Times:
-    """The other events of an Asian or a barrier option only observe."""
-    return payments[-1:] if type(trade) in (Asian, Barrier) and trade.premium is None else payments
+    """The other events of these options only observe, or are many and each unlikely to pay."""
+    pays_last = type(trade) in (American, Asian, Barrier, DoubleBarrier, Touch)
+    return payments[-1:] if pays_last and trade.premium is None else payments
 
 
 def payment_days(

@@ -1,35 +1,27 @@
-"""The Bermudan option on a spot."""
+"""Bermudan and American options on a spot."""
 
 from typing import Any, ClassVar
+
+import numpy as np
 
 from .._arrays import Scalar
 from .._market.observation import Observation
 from .._spec import key, non_negative
-from .._time import Clock, Schedule, Time
-from .base import Events, Regressors, Step, Trade, option_key, schedule_key, sign
+from .._time import MINUTE, Clock, Schedule, Time
+from .base import Events, Regressors, Step, Trade, option_key, schedule_key, sign, time_key
 from .exercises import exercised_key, remaining, settled, taken_exercise
 from .hints import bend, next_event
 
+# An American option's exercises in a year, and the fewest and the most in all.
+_YEARLY, _FEWEST, _MOST = 100, 64, 400
 
-class Bermudan(Trade):
-    """Pays the option's payoff at the exercise time that its holder chooses.
 
-    Once `exercised` is a date, it has been paid and is worth nothing.
-    """
-
-    type: ClassVar[str] = "bermudan"
+class _EarlyExercise(Trade):
     _linear_in_jumps = _allows_cash = True
 
     underlying: str = key("text")
     option: str = option_key()
     strike: Scalar = non_negative()
-    exercises: Schedule = schedule_key()
-    exercised: Time | None = exercised_key()
-
-    def events(self, clock: Clock) -> Events:
-        times = self._times(clock, "exercises")
-        taken = taken_exercise(clock, self.exercised, times)
-        return Events(remaining(times) if taken is None else settled(times[taken]), exercisable=True)
 
     def step(self, state: Any, terms: Any, market: Observation) -> Step:
         return Step()
@@ -42,3 +34,36 @@ class Bermudan(Trade):
         return Regressors(
             market.spot, levels=(bend(self.strike, next_event(events, market), market),), floor=0.0
         )
+
+
+class Bermudan(_EarlyExercise):
+    """Pays the option's payoff at the exercise time that its holder chooses.
+
+    Once `exercised` is a date, it has been paid and is worth nothing.
+    """
+
+    type: ClassVar[str] = "bermudan"
+
+    exercises: Schedule = schedule_key()
+    exercised: Time | None = exercised_key()
+
+    def events(self, clock: Clock) -> Events:
+        times = self._times(clock, "exercises")
+        taken = taken_exercise(clock, self.exercised, times)
+        return Events(remaining(times) if taken is None else settled(times[taken]), exercisable=True)
+
+
+class American(_EarlyExercise):
+    """A Bermudan option that may be exercised today, and at evenly spaced times up to `expiry`.
+
+    There are 100 of those a year, but at least 64 and at most 400.
+    """
+
+    type: ClassVar[str] = "american"
+
+    expiry: Time = time_key()
+
+    def events(self, clock: Clock) -> Events:
+        expiry = self._time(clock, "expiry")
+        count = int(min(np.clip(_YEARLY * expiry, _FEWEST, _MOST), expiry / (60 * MINUTE)))
+        return Events(np.linspace(0, expiry, count + 1) if count > 0 else expiry, exercisable=True)

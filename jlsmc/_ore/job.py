@@ -1,0 +1,106 @@
+"""A whole folder as one job."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from .._errors import JobError
+from .._input.builder import issue
+from .._input.jobs import Reading, read_job
+from .._job import VERSION, Job
+from .folder import Entries, Folder
+from .market import Market
+from .portfolio import Booked, read_trades, trade_nodes
+from .pricing import PricingModels
+from .simulation import Simulation
+from .xva import Xva
+
+# Without a simulation, these scenarios serve only to value today the trades that have no formula.
+_TODAY_ONLY = {"count": 1024, "dates": [0]}
+
+
+class Translation(NamedTuple):
+    """`document` is the job as a file would have it. `booked` has ORE's trades by id."""
+
+    document: Entries
+    reading: Reading
+    booked: dict[str, Booked]
+    market: Market
+
+
+def read_ore(path: str | os.PathLike[str], *, trades: Iterable[str] | None = None) -> Job:
+    """The job of one of Open Source Risk Engine's master files, such as `Input/ore.xml`.
+
+    `trades` picks some by id. A `JobError` lists all that is not supported, each by its file, line and id.
+    """
+    reading = translate(path, trades).reading
+    issue(reading.file_warnings, stacklevel=3)
+    return reading.job
+
+
+def is_master_file(path: Path) -> bool:
+    return path.suffix.lower() == ".xml"
+
+
+def translate(
+    path: str | os.PathLike[str], trades: Iterable[str] | None = None, to_run: bool = False
+) -> Translation:
+    if not isinstance(path, str | os.PathLike):
+        raise JobError(f"path: expected that of a master file such as Input/ore.xml, not {path!r:.60}")
+    wanted = None if trades is None else [trades] if isinstance(trades, str) else list(trades)
+    folder = Folder(Path(path).expanduser())
+    built = folder.attempt(lambda: _document(folder, wanted))
+    if built is None or folder.problems:
+        raise JobError(*folder.problems)
+    document, booked, market = built
+    places = {f"trades.{trade['id']}": own.node.place for own in booked.values() for trade in own.trades}
+
+    def by_line(problem: str) -> str:
+        ends = (k for k in reversed(range(min(len(problem), 300))) if problem[k] in ".:")
+        end = next((k for k in ends if problem[:k] in places), None)
+        return problem if end is None else f"{places[problem[:end]]}: {problem[end + 1 :].lstrip()}"
+
+    try:
+        reading = read_job(document, to_run=to_run)
+    except JobError as error:
+        raise JobError(*map(by_line, error.problems)) from None
+    reading = reading._replace(file_warnings=(*folder.warnings, *reading.file_warnings), by_row=by_line)
+    return Translation(document, reading, booked, market)
+
+
+def _document(folder: Folder, wanted: list[str] | None) -> tuple[Entries, dict[str, Booked], Market]:
+    nodes = trade_nodes(folder, wanted)
+    market = Market(folder)
+    models = PricingModels(market)
+    booked = read_trades(models, nodes)
+    scenarios: Entries = dict(_TODAY_ONLY)
+    adjustments: Entries = {}
+    if folder.simulation is not None:
+        simulation = Simulation(market, folder.simulation)
+        scenarios = simulation.written(has_options=bool(models.entries))
+        if (analytic := folder.active("xva")) is not None:
+            adjustments = Xva(market, simulation, analytic).written(list(booked.values()))
+    report = adjustments.pop("report", {}) | _sensitivities(folder)
+    parts = {
+        "version": VERSION,
+        "valuation_date": folder.today,
+        "market": market.written(),
+        "scenarios": scenarios,
+        "pricing_models": models.entries,
+        **adjustments,
+        "report": report,
+        "trades": [trade for own in booked.values() for trade in own.trades],
+    }
+    return {key: part for key, part in parts.items() if part or key == "trades"}, booked, market
+
+
+def _sensitivities(folder: Folder) -> Entries:
+    measures = []
+    for name, measure in (("sensitivity", "npv"), ("xvaSensitivity", "cva")):
+        if (analytic := folder.active(name)) is not None:
+            folder.warn(
+                analytic, f"gives each netting set's {measure} derivatives, and its shifts are not read"
+            )
+            measures.append(measure)
+    return {"sensitivities": "all", "sensitivities_of": measures} if measures else {}

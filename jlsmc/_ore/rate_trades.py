@@ -1,0 +1,209 @@
+"""Swaps, FRAs, caps, floors, swaptions and callable swaps."""
+
+import bisect
+import itertools
+
+from .. import _calendars
+from .._trades.exercises import HOLIDAY_ROLL
+from . import words
+from .deal import Deal, exercise_days, position, premium
+from .folder import Entries
+from .indices import traded_index
+from .legs import Leg, by_period, cash_flows, one_or_all, read_leg
+from .nodes import Node
+from .pricing import PricingModels
+
+_PLAIN_KEYS = {"currency", "side", "notional", "periods", "rate", "index", "spread"}
+
+
+def _deal(parts: dict[str, Entries], legs: list[Leg], today: str) -> Deal:
+    first = legs[0]
+    running = min(max(bisect.bisect_right(first.dates.days, today) - 1, 0), len(first.notionals) - 1)
+    maturity = max(leg.dates.days[-1] for leg in legs)
+    return Deal(parts, first.entries["currency"], first.notionals[running], maturity)
+
+
+def swap(models: PricingModels, data: Node) -> Deal:
+    market = models.market
+    data.one_of("Settlement", "Physical", "Cash")
+    nodes = data.all("LegData")
+    flows = [own for node in nodes if node.text("LegType") == "Cashflow" for own in cash_flows(market, node)]
+    legs = [read_leg(market, node) for node in nodes if node.text("LegType") != "Cashflow"]
+    if not legs and not flows:
+        raise data.error("needs LegData")
+    options: dict[str, Entries] = {}
+    for number, leg in enumerate(legs, 1):
+        _check_reset(leg, legs)
+        for kind, strikes, sign in (("cap", leg.caps, -leg.sign), ("floor", leg.floors, leg.sign)):
+            strips = _strips(models, leg, kind, strikes, sign)
+            options |= {f"leg {number} {name}": strip for name, strip in strips.items()}
+    written = [own for leg in legs for own in (leg.entries, *leg.others)] + flows
+    parts = {"swap" if options else "": {"type": "legs", "legs": written}} | options
+    if not legs:
+        return Deal(parts, flows[0]["currency"], 0.0, max(own["periods"]["times"][0] for own in flows))
+    return _deal(parts, legs, market.folder.today)
+
+
+def _check_reset(leg: Leg, legs: list[Leg]) -> None:
+    if (reset := leg.node.find("Notionals", "FXReset")) is not None:
+        others = [own for own in legs if own.entries["currency"] == reset.text("ForeignCurrency")]
+        if not others or set(others[0].notionals) != {reset.get("ForeignAmount", words.number)}:
+            raise reset.error("its ForeignAmount must be the notional of the leg in that currency")
+
+
+def _strips(
+    models: PricingModels, leg: Leg, kind: str, strikes: list[float], sign: int
+) -> dict[str, Entries]:
+    """A cap or a floor for each run of periods that have one notional and one strike.
+
+    The `strikes` are on the coupon's rate, after its gearing and its spread.
+    """
+    if not strikes:
+        return {}
+    index, data = leg.rate_index, leg.node.child("FloatingLegData")
+    assert index is not None
+    gearing = leg.entries.get("gearing", 1)
+    if index.overnight or gearing <= 0:
+        raise data.error(f"a {kind} on an overnight rate, or on a gearing below 0, is not supported")
+    spreads = by_period(data, "Spread", leg.dates) or [0.0] * len(strikes)
+    strikes = [(strike - spread) / gearing for strike, spread in zip(strikes, spreads, strict=True)]
+    days = leg.dates.days
+    today = models.folder.today
+    runs = [
+        list(run)
+        for _, run in itertools.groupby(range(len(strikes)), lambda k: (strikes[k], leg.notionals[k]))
+    ]
+    runs = [run for run in runs if days[run[-1] + 1] > today and leg.notionals[run[0]]] or runs[-1:]
+    found = {}
+    for run in runs:
+        periods = leg.entries["periods"]
+        if len(run) < len(strikes):
+            kept = {key: value for key, value in periods.items() if key.startswith(("payment", "day_count"))}
+            periods = leg.dates._replace(days=days[run[0] : run[-1] + 2], rule=None).written(today) | kept
+        found[f"{kind} from {days[run[0]]}" if runs[1:] else kind] = {
+            "type": kind,
+            "index": index.name,
+            "notional": gearing * leg.notionals[run[0]],
+            "strike": words.percent(strikes[run[0]]),
+            "periods": periods,
+            "quantity": sign,
+            "model": models.of_cap(index, strikes[run[0]], data),
+        }
+    return found
+
+
+def cap_floor(models: PricingModels, data: Node) -> Deal:
+    """With both caps and floors it is a collar, whose buyer sells the floor."""
+    leg = read_leg(models.market, data.child("LegData"))
+    if leg.rate_index is None or leg.caps or leg.floors or leg.entries.keys() - _PLAIN_KEYS - {"gearing"}:
+        raise leg.node.error("only a plain floating leg on a term index is supported under a cap or a floor")
+    caps, floors = by_period(data, "Cap", leg.dates), by_period(data, "Floor", leg.dates)
+    sign = position(data)
+    parts = _strips(models, leg, "cap", caps, sign)
+    parts |= _strips(models, leg, "floor", floors, -sign if caps else sign)
+    if not parts:
+        raise data.error("needs Caps or Floors")
+    next(iter(parts.values())).update(premium(models.market, data))
+    return _deal(parts if len(parts) > 1 else {"": next(iter(parts.values()))}, [leg], models.folder.today)
+
+
+def fra(models: PricingModels, data: Node) -> Deal:
+    market = models.market
+    index = traded_index(data.child("Index"), market.folder.today)
+    data.one_of("Currency", index.currency)
+    start, end = data.get("StartDate", words.date), data.get("EndDate", words.date)
+    market.fixings(index.name, index.name, words.days_after(start, -10), data)
+    notional = data.get("Notional", words.positive)
+    trade = {
+        "type": "fra",
+        "index": market.index(index, data),
+        "side": "payer" if position(data) > 0 else "receiver",
+        "notional": notional,
+        "fixed_rate": words.percent(data.get("Strike", words.number)),
+        "start": start,
+        "end": end,
+    }
+    return Deal({"": trade}, index.currency, notional, end)
+
+
+def _option(models: PricingModels, option: Node, legs: list[Leg], reverses: bool) -> Entries:
+    """The right to enter the swap of two legs, or if it `reverses` them to enter the opposite one."""
+    fixed = [leg for leg in legs if leg.rate_index is None]
+    floating = [leg for leg in legs if leg.rate_index is not None]
+    if len(fixed) != 1 or len(floating) != 1 or fixed[0].sign == floating[0].sign:
+        raise option.error("only an option on one fixed leg against one floating leg is supported")
+    _check_underlying(fixed[0], floating[0])
+    index = floating[0].rate_index
+    assert index is not None
+    style = option.one_of("Style", "European", "Bermudan")
+    days = _notice_days(option, legs)
+    is_european = style == "European" or len(days) == 1
+    settlement = "physical"
+    if option.one_of("Settlement", "Physical", "Cash") == "Cash" and not reverses:
+        # ORE's engines pay the swap's value under either method.
+        option.one_of("SettlementMethod", "ParYieldCurve", "CollateralizedCashPrice")
+        settlement = "cash"
+    option.skip("OptionType", "PayOffAtExpiry", "SettlementMethod")
+    spread = {"spread": floating[0].entries["spread"]} if "spread" in floating[0].entries else {}
+    return {
+        "type": "swaption",
+        "index": index.name,
+        "side": "receiver" if (fixed[0].sign > 0) != reverses else "payer",
+        "notional": one_or_all(fixed[0].notionals),
+        "fixed_rate": fixed[0].entries.get("rate"),
+        **spread,
+        "fixed": fixed[0].entries["periods"],
+        "floating": floating[0].entries["periods"],
+        "exercises": days,
+        "settlement": settlement,
+        **({"exercised": False} if days[-1] < models.folder.today else {}),
+        "quantity": position(option),
+        "model": models.of_swaption(index, is_european, option),
+        **premium(models.market, option),
+    }
+
+
+def _check_underlying(fixed: Leg, floating: Leg) -> None:
+    for leg in (fixed, floating):
+        if leg.entries.keys() - _PLAIN_KEYS or leg.others or leg.caps or leg.floors:
+            raise leg.node.error(
+                "under an option, only a leg with no more than a rate or a spread is supported"
+            )
+    ends = fixed.dates.days[1:-1]
+    theirs = [
+        fixed.notionals[bisect.bisect(ends, words.days_after(day, 7))] for day in floating.dates.days[:-1]
+    ]
+    if theirs != floating.notionals or fixed.entries["currency"] != floating.entries["currency"]:
+        raise floating.node.error("under an option, both legs must have the same currency and notionals")
+
+
+def _notice_days(option: Node, legs: list[Leg]) -> list[str]:
+    notice = option.optional("NoticePeriod", words.count, 0)
+    calendar = option.optional("NoticeCalendar", words.calendar, words.NO_HOLIDAYS)
+    convention = option.optional("NoticeConvention", words.convention, "unadjusted")
+    days = [
+        _calendars.business_day(_calendars.business_days_later(day, -notice, calendar), calendar, convention)
+        for day in exercise_days(option)
+    ]
+    for day, leg in itertools.product(days, legs):
+        if start := next(
+            (x for x in leg.dates.days[:-1] if 0 < words.days_between(x, day) < 365 * HOLIDAY_ROLL), ""
+        ):
+            raise option.error(
+                f"the exercise on {day} misses the period that starts on {start}, which a job would enter"
+            )
+    return days
+
+
+def swaption(models: PricingModels, data: Node) -> Deal:
+    legs = [read_leg(models.market, node) for node in data.all("LegData")]
+    option = _option(models, data.child("OptionData"), legs, reverses=False)
+    deal = _deal({"": option}, legs, models.folder.today)
+    return deal._replace(maturity=option["exercises"][-1]) if option["settlement"] == "cash" else deal
+
+
+def callable_swap(models: PricingModels, data: Node) -> Deal:
+    legs = [read_leg(models.market, node) for node in data.all("LegData")]
+    call = _option(models, data.child("OptionData"), legs, reverses=True)
+    parts = {"swap": {"type": "legs", "legs": [leg.entries for leg in legs]}, "call": call}
+    return _deal(parts, legs, models.folder.today)
