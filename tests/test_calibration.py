@@ -275,7 +275,7 @@ def with_quote(name, tenor, rate):
             lambda: everything(SWAPTIONS | {"3Yx3Y": 0.002}),
             r"EUR\.volatility\.swaptions\.3Yx3Y: no volatility",
         ),
-        (lambda: everything(SWAPTIONS | {"3Yx2Y": 0.006}), r"3Yx2Y: expires on the same day as 3Yx3Y"),
+        (lambda: everything(SWAPTIONS | {"3Yx": 0.006}), r"3Yx: expected a tenor such as 1Yx9Y"),
         (
             lambda: everything(options=OPTIONS | {"3Y": 0.03}),
             r"EURUSD\.volatility\.options\.3Y: no volatility",

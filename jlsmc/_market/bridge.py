@@ -63,9 +63,10 @@ def exit_chance(
         return jnp.where(variance > 0, jnp.exp(safe_divide(-2 * a * b, variance)), 0)
 
     shifts = [side * k * width for k in range(1, _IMAGES + 1) for side in (1, -1)]
-    both = sum(image(shift, shift + first - last) for shift in shifts)
-    both -= sum(image(shift + first, shift + last) for shift in (shifts[0], *shifts[2:]))
-    return jnp.clip(chances[0] + chances[1] - both, jnp.maximum(*chances), 1)
+    even = sum(image(shift, shift + first - last) for shift in shifts)
+    # The image in the lower level itself is that level's own chance.
+    odd = sum(image(shift + first, shift + last) for shift in (shifts[0], *shifts[2:]))
+    return jnp.clip(chances[0] + chances[1] + odd - even, jnp.maximum(*chances), 1)
 
 
 def _diffusion_chance(first: Scalar, last: Scalar, variance: Scalar, slope: Scalar | None) -> Array:

@@ -53,7 +53,9 @@ def _styled(part: object, path: tuple[str, ...], tables: dict[str, list[tuple[st
         inner = list(found)
     else:
         return int(part) if isinstance(part, float) and part.is_integer() else part
-    fits = isinstance(found, list) or sum(len(f"{key}: {own}, ") for key, own in found.items()) < _LONGEST_LINE
+    fits = (
+        isinstance(found, list) or sum(len(f"{key}: {own}, ") for key, own in found.items()) < _LONGEST_LINE
+    )
     if fits and not any(isinstance(own, dict | list) for own in inner):
         found.fa.set_flow_style()
     return found

@@ -184,7 +184,7 @@ class Curves:
             return of("ReferenceCurve").times(self._given(segment).with_linear_zero_rates())
         if kind == "Discount Ratio":
             return of("BaseCurve").times(of("NumeratorCurve")).times(of("DenominatorCurve"), -1)
-        index = index_of(segment.child("IborIndex"))
+        index = index_of(self.folder, segment.child("IborIndex"))
         segment.skip("RfrIndex")
         if segment.find("Spread") is None and index.name != "EUR-EONIA":
             raise segment.error(f"needs the Spread of {index.name} over its fallback rate")
@@ -201,6 +201,7 @@ def _check_terms(curve: Node, *interpolations: tuple[str, str]) -> str:
     curve.one_of("InterpolationMethod", dict(interpolations)[variable])
     if curve.optional("YieldCurveDayCounter", words.day_count, "ACT/360") not in ("ACT/360", "ACT/365F"):
         raise curve.child("YieldCurveDayCounter").error("only A360 or A365 is supported")
+    curve.only("ExcludeT0FromInterpolation", words.flag, False)
     curve.one_of("ExtrapolationMethod", "ContinuousForward")
     curve.skip("Currency", "Tolerance", "Extrapolation", "BootstrapConfig", "MixedInterpolationCutoff")
     curve.check_read()

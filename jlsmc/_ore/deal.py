@@ -15,6 +15,8 @@ class Deal(NamedTuple):
     currency: str
     notional: float
     maturity: str
+    # If it is not the `currency` of the value.
+    notional_currency: str | None = None
 
 
 def position(node: Node) -> int:

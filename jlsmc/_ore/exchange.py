@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._market.fx import settlement_calendar, shortest_chain
+from .._market.fx import Pair, settlement_calendar, shortest_chain
 from .._market.indices import Conventions
 from . import words
 from .folder import Entries, Folder
@@ -25,23 +25,20 @@ class Exchanged(NamedTuple):
     projections: list[tuple[Conventions, Node]]
 
 
-def spot_of(folder: Folder, currency: str, other: str, needed_by: Node) -> tuple[tuple[str, str], Entries]:
-    """The pair of two currencies as it is quoted, or else as it follows from those that are."""
+def quoted_spots(folder: Folder, currency: str, other: str, needed_by: Node) -> list[tuple[Pair, int, float]]:
+    """The fewest quoted pairs whose product is the price of one currency in another, with their powers."""
     nodes = folder.table("FxSpots")
     pairs = {name: (name[:3], name[3:]) for name in nodes}
     chain = shortest_chain(pairs, currency, other)
     if chain is None:
         raise needed_by.error(f"today's market has no FxSpots that join {currency} and {other}")
-    if len(chain) == 1:
-        chain = [(chain[0][0], 1)]
-    spot = 1.0
+    found = []
     for name, power in chain:
         quote = folder.quotes.value("FX/RATE/{}/{}".format(*pairs[name]), nodes[name])
         if quote <= 0:
             raise nodes[name].error(f"its quote must be above 0, not {quote:g}")
-        spot *= quote**power
-    pair = pairs[chain[0][0]] if len(chain) == 1 else (currency, other)
-    return pair, {"spot": spot, "spot_lag": spot_terms(folder, pair).lag}
+        found.append((pairs[name], power, quote))
+    return found
 
 
 class SpotTerms(NamedTuple):
@@ -75,7 +72,7 @@ def exchanged(folder: Folder, curve: Node, segments: list[Node]) -> Exchanged:
     for segment in segments:
         skip_pillar_terms(segment)
         segment.only("Priority", words.count, 0)
-        segment.one_of("SpotRate", first.text("SpotRate"))
+        segment.one_of("SpotRate", *("FX/RATE/{}/{}".format(*own) for own in (pair, pair[::-1])))
         segment.one_of("DiscountCurve", first.optional("DiscountCurve", str, ""))
         if segment.text("Type") == "FX Forward":
             added = _points(folder, segment, pair)
@@ -115,7 +112,7 @@ def _points(folder: Folder, segment: Node, pair: tuple[str, str]) -> Entries:
 
 def _basis(folder: Folder, segment: Node, currency: str) -> tuple[Entries, list[tuple[Conventions, Node]]]:
     convention = folder.convention(segment.child("Conventions"), "CrossCurrencyBasis")
-    indices = [index_of(convention.child(f"{side}Index")) for side in ("Spread", "Flat")]
+    indices = [index_of(folder, convention.child(f"{side}Index")) for side in ("Spread", "Flat")]
     projections = []
     for side, index in zip(("Spread", "Flat"), indices, strict=True):
         convention.only(f"{side}Tenor", words.tenor, "3M" if index.overnight else index.tenor)

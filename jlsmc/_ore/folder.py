@@ -49,9 +49,10 @@ class Folder:
         self._tables: dict[tuple[str, str], dict[str, Node]] = {}
         self.attempt(self._check_setup)
 
-    def attempt(self, build: Callable[[], Built]) -> Built | None:
+    def attempt(self, build: Callable[..., Built], *arguments: object) -> Built | None:
+        """None if it fails, so that the reading goes on to the other problems."""
         try:
-            return build()
+            return build(*arguments)
         except JobError as error:
             self.problems |= dict.fromkeys(error.problems)
             return None
@@ -89,8 +90,11 @@ class Folder:
         given = [node for owner in owners if owner is not None for node in owner.all("baseCurrency")]
         if not given:
             raise self._master.error("needs an active npv or simulation analytic, with a baseCurrency")
-        if other := next((node for node in given if node.value != given[0].value), None):
-            raise other.error(f"a job has one reporting currency, and another analytic's is {given[0].value}")
+        for node in given:
+            if node.value != given[0].value:
+                self.warn(
+                    node, f"every amount is in {given[0].value}, since a job has one reporting currency"
+                )
         return given[0].value
 
     def paths(self, owner: Node, key: str) -> list[Path]:

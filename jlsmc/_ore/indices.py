@@ -3,7 +3,7 @@
 from .._market.indices import Conventions
 from .._market.known_indices import built_in
 from . import words
-from .folder import Entries
+from .folder import Entries, Folder
 from .nodes import Node
 
 # Where QuantLib's name is not ORE's without its currency, or with it.
@@ -17,31 +17,52 @@ _CEASED = {
 }
 
 
-def index_named(name: str, named_by: Node) -> Conventions:
+def index_named(folder: Folder, name: str, named_by: Node) -> Conventions:
+    """One that the conventions define, or else one of QuantLib's."""
+    defined = folder.conventions.get(name)
+    if defined is not None and defined.tag in ("IborIndex", "OvernightIndex"):
+        return _defined(name, defined)
     currency, family, *tenor = [*name.upper().split("-"), ""][:3] if "-" in name else ("", "")
     family = _FAMILIES.get(family, family)
     length = {"1Y": "12M", "1D": "", "ON": ""}.get(own := "".join(tenor), own)
     candidates = (built_in().get(prefix + family + length) for prefix in (currency, ""))
     found = next((own for own in candidates if own is not None and own.currency == currency), None)
     if found is None:
-        raise named_by.error(f"the index {name!r:.60} is not supported")
+        raise named_by.error(
+            f"the index {name!r:.60} is not known; define it by an IborIndex or OvernightIndex convention"
+        )
     return found._replace(name=name)
 
 
-def index_of(node: Node) -> Conventions:
-    return index_named(node.value, node)
+def _defined(name: str, convention: Node) -> Conventions:
+    is_term = convention.tag == "IborIndex"
+    tenor = (
+        convention.child("Id").parsed(lambda text: words.tenor(text.rpartition("-")[2])) if is_term else "ON"
+    )
+    calendar = convention.get("FixingCalendar", words.calendar)
+    day_count = convention.get("DayCounter", words.day_count)
+    lag = convention.get("SettlementDays", words.count)
+    if not is_term:
+        convention.only("SettlementDays", words.count, 0)
+    convention.skip("BusinessDayConvention", "EndOfMonth")
+    convention.check_read()
+    return Conventions(name, name.partition("-")[0], tenor, calendar, day_count, lag, lag, "1Y", day_count, 0)
 
 
-def traded_index(node: Node, today: str) -> Conventions:
+def index_of(folder: Folder, node: Node) -> Conventions:
+    return index_named(folder, node.value, node)
+
+
+def traded_index(folder: Folder, node: Node) -> Conventions:
     since = _CEASED.get("-".join(node.value.upper().split("-")[:2]))
-    if since is not None and today >= since:
+    if since is not None and folder.today >= since:
         raise node.error(f"{node.value} has ceased, and coupons on its fallback rate are not supported")
-    return index_of(node)
+    return index_of(folder, node)
 
 
-def with_swap(convention: Node) -> Conventions:
+def with_swap(folder: Folder, convention: Node) -> Conventions:
     """The index of a `Swap` or an `OIS` convention, with that swap as its standard one."""
-    index = index_of(convention.child("Index"))
+    index = index_of(folder, convention.child("Index"))
     index = index._replace(
         fixed_every=convention.optional("FixedFrequency", words.frequency, "1Y"),
         fixed_day_count=convention.get("FixedDayCounter", words.day_count),

@@ -16,8 +16,14 @@ from .pricing import PricingModels
 from .simulation import Simulation
 from .xva import Xva
 
-# Without a simulation, these scenarios serve only to value today the trades that have no formula.
-_TODAY_ONLY = {"count": 1024, "dates": [0]}
+# Without a simulation, the scenarios end within the hour. Their models only spread the points on which
+# today's values are fitted, for the trades that have no formula.
+_TODAY_ONLY = {"count": 4096, "dates": [0.0001]}
+_ANY_MODELS = {
+    "fx": {"type": "gbm", "volatility": "10%"},
+    "equities": {"type": "gbm", "volatility": "25%"},
+    "rates": {"type": "hull_white", "mean_reversion": 0, "volatility": "1%"},
+}
 
 
 class Translation(NamedTuple):
@@ -50,7 +56,7 @@ def translate(
         raise JobError(f"path: expected that of a master file such as Input/ore.xml, not {path!r:.60}")
     wanted = None if trades is None else [trades] if isinstance(trades, str) else list(trades)
     folder = Folder(Path(path).expanduser())
-    built = folder.attempt(lambda: _document(folder, wanted))
+    built = folder.attempt(_document, folder, wanted)
     if built is None or folder.problems:
         raise JobError(*folder.problems)
     document, booked, market = built
@@ -74,9 +80,10 @@ def _document(folder: Folder, wanted: list[str] | None) -> tuple[Entries, dict[s
     market = Market(folder)
     models = PricingModels(market)
     booked = read_trades(models, nodes)
-    scenarios: Entries = dict(_TODAY_ONLY)
     adjustments: Entries = {}
-    if folder.simulation is not None:
+    if folder.simulation is None:
+        scenarios = _todays_scenarios(market, booked)
+    else:
         simulation = Simulation(market, folder.simulation)
         scenarios = simulation.written(has_options=bool(models.entries))
         if (analytic := folder.active("xva")) is not None:
@@ -93,6 +100,15 @@ def _document(folder: Folder, wanted: list[str] | None) -> tuple[Entries, dict[s
         "trades": [trade for own in booked.values() for trade in own.trades],
     }
     return {key: part for key, part in parts.items() if part or key == "trades"}, booked, market
+
+
+def _todays_scenarios(market: Market, booked: dict[str, Booked]) -> Entries:
+    market.folder.warn(market.folder.setup, "no simulation is active, so the job gives only today's values")
+    models = {name: _ANY_MODELS[kind] for kind in ("fx", "equities") for name in market.entries[kind]}
+    for own in booked.values():
+        if any(trade["type"] == "swaption" for trade in own.trades):
+            models[own.deal.currency] = _ANY_MODELS["rates"]
+    return _TODAY_ONLY | {"models": models}
 
 
 def _sensitivities(folder: Folder) -> Entries:

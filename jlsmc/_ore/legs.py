@@ -12,6 +12,7 @@ from .market import Market
 from .nodes import Node
 from .schedules import Dates, dates_of
 
+KNOWN_FLOWS = ("Cashflow", "ZeroCouponFixed")
 # No fixing that a period needs is more days before its start, besides its lookback.
 _FIXING_DAYS = 10
 # ORE's allowance for holidays, when it decides whether a notional is due to fall again.
@@ -50,14 +51,37 @@ def side_of(node: Node) -> int:
     return -1 if node.get("Payer", words.flag) else 1
 
 
-def cash_flows(market: Market, node: Node) -> list[Entries]:
-    """Of a leg of the type `Cashflow`."""
+def known_flows(market: Market, node: Node) -> list[Entries]:
+    """Of a leg of one of the types `KNOWN_FLOWS`."""
     currency = market.currency(node.text("Currency"), node)
-    node.skip("DayCounter", "PaymentConvention")
-    amounts = node.all("CashflowData", "Cashflow", "Amount")
-    return [
-        payment(currency, _date(own, "date"), side_of(node) * own.parsed(words.number)) for own in amounts
-    ]
+    if node.text("LegType") == "Cashflow":
+        node.skip("DayCounter", "PaymentConvention")
+        amounts = node.all("CashflowData", "Cashflow", "Amount")
+        flows = [(_date(own, "date"), own.parsed(words.number)) for own in amounts]
+    else:
+        flows = _zero_coupons(market, node)
+    return [payment(currency, day, side_of(node) * amount) for day, amount in flows]
+
+
+def _zero_coupons(market: Market, node: Node) -> list[tuple[str, float]]:
+    """Each period's end pays the interest since the leg's start."""
+    dates = dates_of(market.folder, node.child("ScheduleData"))
+    data = node.child("ZeroCouponFixedLegData")
+    notionals, rates = by_period(node, "Notional", dates), by_period(data, "Rate", dates)
+    if not notionals or not rates:
+        raise node.error("needs a period, with its notional and its rate")
+    is_compounded = data.one_of("Compounding", "Compounded", "Simple") == "Compounded"
+    day_count = node.get("DayCounter", words.day_count)
+    years = itertools.accumulate(_calendars.accruals(day_count, dates.days, dates.calendar, None))
+    calendar = node.optional("PaymentCalendar", words.calendar, dates.calendar)
+    convention = node.optional("PaymentConvention", words.convention, "following")
+    lag = node.optional("PaymentLag", words.count, 0)
+    found = []
+    for day, notional, rate, time in zip(dates.days[1:], notionals, rates, years, strict=True):
+        growth = max(1 + rate, 0) ** time if is_compounded else 1 + rate * time
+        paid = words.advance(day, f"{lag}D", calendar, convention)
+        found.append((paid, notional * (growth - data.flag("SubtractNotional", True))))
+    return found
 
 
 def _date(node: Node, attribute: str) -> str:
@@ -141,7 +165,7 @@ def read_leg(market: Market, node: Node) -> Leg:
 
 def _floating(market: Market, leg: Leg, data: Node) -> Leg:
     today = market.folder.today
-    index = traded_index(data.child("Index"), today)
+    index = traded_index(market.folder, data.child("Index"))
     entries = leg.entries
     entries["index"] = market.index(index, data)
     spreads = by_period(data, "Spread", leg.dates)
@@ -157,7 +181,13 @@ def _floating(market: Market, leg: Leg, data: Node) -> Leg:
     else:
         data.only("FixingDays", words.count, index.fixing_lag)
         data.only("HasSubPeriods", words.flag, False)
-        data.only("IsInArrears", words.flag, False)
+        if data.flag("IsInArrears"):
+            if market.folder.simulation is None:
+                raise data.child("IsInArrears").error("its convexity needs the simulation's model of rates")
+            market.folder.warn(
+                data, "its convexity in arrears is the simulation's, and not that of cap volatilities"
+            )
+            entries["in_arrears"] = True
         data.skip("IncludeSpread", "IsAveraged")
     data.skip("TelescopicValueDates")
     data.only("NakedOption", words.flag, False)

@@ -6,12 +6,15 @@ and written as zero rates.
 
 from collections.abc import Callable
 
+import numpy as np
+
 from .._errors import JobError
+from .._market.fx import Pair
 from .._market.indices import Conventions
 from . import words
 from .curves import Curves
 from .equities import equity_of
-from .exchange import Exchanged, spot_of
+from .exchange import Exchanged, quoted_spots, spot_terms
 from .folder import Entries, Folder
 from .indices import declaration
 from .nodes import Node
@@ -64,9 +67,27 @@ class Market:
             return
         self._add_own_curve(currency, curve)
         if currency != self.folder.currency:
-            pair, entries = spot_of(self.folder, currency, self.folder.currency, needed_by)
+            pair, entries = self._spot(currency, needed_by)
             self.pairs[currency] = pair
             self.entries["fx"]["".join(pair)] = entries
+
+    def _spot(self, currency: str, needed_by: Node) -> tuple[Pair, Entries]:
+        """A cross is for delivery today, since the pairs that it follows from may settle on different days."""
+        folder = self.folder
+        chain = quoted_spots(folder, currency, folder.currency, needed_by)
+        if len(chain) == 1:
+            pair, _, quote = chain[0]
+            return pair, {"spot": quote, "spot_lag": spot_terms(folder, pair).lag}
+        spot = 1.0
+        for pair, power, quote in chain:
+            lag, calendar, _ = spot_terms(folder, pair)
+            days = np.array(
+                words.days_between(folder.today, words.advance(folder.today, f"{lag}D", calendar))
+            )
+            curves = (self.curves.named(folder.entry("DiscountingCurves", [own], needed_by)) for own in pair)
+            foreign, domestic = (self.curves.factors(curve).at(days) for curve in curves)
+            spot *= float(quote * np.exp(domestic - foreign)) ** power
+        return (currency, folder.currency), {"spot": spot, "spot_lag": 0}
 
     def _keeps_quotes(self, curve: Node, quotes: Exchanged) -> bool:
         known = self.own_curves.get(self.folder.currency)

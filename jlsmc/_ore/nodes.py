@@ -49,10 +49,10 @@ class Node:
         return found
 
     def find(self, *path: str) -> "Node | None":
-        first, *others = self.all(*path) or [None]
-        if others and others[0] is not None:
-            raise others[0].error("is repeated, and only one is supported")
-        return first
+        found = self.all(*path)
+        if len(found) > 1:
+            raise found[1].error("is repeated, and only one is supported")
+        return found[0] if found else None
 
     def child(self, *path: str) -> "Node":
         if (found := self.find(*path)) is None:

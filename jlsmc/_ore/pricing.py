@@ -2,6 +2,7 @@
 
 from .._market.indices import Conventions
 from . import volatilities, words
+from .exchange import spot_terms
 from .folder import Entries
 from .market import Market
 from .nodes import Node
@@ -28,6 +29,9 @@ class PricingModels:
                 "type": "black_scholes",
                 "volatility": read(self.folder, name, needed_by).written(),
             }
+            if not is_equity and spot_terms(self.folder, (name[:3], name[3:])).lag:
+                remark = f"options on {name} are on its rate for delivery at once, and not on the spot date"
+                self.folder.warn(needed_by, remark)
         return name
 
     def of_cap(self, index: Conventions, strike: float, needed_by: Node) -> str:

@@ -14,7 +14,7 @@ _FAR = 100
 
 def _leverages(data: Node, strike: float) -> tuple[float, float]:
     """Below the strike and above it."""
-    found = {}
+    found: dict[str, float] = {}
     for node in data.all("RangeBounds", "RangeBound"):
         low, high = (
             node.optional("RangeFrom", words.number, 0.0),
@@ -74,7 +74,7 @@ def tarf(models: PricingModels, data: Node) -> Deal:
     if gain <= 0 or loss < 0:
         raise data.child("RangeBounds").error("only gains on one side of the strike are supported")
     size = gain * data.get("FixingAmount", words.positive)
-    terms = {"type": "tarf", "option": "call" if is_call else "put", "strike": strike}
+    terms: Entries = {"type": "tarf", "option": "call" if is_call else "put", "strike": strike}
     terms |= {"target": target / size, "leverage": loss / gain}
     terms["fixings"] = observed_days(models.market, data, "ScheduleData", spot)
     return option_deal(models, data, spot, terms, size)

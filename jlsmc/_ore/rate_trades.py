@@ -9,7 +9,7 @@ from . import words
 from .deal import Deal, exercise_days, position, premium
 from .folder import Entries
 from .indices import traded_index
-from .legs import Leg, by_period, cash_flows, one_or_all, read_leg
+from .legs import KNOWN_FLOWS, Leg, by_period, known_flows, one_or_all, read_leg
 from .nodes import Node
 from .pricing import PricingModels
 
@@ -27,8 +27,10 @@ def swap(models: PricingModels, data: Node) -> Deal:
     market = models.market
     data.one_of("Settlement", "Physical", "Cash")
     nodes = data.all("LegData")
-    flows = [own for node in nodes if node.text("LegType") == "Cashflow" for own in cash_flows(market, node)]
-    legs = [read_leg(market, node) for node in nodes if node.text("LegType") != "Cashflow"]
+    flows = [
+        own for node in nodes if node.text("LegType") in KNOWN_FLOWS for own in known_flows(market, node)
+    ]
+    legs = [read_leg(market, node) for node in nodes if node.text("LegType") not in KNOWN_FLOWS]
     if not legs and not flows:
         raise data.error("needs LegData")
     options: dict[str, Entries] = {}
@@ -63,8 +65,10 @@ def _strips(
     index, data = leg.rate_index, leg.node.child("FloatingLegData")
     assert index is not None
     gearing = leg.entries.get("gearing", 1)
-    if index.overnight or gearing <= 0:
-        raise data.error(f"a {kind} on an overnight rate, or on a gearing below 0, is not supported")
+    if index.overnight or gearing <= 0 or "in_arrears" in leg.entries:
+        raise data.error(
+            f"a {kind} on an overnight rate, in arrears or on a gearing below 0 is not supported"
+        )
     spreads = by_period(data, "Spread", leg.dates) or [0.0] * len(strikes)
     strikes = [(strike - spread) / gearing for strike, spread in zip(strikes, spreads, strict=True)]
     days = leg.dates.days
@@ -109,7 +113,7 @@ def cap_floor(models: PricingModels, data: Node) -> Deal:
 
 def fra(models: PricingModels, data: Node) -> Deal:
     market = models.market
-    index = traded_index(data.child("Index"), market.folder.today)
+    index = traded_index(market.folder, data.child("Index"))
     data.one_of("Currency", index.currency)
     start, end = data.get("StartDate", words.date), data.get("EndDate", words.date)
     market.fixings(index.name, index.name, words.days_after(start, -10), data)
@@ -140,10 +144,11 @@ def _option(models: PricingModels, option: Node, legs: list[Leg], reverses: bool
     is_european = style == "European" or len(days) == 1
     settlement = "physical"
     if option.one_of("Settlement", "Physical", "Cash") == "Cash" and not reverses:
-        # ORE's engines pay the swap's value under either method.
-        option.one_of("SettlementMethod", "ParYieldCurve", "CollateralizedCashPrice")
-        settlement = "cash"
+        method = option.one_of("SettlementMethod", "ParYieldCurve", "CollateralizedCashPrice")
+        # ORE's engine for a Bermudan pays the swap's value under either method.
+        settlement = "par_yield" if method == "ParYieldCurve" and style == "European" else "cash"
     option.skip("OptionType", "PayOffAtExpiry", "SettlementMethod")
+    option.skip(*(f"ExerciseFeeSettlement{term}" for term in ("Period", "Calendar", "Convention")))
     spread = {"spread": floating[0].entries["spread"]} if "spread" in floating[0].entries else {}
     return {
         "type": "swaption",

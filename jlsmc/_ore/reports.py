@@ -133,15 +133,25 @@ class _Reports:
 
     def _npv(self, name: str) -> list[Cell]:
         node, deal, trades, netting_set, counterparty = self.booked[name]
-        value = sum(float(self.result.trades[trade["id"]].npv) for trade in trades)  # type: ignore[arg-type]
-        rate = 1.0
-        if (pair := self.market.pairs.get(deal.currency)) is not None:
-            rate = float(self.cube.factors["".join(pair)][0, 0]) ** (1 if pair[0] == deal.currency else -1)
+        value = float(np.sum([np.asarray(self.result.trades[trade["id"]].npv) for trade in trades]))
+        counted_in = deal.notional_currency or deal.currency
         return [
             *(name, node.text("TradeType"), deal.maturity, self._time(deal.maturity)),
-            *(value / rate, deal.currency, value, self.result.currency),
-            *(deal.notional, deal.currency, deal.notional * rate, netting_set, counterparty),
+            *(value / self._price_of(deal.currency), deal.currency, value, self.result.currency),
+            *(
+                deal.notional,
+                counted_in,
+                deal.notional * self._price_of(counted_in),
+                netting_set,
+                counterparty,
+            ),
         ]
+
+    def _price_of(self, currency: str) -> float:
+        """Today, in the reporting currency."""
+        if (pair := self.market.pairs.get(currency)) is None:
+            return 1.0
+        return float(self.cube.factors["".join(pair)][0, 0]) ** (1 if pair[0] == currency else -1)
 
     def _netted(
         self, job: Job, values: dict[str, dict[str, Float[np.ndarray, "dates scenarios"]]]
@@ -150,7 +160,7 @@ class _Reports:
         deflated = {
             name: {kind: own / numeraire for kind, own in parts.items()} for name, parts in values.items()
         }
-        return net(job, dataclasses.replace(self.cube, netted=deflated, numeraire=np.ones_like(numeraire)))
+        return net(job, dataclasses.replace(self.cube, netted=deflated, numeraire=np.ones_like(numeraire)))  # type: ignore[arg-type]
 
     def _deflated_sets(self) -> dict[str, Measures]:
         return self._netted(self.job, self.cube.netted)  # type: ignore[arg-type]
@@ -167,7 +177,7 @@ class _Reports:
             name: {"value": np.sum([self.cube.values[trade["id"]] for trade in own.trades], 0)}
             for name, own in self.booked.items()
         }
-        return self._netted(dataclasses.replace(self.job, trades=trades, netting_sets=sets), values)
+        return self._netted(dataclasses.replace(self.job, trades=tuple(trades), netting_sets=sets), values)
 
     def _basel(self, measures: Measures, maturity: str) -> list[Profile]:
         """EE, effective EE, and their means up to each date. Those are 0 after the maturity, as ORE's are."""

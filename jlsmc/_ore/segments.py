@@ -78,7 +78,7 @@ class _Reader:
         if (projection := self._another(segment.find("ProjectionCurve"))) is not None:
             raise projection.error("a segment that projects from another curve is not supported")
         if kind in _SWAPS:
-            return with_swap(convention)
+            return with_swap(self.folder, convention)
         if kind in _BASIS_SWAPS:
             return self._basis_swap(segment, convention)
         if kind == "Deposit":
@@ -86,11 +86,13 @@ class _Reader:
                 raise convention.error("only a deposit that is IndexBased is supported")
             term = self.folder.quotes.listed(segment)[-1][0][-1]
             name = convention.text("Index")
-            return index_named(name if term == "1D" else f"{name}-{term}", convention.child("Index"))
+            return index_named(
+                self.folder, name if term == "1D" else f"{name}-{term}", convention.child("Index")
+            )
         if kind == "Future":
             convention.one_of("OvernightIndexFutureNettingType", "Compounding")
             convention.one_of("DateGenerationRule", "IMM")
-        index = index_of(convention.child("Index"))
+        index = index_of(self.folder, convention.child("Index"))
         convention.check_read()
         return index
 
@@ -104,7 +106,7 @@ class _Reader:
             raise segment.error("a curve may have one segment of basis swaps, against one other curve")
         own = curves.index(None)
         indices = [
-            index_of(convention.find(f"{new}Index") or convention.child(f"{old}Index"))
+            index_of(self.folder, convention.find(f"{new}Index") or convention.child(f"{old}Index"))
             for new, old in (("Pay", "Long"), ("Receive", "Short"))
         ]
         other_curve = curves[1 - own]

@@ -1,5 +1,8 @@
 """The simulation's settings and its cross-asset model, as a job's scenarios."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from .. import _limits
@@ -18,6 +21,14 @@ _HARMLESS = (
 )
 # Hagan's volatility becomes Hull-White's in steps of so many years, up to the last exposure date.
 _STEP = 0.5
+
+
+class _Factor(NamedTuple):
+    """One of ORE's, with the job's `name` for it. `side` is -1 where the job's is its inverse."""
+
+    name: str
+    side: int
+    build: Callable[[str], Entries]
 
 
 class Simulation:
@@ -73,19 +84,18 @@ class Simulation:
     def _models(self) -> Entries:
         """ORE's exchange rates are prices in the reporting currency, so a pair quoted the other way flips."""
         market, reporting = self.market, self.folder.currency
-        factors = {f"IR:{currency}": (currency, 1, self._rates) for currency in list(market.own_curves)}
+        factors = {f"IR:{currency}": _Factor(currency, 1, self._rates) for currency in market.own_curves}
         for currency, pair in market.pairs.items():
-            factors[f"FX:{currency}{reporting}"] = "".join(pair), 1 if pair[0] == currency else -1, self._fx
-        factors |= {f"EQ:{name}": (name, 1, self._equity) for name in market.entries["equities"]}
-        models = {}
-        for name, _, build in factors.values():
-            models[name] = self.folder.attempt(lambda name=name, build=build: build(name))  # type: ignore[misc]
+            side = 1 if pair[0] == currency else -1
+            factors[f"FX:{currency}{reporting}"] = _Factor("".join(pair), side, self._fx)
+        factors |= {f"EQ:{name}": _Factor(name, 1, self._equity) for name in market.entries["equities"]}
+        models = {own.name: self.folder.attempt(own.build, own.name) for own in factors.values()}
         correlations = []
         for node in self._model.all("InstantaneousCorrelations", "Correlation"):
             names = [node.attributes.get(key, "") for key in ("factor1", "factor2")]
             if set(names) <= factors.keys() and (value := node.parsed(words.number)):
                 first, second = (factors[name] for name in names)
-                correlations.append([first[0], second[0], first[1] * second[1] * value])
+                correlations.append([first.name, second.name, first.side * second.side * value])
         return {"models": models, "correlations": correlations}
 
     def _block(self, group: str, kind: str, name: str) -> Node:
@@ -113,6 +123,7 @@ class Simulation:
         speed, slope = (value, 1.0) if is_speed else (0.0, value)
         is_hagans = volatility.one_of("VolatilityType", "Hagan", "HullWhite") == "Hagan"
         times, values = _pieces(volatility)
+        found: Entries | str
         if is_calibrated:
             found = self._swaptions(block, currency)
         elif is_hagans and speed:
@@ -184,7 +195,7 @@ def _is_calibrated(block: Node, parameter: Node) -> bool:
 
 
 def _check_at_the_money(basket: Node) -> None:
-    if set(basket.optional("Strikes", words.listed, [])) - {"ATM", "ATMF"}:
+    if set(words.listed(basket.optional("Strikes", str, ""))) - {"ATM", "ATMF"}:
         raise basket.child("Strikes").error("only a calibration at the money is supported")
 
 
@@ -195,7 +206,10 @@ def _pieces(parameter: Node) -> tuple[list[float], list[float]]:
         return list(map(words.number, words.listed(text)))
 
     parameter.skip("Calibrate")
-    times, values = parameter.optional("TimeGrid", numbers, []), parameter.get("InitialValue", numbers)
+    times, values = (
+        parameter.optional("TimeGrid", numbers, list[float]()),
+        parameter.get("InitialValue", numbers),
+    )
     if parameter.one_of("ParamType", "Constant", "Piecewise") == "Constant" or len(values) == 1:
         return [], values[:1]
     if len(values) != len(times) + 1:

@@ -94,7 +94,9 @@ def option_deal(models: PricingModels, data: Node, spot: Spot, terms: Entries, s
     maturity = (
         terms.get("expiry") or terms.get("payment") or (terms.get("fixings") or terms["observations"])[-1]
     )
-    return Deal({"": trade}, spot.currency, size * terms.get("amount", terms.get("strike", 0)), maturity)
+    return Deal(
+        {"": trade}, spot.currency, size * terms["amount" if "amount" in terms else "strike"], maturity
+    )
 
 
 def _expiry(option: Node, *styles: str) -> str:
@@ -124,7 +126,7 @@ def fx_forward(models: PricingModels, data: Node) -> Deal:
     if is_cash and index is not None:
         models.market.fixings(spot.name, index.value, day, settlement)
         trade |= {"type": "ndf", "currency": currency, "fixing": day}
-    return Deal({"": trade}, spot.currency, strike * bought, paid)
+    return Deal({"": trade}, spot.currency, bought, paid, spot.name[:3])
 
 
 def _settlement_day(folder: Folder, pair: str, settlement: Node, day: str) -> str:
@@ -181,11 +183,11 @@ def digital(models: PricingModels, data: Node) -> Deal:
     spot, inverted = _paying_spot(models.market, data)
     option = data.child("OptionData")
     strike = data.get("Strike", words.positive)
-    terms = {"type": "digital", "option": _call_or_put(option, inverted), "expiry": _expiry(option)}
+    terms: Entries = {"type": "digital", "option": _call_or_put(option, inverted), "expiry": _expiry(option)}
     terms |= {
         "strike": 1 / strike if inverted else strike,
         "amount": data.get("PayoffAmount", words.positive),
-    }  # type: ignore[dict-item]
+    }
     return option_deal(models, data, spot, terms, data.optional("Quantity", words.positive, 1.0))
 
 

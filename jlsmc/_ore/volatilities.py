@@ -6,7 +6,7 @@ import numpy as np
 
 from .._market.indices import Conventions
 from . import words
-from .equities import expiry_day
+from .equities import calendar_of, expiry_day
 from .folder import Entries, Folder
 from .indices import index_of, with_swap
 from .nodes import Node
@@ -96,8 +96,7 @@ def equity_volatilities(folder: Folder, name: str, needed_by: Node) -> SpotVolat
         surface.one_of(tag, "Flat")
     equity = surface.optional("EquityId", str, surface.text("CurveId"))
     prefix = f"EQUITY_OPTION/RATE_LNVOL/{equity}/{surface.text('Currency')}/"
-    calendar = surface.optional("Calendar", words.calendar, words.calendar(surface.text("Currency")))
-    found = _by_expiry(folder, surface, prefix, strikes, calendar)
+    found = _by_expiry(folder, surface, prefix, strikes, calendar_of(surface))
     surface.check_read()
     return found
 
@@ -150,7 +149,7 @@ def swaption_cube(folder: Folder, names: list[str], needed_by: Node) -> Swaption
         raise proxy.error("is not supported")
     swap_index = surface.child("SwapIndexBase")
     swap = folder.convention(folder.convention(swap_index, "SwapIndex").child("Conventions"), "Swap", "OIS")
-    index = with_swap(swap)
+    index = with_swap(folder, swap)
     key = "/".join([index.currency, *(node.value for node in surface.all("QuoteTag"))])
     expiries, tenors = _tenors(surface, "OptionTenors"), _tenors(surface, "SwapTenors")
     terms = _quoted_as(folder, surface, [f"SWAPTION/SHIFT/{key}/{tenor}" for tenor in tenors])
@@ -192,7 +191,7 @@ def cap_volatilities(folder: Folder, index: Conventions, strike: float, needed_b
     surface = folder.configuration("CapFloorVolatility", entry)
     if (proxy := surface.find("ProxyConfig")) is not None:
         raise proxy.error("is not supported")
-    quoted_on = index_of(surface.find("Index") or surface.child("IborIndex"))
+    quoted_on = index_of(folder, surface.find("Index") or surface.child("IborIndex"))
     if quoted_on.name != index.name:
         raise needed_by.error(f"the cap volatilities are quoted on {quoted_on.name}, and not on {index.name}")
     terms = _quoted_as(folder, surface, [f"CAPFLOOR/SHIFT/{index.currency}/{index.tenor}"])
@@ -203,7 +202,7 @@ def cap_volatilities(folder: Folder, index: Conventions, strike: float, needed_b
     place = int(np.searchsorted(strikes, strike))
     near = strikes[max(place - 1, 0) : place + 1]
     prefix = f"CAPFLOOR/{_QUOTE_TYPES[surface.text('VolatilityType')]}/{index.currency}"
-    caps = {}
+    caps: dict[str, str] = {}
     for tenor in _tenors(surface, "Tenors"):
         row = folder.quotes.under(f"{prefix}/{tenor}/{index.tenor}/0/0/")
         given = {float(name): value for name, value in row.items() if words.is_number(name)}

@@ -26,6 +26,7 @@ _CALENDARS = {
     "Canada": "CA CAN CAD CATO TRB",
     "Chile": "CL CHL CLP",
     "China": "CN CHN CNY CNH",
+    "China.IB": "CN-IB",
     "CzechRepublic": "CZ CZE CZK",
     "Denmark": "DK DNK DKK DEN",
     "Finland": "FI FIN",

@@ -2,10 +2,9 @@
 
 import itertools
 
-from .._errors import JobError
 from . import words
-from .equities import expiry_day
-from .folder import Entries, Folder
+from .credit import credit_of
+from .folder import Entries
 from .market import Market
 from .nodes import Node
 from .portfolio import Booked
@@ -19,6 +18,7 @@ _HARMLESS = (
     *("csaFile", "collateralBalancesFile", "fullInitialCollateralisation", "calculationType"),
     "mporCashFlowMode",
 )
+_SIDES = ("theirs", "Receive"), ("ours", "Pay")
 # These only add reports, or columns of them.
 _NOT_COMPUTED = ("colva", "collateralFloor", "kva", "cvaSensi")
 
@@ -36,7 +36,7 @@ class Xva:
         found: Entries = {"netting_sets": self._netting_sets(trades)}
         if analytic.flag("dva") or (analytic.flag("fva") and analytic.find("dvaName")):
             name = analytic.child("dvaName")
-            found["own_credit"] = folder.attempt(lambda: credit_of(folder, name.value, name))
+            found["own_credit"] = folder.attempt(credit_of, folder, name.value, name)
         if analytic.flag("fva"):
             found["funding"] = folder.attempt(self._funding)
         found["report"] = {"pfe": [analytic.optional("quantile", words.number, 0.95)]}
@@ -52,7 +52,7 @@ class Xva:
                 analytic.child("allocationMethod"), "is not computed; see the job's report.allocation"
             )
         for name in ("dim", "mva", "flipViewXVA", "dynamicCredit", "firstMporCollateralAdjustment"):
-            self.folder.attempt(lambda name=name: analytic.only(name, words.flag, False))  # type: ignore[misc]
+            self.folder.attempt(analytic.only, name, words.flag, False)
         analytic.skip(*_HARMLESS, "cva", "dva", "fva")
         analytic.skip(
             *(node.tag for node in analytic.children if node.tag.startswith(("dim", "kva", "cvaSensi")))
@@ -82,8 +82,7 @@ class Xva:
                 )
                 self.folder.problems[trade.node.remark(problem)] = None
         return {
-            name: self.folder.attempt(lambda own=own: self._netting_set(own, definitions))  # type: ignore[misc]
-            for name, own in firsts.items()
+            name: self.folder.attempt(self._netting_set, own, definitions) for name, own in firsts.items()
         }
 
     def _netting_set(self, trade: Booked, definitions: dict[str, Node]) -> Entries:
@@ -130,11 +129,18 @@ class Xva:
 
     def _margin_period(self, details: Node) -> Entries:
         period = details.get("MarginPeriodOfRisk", words.tenor)
-        if (lag := self.simulation.parameters.find("CloseOutLag")) is not None:
-            raise lag.error("is not supported; the calculationType Symmetric needs no close-out dates")
-        kind = self.analytic.one_of("calculationType", "Symmetric", "NoLag")
-        self.analytic.one_of("mporCashFlowMode", "BothPay")
-        return {"margin_period": period if kind == "Symmetric" else 0}
+        parameters = self.simulation.parameters
+        if (lag := parameters.find("CloseOutLag")) is None:
+            kind = self.analytic.one_of("calculationType", "Symmetric", "NoLag")
+            self.analytic.one_of("mporCashFlowMode", "BothPay")
+            return {"margin_period": period if kind == "Symmetric" else 0}
+        self.analytic.child("calculationType")
+        self.analytic.one_of("calculationType", "NoLag")
+        flows = self.analytic.one_of("mporCashFlowMode", "NonePay", "BothPay")
+        is_sticky = parameters.one_of("MporMode", "StickyDate", "ActualDate") == "StickyDate"
+        self.folder.warn(lag, "each exposure date is that of a close-out, and not of the default before it")
+        is_paid = flows == "BothPay" and not is_sticky
+        return {"margin_period": lag.parsed(words.tenor), "flows": "paid" if is_paid else "unpaid"}
 
     def _balance(self, netting_set: str) -> Entries:
         if self.analytic.find("collateralBalancesFile") is not None:
@@ -147,41 +153,3 @@ class Xva:
                     node.check_read()
                     return {"balance": balance}
         return {} if self.analytic.flag("fullInitialCollateralisation") else {"balance": 0}
-
-
-_SIDES = ("theirs", "Receive"), ("ours", "Pay")
-
-
-def credit_of(folder: Folder, name: str, needed_by: Node) -> Entries:
-    curve = folder.configuration("DefaultCurve", folder.entry("DefaultCurves", [name], needed_by))
-    terms = curve.find("Configurations", "Configuration") or curve
-    terms.child("Type")
-    kind = terms.one_of("Type", "HazardRate", "SpreadCDS")
-    recovery = terms.child("RecoveryRate")
-    is_given = words.is_number(recovery.value)
-    found: Entries = {
-        "recovery": float(recovery.value) if is_given else folder.quotes.value(recovery.value, recovery)
-    }
-    convention = folder.convention(terms.child("Conventions"), "CDS")
-    quotes = {}
-    for parts, value, node in folder.quotes.listed(terms):
-        if not words.is_tenor(parts[-1]):
-            raise node.error("only a quote by tenor is supported")
-        if words.years(parts[-1]):
-            quotes[words.tenor(parts[-1])] = words.percent(value)
-    if not quotes:
-        raise JobError(curve.remark("has no quotes"))
-    tenors = sorted(quotes, key=words.years)
-    if kind == "SpreadCDS":
-        convention.only("Frequency", words.frequency, "3M")
-        convention.only("DayCounter", words.day_count, "ACT/360")
-        found["cds"] = {tenor: quotes[tenor] for tenor in tenors}
-    else:
-        terms.only("DayCounter", words.day_count, "ACT/365F")
-        calendar = convention.optional("Calendar", words.calendar, words.NO_HOLIDAYS)
-        days = [expiry_day(folder.today, tenor, calendar) for tenor in tenors]
-        found["hazard_rate"] = {"times": days, "hazard_rates": [quotes[tenor] for tenor in tenors]}
-    terms.skip("DiscountCurve", "DayCounter", "BootstrapConfig", "Extrapolation", "AllowNegativeRates")
-    curve.skip("Currency")
-    curve.check_read()
-    return found

@@ -1,6 +1,7 @@
 """What a trade is: a small state machine, run alike along a scenario's past and an inner future."""
 
 import abc
+import inspect
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -131,7 +132,7 @@ class Trade(Spec):
         """A field that replaced one of these would also move, unnoticed, among the positional arguments."""
         super().__init_subclass__(**options)
         for name in ("premium", "break_date"):
-            if name in cls.__annotations__:
+            if name in inspect.get_annotations(cls):
                 raise JobError(
                     f"{cls.__name__}.{name}: is a key of every trade; give your field another name"
                 )

@@ -1,0 +1,21 @@
+<NettingSetDefinitions>
+  <NettingSet><NettingSetId>OPEN</NettingSetId><ActiveCSAFlag>false</ActiveCSAFlag></NettingSet>
+  <NettingSet>
+    <NettingSetId>SECURED</NettingSetId><ActiveCSAFlag>true</ActiveCSAFlag>
+    <CSADetails>
+      <Bilateral>Bilateral</Bilateral>
+      <CSACurrency>EUR</CSACurrency>
+      <Index>EUR-ESTER</Index>
+      <ThresholdPay>5000</ThresholdPay>
+      <ThresholdReceive>20000</ThresholdReceive>
+      <MinimumTransferAmountPay>0</MinimumTransferAmountPay>
+      <MinimumTransferAmountReceive>0</MinimumTransferAmountReceive>
+      <IndependentAmount><IndependentAmountHeld>0</IndependentAmountHeld><IndependentAmountType>FIXED</IndependentAmountType></IndependentAmount>
+      <MarginingFrequency><CallFrequency>1D</CallFrequency><PostFrequency>1D</PostFrequency></MarginingFrequency>
+      <MarginPeriodOfRisk>0W</MarginPeriodOfRisk>
+      <CollateralCompoundingSpreadReceive>0</CollateralCompoundingSpreadReceive>
+      <CollateralCompoundingSpreadPay>0</CollateralCompoundingSpreadPay>
+      <EligibleCollaterals><Currencies><Currency>EUR</Currency></Currencies></EligibleCollaterals>
+    </CSADetails>
+  </NettingSet>
+</NettingSetDefinitions>

@@ -1,0 +1,143 @@
+"""What is read of a folder, and what is refused."""
+
+import re
+
+import numpy as np
+import ore_books as books
+import pytest
+from ore_books import xml
+
+import jlsmc
+from jlsmc._input import encode
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* line [0-9]+, ")
+SWAP = {"swap": books.TRADES["swap"]}
+# Funding would need a curve to be solved at every reading.
+NO_FVA = ('name="fva">Y', 'name="fva">N')
+
+
+def read(root, trades=SWAP, sets=None, **edits):
+    return jlsmc.read_ore(books.folder(root, trades, sets, **{"ore": NO_FVA} | edits))
+
+
+def test_only_what_the_chosen_trades_need_is_built(tmp_path):
+    trades = SWAP | {"bond": ("Bond", xml(SecurityId="B")), "fx forward": books.TRADES["fx forward"]}
+    master = books.folder(tmp_path, trades, ore=NO_FVA, curves=("FX Forward", "Something Else"))
+    job = jlsmc.read_ore(master, trades=["swap"])
+    assert set(job.market.curves) == {"EUR", "EUR-EURIBOR-6M", "EUR-CMS-10Y"}
+    assert list(job.scenarios.models) == ["EUR"] and not job.market.fx
+    with pytest.raises(jlsmc.JobError, match="did you mean 'swap'"):
+        jlsmc.read_ore(master, trades=["swop"])
+
+
+def test_all_that_is_not_supported_comes_in_one_message_by_line_and_id(tmp_path):
+    surprise = books.floating("true", books.WEEKS_OLD, "EUR-ESTER", xml(Novelty="7"))
+    trades = {
+        "bond": ("Bond", xml(SecurityId="B")),
+        "novel": ("Swap", xml(LegData=surprise)),
+        "forward": books.TRADES["fx forward"],
+        "other forward": books.TRADES["fx forward"],
+    }
+    edits = {"curves": ("FX Forward", "Something Else"), "ore": ('name="dva">Y', 'name="dim">Y')}
+    with pytest.raises(jlsmc.JobError) as caught:
+        read(tmp_path, trades, simulation=("<ReversionType>HullWhite", "<ReversionType>Mine"), **edits)
+    expected = (
+        "Trade bond, TradeType: 'Bond'",
+        "Trade novel, Novelty: is not supported",
+        "YieldCurve USD-IN-EUR, Type: 'Something Else' .* needed by forward .like other forward",
+        "ReversionType: 'Mine'",
+        "Analytic xva, dim: 'Y'",
+    )
+    for problem, pattern in zip(caught.value.problems, expected, strict=True):
+        assert re.search(pattern, problem)
+        file, line, tag = re.match(r"(\S+) line (\d+), (?:.*?, )?(\w+):", problem).groups()
+        assert tag in (tmp_path / "Input" / file).read_text().splitlines()[int(line) - 1]
+
+
+@pytest.mark.parametrize(
+    ("edits", "message"),
+    [
+        (
+            {"portfolio": ("<Portfolio>", '<!DOCTYPE a [<!ENTITY b "c">]><Portfolio>')},
+            "line 1: has a DOCTYPE",
+        ),
+        ({"portfolio": ("<Portfolio>", "<Portfolio>" + "<a>" * 40)}, "nested more than 32"),
+        ({"portfolio": ("</Portfolio>", "")}, r"portfolio\.xml line \d+: is not XML"),
+        ({"portfolio": ("<Rate>0.025", "<Rate>2,5")}, "Trade swap, Rate: expected a number, not '2,5'"),
+        ({"portfolio": ("2030-09-15", "2030-02-30")}, "EndDate: 2030-02-30 is not a date"),
+        ({"portfolio": ("2030-09-15", "2020-09-15")}, "Trade swap, Rules: .*later than"),
+        ({"portfolio": ("<Payer>true</Payer>", "<Payer>true</Payer>" * 2)}, "Payer: is repeated"),
+        ({"portfolio": ("OPEN", "NONE")}, "Trade swap: its netting set, 'NONE', is not in the csaFile"),
+        ({"fixings": ("2025-09-11", "2025-09-10")}, r"portfolio\.xml line 2, Trade swap: .*2025-09-11"),
+        (
+            {"market": ("EUR/2D/6M/5Y", "EUR/2D/6M/6Y")},
+            "YieldCurve E6M, Quote: .* no IR_SWAP/RATE/EUR/2D/6M/5Y",
+        ),
+        ({"market": (" 0.0229", "")}, r"market\.txt line \d+: expected a date, a name and a number"),
+        (
+            {"curves": ("</Segments>", "</Segments><InterpolationMethod>Cubic</InterpolationMethod>")},
+            "'Cubic'",
+        ),
+        ({"ore": ("curves.xml", "lost.xml")}, r"lost\.xml: no such file"),
+        (
+            {"ore": ("<Setup>", '<Setup><Parameter name="iborFallbackConfig">x</Parameter>')},
+            "iborFallbackConfig",
+        ),
+        ({"simulation": ("20,3M", "2000000,1D")}, "Grid: .* at most 10,000"),
+    ],
+)
+def test_a_fault_is_named(tmp_path, edits, message):
+    with pytest.raises(jlsmc.JobError, match=message):
+        read(tmp_path, **edits)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_as_windows_saves_them_give_the_same_job(tmp_path, encoding):
+    trades = {"Zürich €": SWAP["swap"]}
+    clean = read(tmp_path, trades)
+    for path in (tmp_path / "Input").iterdir():
+        text = "\n" + path.read_text("utf-8")
+        path.write_text(
+            text.replace(" ", ",") if path.name == "fixings.txt" else text, encoding, newline="\r\n"
+        )
+    assert encode(jlsmc.read_ore(tmp_path / "Input/ore.xml")) == encode(clean)
+    assert clean.trades[0].id == "Zürich €"
+
+
+def test_an_added_holiday_is_refused_only_where_it_would_move_a_date(tmp_path):
+    setting = ("<Setup>", '<Setup><Parameter name="calendarAdjustment">days.xml</Parameter>')
+    master = books.folder(tmp_path, SWAP, simulated=False, ore=setting)
+    days = '<CalendarAdjustments><Calendar name="EUR">{}</Calendar></CalendarAdjustments>'
+    master.with_name("days.xml").write_text(days.format(xml(AdditionalHolidays=xml(Date="2027-09-14"))))
+    assert jlsmc.read_ore(master).trades
+    master.with_name("days.xml").write_text(days.format(xml(AdditionalHolidays=xml(Date="2027-09-15"))))
+    with pytest.raises(jlsmc.JobError, match="may move its dates"):
+        jlsmc.read_ore(master)
+
+
+def test_hagans_volatility_gives_the_factor_the_variance_that_it_has_in_ore(tmp_path):
+    job = read(tmp_path, {"forward": books.TRADES["fx forward"]})
+    model = job.scenarios.models["USD"]
+    ends = jlsmc.Clock().times(model.volatility.times)
+    growth = np.diff(np.exp(2 * 0.04 * np.append(0, ends))) / (2 * 0.04)
+    variances = np.cumsum(np.asarray(model.volatility.values) ** 2 * growth)
+    expected = 0.008**2 * np.minimum(ends, 1) + 0.01**2 * np.maximum(ends - 1, 0)
+    np.testing.assert_allclose(variances[:-1], expected[:-1], rtol=1e-9)
+    # ORE's factor is the price of USD, and the job's pair that of EUR.
+    assert {(own.first, own.second): own.value for own in job.scenarios.correlations}["EUR", "EURUSD"] == -0.4
+
+
+def test_one_way_collateral_its_balance_and_a_break_are_kept(tmp_path):
+    extra = (
+        '<Parameter name="collateralBalancesFile">held.xml</Parameter><Parameter name="exerciseNextBreak">Y'
+    )
+    edits = {"ore": ('<Parameter name="fva">Y', extra), "netting": (">Bilateral<", ">CallOnly<")}
+    action = xml(Type="Break", Owner="Mutual", Schedule=books.rules("2025-09-15", "2030-09-15", "2Y"))
+    edits["portfolio"] = "<SwapData>", xml(TradeActions=xml(TradeAction=action)) + "<SwapData>"
+    master = books.folder(tmp_path, SWAP, {"swap": "SECURED"}, **edits)
+    balance = xml(NettingSetId="SECURED", Currency="EUR", InitialMargin=0, VariationMargin=750)
+    master.with_name("held.xml").write_text(xml(CollateralBalances=xml(CollateralBalance=balance)))
+    job = jlsmc.read_ore(master)
+    terms = job.netting_sets["SECURED"].collateral
+    assert (terms.threshold.theirs, terms.threshold.ours, terms.balance) == (20000, "none", 750)
+    assert job.trades[0].break_date == "2027-09-15"
