@@ -8,7 +8,12 @@ import subprocess
 import sys
 import tempfile
 
-QUICK = ("--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false")
+QUICK = (
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_llvm_disable_expensive_passes=true",
+)
 
 
 def accepted(flags):
@@ -24,6 +29,8 @@ if "JLSMC_CACHE_DIR" not in os.environ:
     # The workers inherit it, and so share what they compile.
     os.environ["JLSMC_CACHE_DIR"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["JLSMC_CACHE_DIR"], ignore_errors=True)
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tracing makes millions of objects that live on, and the collector would walk them again and again.

@@ -81,6 +81,25 @@ def test_each_fx_quotes_own_trade_is_worth_nothing(today):
     np.testing.assert_allclose(npvs(own_trades(today), today=today), 0, atol=1e-4)
 
 
+@pytest.mark.parametrize(("spread_on", "side"), [("own", 1), ("other", -1)])
+def test_quoted_swaps_stay_at_par_once_todays_rates_have_fixed(spread_on, side):
+    basis = {"index": "EURIBOR6M", "spreads": {"3Y": side * 0.001}, "spread_on": spread_on}
+    curves = {
+        "EUR": 0.02,
+        "EURIBOR6M": jlsmc.Curve(quotes={"6M": 0.021, "3Y": 0.024}),
+        "EURIBOR3M": jlsmc.Curve(basis=basis),
+    }
+    market = jlsmc.Market("EUR", curves, fixings={"EURIBOR6M": {TODAY: 0.03}, "EURIBOR3M": {TODAY: 0.01}})
+    start = ql.TARGET().advance(date(TODAY), 2, ql.Days)
+    periods = {"start": start.ISO(), "end": (start + ql.Period("3Y")).ISO(), "roll": "backward"}
+    legs = [
+        jlsmc.Leg("EUR", way, 1e6, periods | {"every": tenor}, index=f"EURIBOR{tenor}", spread=spread)
+        for way, tenor, spread in (("pay", "3M", 0.001 * (side > 0)), ("receive", "6M", -0.001 * (side < 0)))
+    ]
+    swap = jlsmc.Swap(index="EURIBOR6M", side="payer", notional=1e6, fixed_rate=0.024, end="3Y", id="swap")
+    np.testing.assert_allclose(npvs([swap, jlsmc.Legs(legs, id="basis")], market), 0, atol=1e-4)
+
+
 def test_forward_points_imply_quantlibs_curve():
     theirs, _ = their_market()
     calendar = ql.JointCalendar(ql.TARGET(), ql.UnitedStates(ql.UnitedStates.Settlement))

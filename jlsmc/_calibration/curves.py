@@ -31,12 +31,14 @@ class Instrument(NamedTuple):
     """A basis swap pays `flows` and its quote against `others`, which are on a curve that is known.
 
     `given` is added to the log of the first flow's growth: past fixings, or a future's convexity.
+    `other_given` is the same of the first of the `others`.
     """
 
     flows: Flows
     others: Flows = _NO_FLOWS
     side: float = 1.0
     given: Scalar = 0.0
+    other_given: Scalar = 0.0
 
 
 class Known(NamedTuple):
@@ -63,12 +65,13 @@ def bootstrap(
     The quotes are in the order of their last payments. `curves` discount them, unless the curve does as its
     `own`, and project their other legs.
     """
-    flows, others, sides, given = instruments
+    flows, others, sides, given, other_given = instruments
     discounting, other = curves
     pillars = flows.payments.max(1)
     payments = jnp.concatenate([flows.payments, others.payments], 1)
     discounts = discounting.log_discount(payments)
-    other_interest = jnp.expm1(other.log_discount(others.starts) - other.log_discount(others.ends))
+    other_growth = other.log_discount(others.starts) - other.log_discount(others.ends)
+    other_interest = jnp.expm1(other_growth.at[:, 0].add(other_given))
 
     def par_rate(k: Scalar, forwards: Vector) -> Scalar:
         starts, ends, _, accruals = take(flows, k)
@@ -127,6 +130,18 @@ def _period(clock: Clock, known: Known, start: str, end: str) -> Instrument:
     )
 
 
+def _after_fixing(clock: Clock, past: PastRates, index: Conventions, flows: Flows) -> tuple[Flows, Scalar]:
+    """A swap that starts on the spot date has its first term rate fixed, once today's fixing is given."""
+    today = clock.valuation_date
+    if index.overnight or today is None or index.fixing_day(start := index.spot(today)) != today:
+        return flows, 0.0
+    end = min(index.later(start, index.tenor), clock._nearest_day(float(flows.ends[0])))
+    accrued = past.of_term(index, start, end)
+    if not accrued.fixings:
+        return flows, 0.0
+    return flows._replace(starts=np.append(clock.time(end), flows.starts[1:])), accrued.growth  # type: ignore[arg-type]
+
+
 def _futures(clock: Clock, curve: Curve, known: Known) -> list[Instrument]:
     index = known.rate_index
     assert index is not None
@@ -151,16 +166,22 @@ def _quotes_of(clock: Clock, curve: Curve, known: Known) -> list[_Quotes]:
         return [_Quotes("par_yields", curve.tenors, curve.par_yields, curve.par_yields, bonds)]
 
     def quoted(label: str) -> Instrument:
-        return (
-            _period(clock, known, *label.split("/"))
-            if "/" in label
-            else Instrument(quoted_on(clock, index, label))
-        )
+        if "/" in label:
+            return _period(clock, known, *label.split("/"))
+        flows = quoted_on(clock, index, label)
+        # A deposit or an FRA has one flow of each kind.
+        if len(flows.ends) <= 2:
+            return Instrument(flows)
+        flows, given = _after_fixing(clock, known.past, index, flows)
+        return Instrument(flows, given=given)
 
     def against_other(tenor: str) -> Instrument:
         assert known.other is not None and curve.basis is not None
         side = -1.0 if curve.basis.spread_on == "own" else 1.0
-        return Instrument(*basis_swap(clock, index, known.other[0], curve.basis, tenor), side)
+        own, theirs = basis_swap(clock, index, known.other[0], curve.basis, tenor)
+        own, given = _after_fixing(clock, known.past, index, own)
+        theirs, other_given = _after_fixing(clock, known.past, known.other[0], theirs)
+        return Instrument(own, theirs, side, given, other_given)
 
     found = []
     if curve.quotes is not None:
@@ -185,8 +206,8 @@ def curve_from(clock: Clock, curve: Curve, known: Known) -> tuple[Times, Vector,
     times = np.array([own.flows.payments.max() for own in instruments])
     order = by_time(times, paths, "ends")
     places, real = padded(order)
-    flows, others, sides, given = zip(*(instruments[k] for k in places), strict=True)
-    table = Instrument(stacked(flows), stacked(others, 1), np.array(sides), stack_numbers(given))  # type: ignore[arg-type]
+    flows, others, sides, *given = zip(*(instruments[k] for k in places), strict=True)
+    table = Instrument(stacked(flows), stacked(others, 1), np.array(sides), *map(stack_numbers, given))  # type: ignore[arg-type]
     nothing = PillarCurve.padded(np.ones(1), np.zeros(1))  # type: ignore[arg-type]
     curves = known.discounting or nothing, nothing if known.other is None else known.other[1]
     zeros, model = solved(

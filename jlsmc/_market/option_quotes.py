@@ -16,8 +16,8 @@ from .quotes import Quoted, tenor_label, tenors_key, time_label
 _STRIKE = re.compile(r"[0-9]{1,12}(\.[0-9]{1,20})?(e-[0-9]{1,2})?")
 _DELTA = re.compile(r"([1-4]?[0-9])D? ?(C|P|RR|BF)")
 _RATE_STRIKE = re.compile(r"(ATM)?([-+]?[0-9]{1,4}(?:\.[0-9]{1,12})?)(%|BP)")
-# A cube has some twenty expiries and tenors, and ten strikes.
-_MOST_IN_A_CUBE = 4096
+# A cube has some twenty expiries and tenors, and as many strikes.
+_MOST_IN_A_CUBE = 8192
 _MOST_NORMAL = 1
 
 

@@ -1,7 +1,6 @@
 """Default curves, as the credit of a job's parties."""
 
 from . import words
-from .equities import expiry_day
 from .folder import Entries, Folder
 from .nodes import Node
 
@@ -33,7 +32,7 @@ def credit_of(folder: Folder, name: str, needed_by: Node) -> Entries:
     else:
         terms.only("DayCounter", words.day_count, "ACT/365F")
         calendar = convention.optional("Calendar", words.calendar, words.NO_HOLIDAYS)
-        days = [expiry_day(folder.today, tenor, calendar) for tenor in tenors]
+        days = [words.advance(folder.today, tenor, calendar) for tenor in tenors]
         found["hazard_rate"] = {"times": days, "hazard_rates": [quotes[tenor] for tenor in tenors]}
     terms.skip("DiscountCurve", "DayCounter", "BootstrapConfig", "Extrapolation", "AllowNegativeRates")
     curve.skip("Currency")

@@ -143,6 +143,7 @@ class Curves:
         """The curve that projects the index `name`, or that discounts the currency `name`."""
         flow = {"currency": market["currency"], "side": "pay", "notional": 1, "rate": 0, "periods": ["1Y"]}
         trades = [{"id": "any", "type": "legs", "legs": [flow]}]
+        market["fixings"] = {own: self.folder.todays_fixing(own) for own in market["indices"]}
         document = {"valuation_date": self.folder.today, "market": market, "scenarios": {"count": 2}}
         try:
             job = decode(document | {"trades": trades})
@@ -181,6 +182,7 @@ class Curves:
 
         kind = segment.text("Type")
         if kind == "Zero Spread":
+            self.folder.convention(segment.child("Conventions"), "Zero").one_of("Compounding", "Continuous")
             return of("ReferenceCurve").times(self._given(segment).with_linear_zero_rates())
         if kind == "Discount Ratio":
             return of("BaseCurve").times(of("NumeratorCurve")).times(of("DenominatorCurve"), -1)

@@ -12,16 +12,6 @@ from .folder import Entries
 from .nodes import Node
 
 
-def expiry_day(today: str, text: str, calendar: str = words.NO_HOLIDAYS) -> str:
-    """Of a quote that ends in a tenor or in a date."""
-    return words.advance(today, text, calendar) if words.is_tenor(text) else words.date(text)
-
-
-def calendar_of(configuration: Node) -> str:
-    """By default, that of its currency."""
-    return (configuration.find("Calendar") or configuration.child("Currency")).parsed(words.calendar)
-
-
 def equity_of(curves: Curves, curve: Node, own_curve: Node) -> Entries:
     """A job's forwards grow on `own_curve`, so its yield also takes up any gap to ORE's forecasting curve."""
     folder = curves.folder
@@ -29,11 +19,10 @@ def equity_of(curves: Curves, curve: Node, own_curve: Node) -> Entries:
     forecasting = curves.named(curve.child("ForecastingCurve"))
     kind = curve.one_of("Type", "DividendYield", "ForwardPrice", "NoDividends")
     day_count = curve.optional("DayCounter", words.day_count, "ACT/365F")
-    calendar = calendar_of(curve)
     logs = {}
     for parts, value, node in folder.quotes.listed(curve):
         try:
-            day = expiry_day(folder.today, parts[-1], calendar)
+            day = words.expiry(folder.today, parts[-1], "WeekendsOnly")
             days = words.days_between(folder.today, day)
             if kind == "ForwardPrice":
                 logs[days] = math.log(value / spot) + curves.factors(forecasting).at(np.array(days)).item()
@@ -47,7 +36,7 @@ def equity_of(curves: Curves, curve: Node, own_curve: Node) -> Entries:
     if (interpolation := curve.find("DividendInterpolation")) is not None:
         interpolation.one_of("InterpolationVariable", "Zero")
         interpolation.one_of("InterpolationMethod", "Linear")
-    curve.skip("Extrapolation", "DividendExtrapolation")
+    curve.skip("Calendar", "Extrapolation", "DividendExtrapolation")
     curve.check_read()
     if forecasting is not own_curve:
         yields = yields.times(curves.factors(own_curve)).times(curves.factors(forecasting), -1)

@@ -11,8 +11,8 @@ from .folder import Entries
 
 Days = Int[np.ndarray, " days"]
 Values = Float[np.ndarray, " days"]
-# A curve that is linear in zero rates is sampled so often, in days, up to two years and beyond them.
-_SHORT_STEP, _LONG_STEP, _SHORT_END = 14, 91, 730
+# A curve that is linear in zero rates is sampled until no log discount factor is further off than this.
+_LARGEST_GAP = 5e-6
 
 
 class Factors(NamedTuple):
@@ -41,10 +41,13 @@ class Factors(NamedTuple):
 
     def with_linear_zero_rates(self) -> "Factors":
         """Through the same points, with zero rates that are linear between them and flat beyond."""
-        first, last = self.days[[0, -1]]
-        steps = np.append(np.arange(0, _SHORT_END, _SHORT_STEP), np.arange(_SHORT_END, last, _LONG_STEP))
-        days = np.union1d(np.append(self.days, last + 365), steps[(first < steps) & (steps < last)])
-        return Factors(days, days * np.interp(days, self.days, self.logs / self.days))
+        rates = self.logs / self.days
+        lengths = np.diff(self.days)
+        # A chord misses a parabola by its curvature times a quarter of the chord's length squared.
+        pieces = np.ceil(np.sqrt(np.abs(np.diff(rates)) * lengths / (4 * _LARGEST_GAP))).clip(1, lengths)
+        steps = map(np.linspace, self.days, self.days[1:], pieces.astype(int) + 1)
+        days = np.unique(np.concatenate([self.days, *steps, self.days[-1:] + 365]).round()).astype(int)
+        return Factors(days, days * np.interp(days, self.days, rates))
 
     def written(self, today: str) -> Entries:
         """As a job's curve. A point that lies on the line between its neighbours is left out."""

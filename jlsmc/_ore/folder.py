@@ -120,6 +120,11 @@ class Folder:
         given = self.setup.find("fixingDataFile") is not None
         return read_fixings(self.paths(self.setup, "fixingDataFile") if given else [])
 
+    def todays_fixing(self, index: str) -> dict[str, float]:
+        """By its date; or nothing, if there is none or it is to be implied."""
+        value = self.fixings.get(index.upper(), {}).get(self.today)
+        return {} if value is None or self.setup.flag("implyTodaysFixings") else {self.today: value}
+
     @functools.cached_property
     def calendar_adjustments(self) -> list[Node]:
         if self.setup.find("calendarAdjustment") is None:

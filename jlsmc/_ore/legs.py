@@ -178,6 +178,10 @@ def _floating(market: Market, leg: Leg, data: Node) -> Leg:
         entries["gearing"] = gearing
     if index.overnight:
         entries |= _daily_terms(data, any(spreads))
+        if "averaging" in entries and market.folder.simulation is not None:
+            market.folder.warn(
+                data.child("IsAveraged"), "has the simulation's convexity, which ORE leaves out"
+            )
     else:
         data.only("FixingDays", words.count, index.fixing_lag)
         data.only("HasSubPeriods", words.flag, False)

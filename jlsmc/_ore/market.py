@@ -72,7 +72,7 @@ class Market:
             self.entries["fx"]["".join(pair)] = entries
 
     def _spot(self, currency: str, needed_by: Node) -> tuple[Pair, Entries]:
-        """A cross is for delivery today, since the pairs that it follows from may settle on different days."""
+        """A cross is for delivery today, since its pairs may settle on different days."""
         folder = self.folder
         chain = quoted_spots(folder, currency, folder.currency, needed_by)
         if len(chain) == 1:
@@ -118,7 +118,9 @@ class Market:
         return quotes if fits else None
 
     def _declare(self, quotes: Quoted) -> None:
-        self.entries["indices"][quotes.rate_index.name] = declaration(quotes.rate_index)
+        name = quotes.rate_index.name
+        self.entries["indices"][name] = declaration(quotes.rate_index)
+        self.add_fixings(name, self.folder.todays_fixing(name), self.folder.setup)
         if quotes.other is not None:
             self.index(*quotes.other)
 

@@ -34,9 +34,9 @@ class PricingModels:
                 self.folder.warn(needed_by, remark)
         return name
 
-    def of_cap(self, index: Conventions, strike: float, needed_by: Node) -> str:
+    def of_cap(self, index: Conventions, strike: float, end: str, needed_by: Node) -> str:
         name = f"{index.name} caps at {1e4 * strike:.0f}bp"
-        quotes = volatilities.cap_volatilities(self.folder, index, strike, needed_by)
+        quotes = volatilities.cap_volatilities(self.folder, index, strike, end, needed_by)
         while self.entries.setdefault(name, _hull_white(0.0, quotes))["volatility"] != quotes:
             name += "+"
         return name

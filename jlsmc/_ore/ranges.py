@@ -4,6 +4,7 @@ import math
 
 from . import words
 from .deal import Deal
+from .folder import Entries
 from .nodes import Node
 from .pricing import PricingModels
 from .spot_trades import observed_days, observed_spot, option_deal, strike_of

@@ -13,6 +13,7 @@ from .legs import KNOWN_FLOWS, Leg, by_period, known_flows, one_or_all, read_leg
 from .nodes import Node
 from .pricing import PricingModels
 
+_HOLIDAY_DAYS = round(365 * HOLIDAY_ROLL)
 _PLAIN_KEYS = {"currency", "side", "notional", "periods", "rate", "index", "spread"}
 
 
@@ -91,7 +92,7 @@ def _strips(
             "strike": words.percent(strikes[run[0]]),
             "periods": periods,
             "quantity": sign,
-            "model": models.of_cap(index, strikes[run[0]], data),
+            "model": models.of_cap(index, strikes[run[0]], days[-1], data),
         }
     return found
 
@@ -116,7 +117,11 @@ def fra(models: PricingModels, data: Node) -> Deal:
     index = traded_index(market.folder, data.child("Index"))
     data.one_of("Currency", index.currency)
     start, end = data.get("StartDate", words.date), data.get("EndDate", words.date)
-    market.fixings(index.name, index.name, words.days_after(start, -10), data)
+    if not index.overnight and abs(words.days_between(index.later(start, index.tenor), end)) > _HOLIDAY_DAYS:
+        raise data.child("EndDate").error(
+            f"only a period as long as the index's, {index.tenor}, is supported"
+        )
+    market.fixings(index.name, index.name, words.days_after(start, -2 * _HOLIDAY_DAYS), data)
     notional = data.get("Notional", words.positive)
     trade = {
         "type": "fra",
@@ -176,7 +181,8 @@ def _check_underlying(fixed: Leg, floating: Leg) -> None:
             )
     ends = fixed.dates.days[1:-1]
     theirs = [
-        fixed.notionals[bisect.bisect(ends, words.days_after(day, 7))] for day in floating.dates.days[:-1]
+        fixed.notionals[bisect.bisect(ends, words.days_after(day, _HOLIDAY_DAYS))]
+        for day in floating.dates.days[:-1]
     ]
     if theirs != floating.notionals or fixed.entries["currency"] != floating.entries["currency"]:
         raise floating.node.error("under an option, both legs must have the same currency and notionals")
@@ -192,7 +198,7 @@ def _notice_days(option: Node, legs: list[Leg]) -> list[str]:
     ]
     for day, leg in itertools.product(days, legs):
         if start := next(
-            (x for x in leg.dates.days[:-1] if 0 < words.days_between(x, day) < 365 * HOLIDAY_ROLL), ""
+            (x for x in leg.dates.days[:-1] if 0 < words.days_between(x, day) < _HOLIDAY_DAYS), ""
         ):
             raise option.error(
                 f"the exercise on {day} misses the period that starts on {start}, which a job would enter"

@@ -7,7 +7,6 @@ import numpy as np
 
 from .. import _limits
 from . import volatilities, words
-from .equities import expiry_day
 from .folder import Entries
 from .market import Market
 from .nodes import Node
@@ -181,7 +180,9 @@ def _gbm(block: Node, quotes: volatilities.SpotVolatilities | None = None) -> En
     if quotes is not None:
         basket = block.child("CalibrationOptions")
         _check_at_the_money(basket)
-        days = basket.get("Expiries", lambda text: [expiry_day(quotes.today, x) for x in words.listed(text)])
+        days = basket.get(
+            "Expiries", lambda text: [words.expiry(quotes.today, x) for x in words.listed(text)]
+        )
         is_smile = any("" not in smile for smile in quotes.quotes.values())
         volatility = quotes.written() if is_smile else quotes.at(days).written(flat_beyond=False)
     block.skip("CalibrationOptions")

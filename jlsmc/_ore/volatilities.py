@@ -6,7 +6,6 @@ import numpy as np
 
 from .._market.indices import Conventions
 from . import words
-from .equities import calendar_of, expiry_day
 from .folder import Entries, Folder
 from .indices import index_of, with_swap
 from .nodes import Node
@@ -49,13 +48,14 @@ def _by_expiry(
 ) -> SpotVolatilities:
     """`strikes` are the quotes' last parts. A star stands for every number, and among expiries for all."""
     expiries = surface.get("Expiries", words.listed)
+    day_of = words.advance if surface.tag == "FXVolatility" else words.expiry
     found: dict[str, dict[str, float]] = {}
     for name, value in folder.quotes.under(prefix).items():
         expiry, _, strike = name.partition("/")
         is_number = words.is_number(strike)
         if {expiry, "*"} & set(expiries) and (strike in strikes or (is_number and "*" in strikes)):
             try:
-                day = expiry_day(folder.today, "1D" if expiry == "ON" else expiry, calendar)
+                day = day_of(folder.today, "1D" if expiry == "ON" else expiry, calendar)
             except ValueError as error:
                 raise surface.error(f"{prefix}{name}: {error}") from None
             if day > folder.today:
@@ -96,7 +96,8 @@ def equity_volatilities(folder: Folder, name: str, needed_by: Node) -> SpotVolat
         surface.one_of(tag, "Flat")
     equity = surface.optional("EquityId", str, surface.text("CurveId"))
     prefix = f"EQUITY_OPTION/RATE_LNVOL/{equity}/{surface.text('Currency')}/"
-    found = _by_expiry(folder, surface, prefix, strikes, calendar_of(surface))
+    calendar = (surface.find("Calendar") or surface.child("Currency")).parsed(words.calendar)
+    found = _by_expiry(folder, surface, prefix, strikes, calendar)
     surface.check_read()
     return found
 
@@ -166,10 +167,11 @@ def swaption_cube(folder: Folder, names: list[str], needed_by: Node) -> Swaption
 
 
 def _smiles(folder: Folder, cube: SwaptionCube, prefix: str) -> dict[str, float]:
-    """A smile's quotes are added to that at the money, and are themselves linear between their tenors."""
+    """What a smile's quotes add to that at the money is linear between their own expiries and tenors."""
     surface = cube.node
     expiries = _tenors(surface, "SmileOptionTenors") if surface.find("SmileOptionTenors") else cube.expiries
     tenors = _tenors(surface, "SmileSwapTenors") if surface.find("SmileSwapTenors") else cube.tenors
+    at_the_money = np.array([[cube.at(expiry, tenor) for tenor in tenors] for expiry in expiries])
     found = {}
     spreads = surface.get("SmileSpreads", lambda text: {x: words.number(x) for x in words.listed(text)})
     for spread, distance in spreads.items():
@@ -179,14 +181,16 @@ def _smiles(folder: Folder, cube: SwaptionCube, prefix: str) -> dict[str, float]
             [folder.quotes.value(f"{prefix}/{x}/{y}/Smile/{spread}", surface) for y in tenors]
             for x in expiries
         ]
-        added = cube._replace(expiries=expiries, tenors=tenors, matrix=np.array(rows))
+        if not np.all(rows):
+            raise surface.error(f"a volatility of 0, at the spread {spread}, is not supported")
+        added = cube._replace(expiries=expiries, tenors=tenors, matrix=np.array(rows) - at_the_money)
         for label, value in cube.labelled().items():
             found[f"{label}@ATM{1e4 * distance:+.8g}bp"] = value + added.at(*label.split("x"))
     return found
 
 
-def cap_volatilities(folder: Folder, index: Conventions, strike: float, needed_by: Node) -> Entries:
-    """Each maturity's quotes on either side of one strike."""
+def cap_volatilities(folder: Folder, index: Conventions, strike: float, end: str, needed_by: Node) -> Entries:
+    """Each maturity's quotes on either side of one strike, up to the first maturity past a cap's `end`."""
     entry = folder.entry("CapFloorVolatilities", [index.name, index.currency], needed_by)
     surface = folder.configuration("CapFloorVolatility", entry)
     if (proxy := surface.find("ProxyConfig")) is not None:
@@ -209,6 +213,8 @@ def cap_volatilities(folder: Folder, index: Conventions, strike: float, needed_b
         if not set(near) <= given.keys():
             raise surface.error(f"the market data lack its {tenor} quotes at the strikes {near}")
         caps |= {f"{tenor}@{words.percent(own)}": words.percent(given[own]) for own in near}
+        if index.later(index.spot(folder.today), words.tenor(tenor)) >= end:
+            break
     surface.skip(
         "Extrapolation", "InterpolationMethod", "InterpolateOn", "TimeInterpolation", "FlatFirstPeriod"
     )

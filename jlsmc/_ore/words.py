@@ -197,6 +197,13 @@ def advance(day: str, period: str, holidays: str, rule: str = "following", end_o
     )
 
 
+def expiry(today: str, text: str, holidays: str = NO_HOLIDAYS) -> str:
+    """Of a quote that ends in a date, or in a tenor, whose days are here calendar days."""
+    if not is_tenor(text):
+        return date(text)
+    return _calendars.business_day(_calendars.advance(today, tenor(text)), holidays, "following")
+
+
 def days_between(start: str, end: str) -> int:
     return (datetime.date.fromisoformat(end) - datetime.date.fromisoformat(start)).days
 

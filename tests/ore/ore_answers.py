@@ -16,8 +16,12 @@ def reports(*arguments, **options):
         parameters = ORE.Parameters()
         parameters.fromFile(str(books.folder(Path(root), *arguments, **options)))
         ORE.OREApp(parameters, False).run()
-        print(*(line for line in Path("Output/log.txt").open() if line.startswith(("ALERT", "ERROR"))))
-        return {path.stem: list(csv.DictReader(path.open())) for path in Path("Output").glob("*.csv")}
+        # A failed run returns as usual, and only its log tells.
+        assert "ALERT" not in Path("Output/log.txt").read_text()
+        return {
+            path.stem: list(csv.DictReader(path.read_text().splitlines()))
+            for path in Path("Output").glob("*.csv")
+        }
 
 
 if __name__ == "__main__":

@@ -48,7 +48,8 @@ def ranges(strike, below, above):
     return xml(RangeBound=[xml(RangeTo=strike, Leverage=below), xml(RangeFrom=strike, Leverage=above)])
 
 
-RUNNING = "2025-09-15", "2030-09-15"
+# ORE takes a rate that fixes between two exposure dates from the later one, so these fix just before them.
+RUNNING = "2025-10-15", "2030-10-15"
 FORWARD = "2027-01-19", "2031-01-19"
 SWAP = [
     fixed("true", rules(*RUNNING, "1Y"), day_count="30/360"),
@@ -304,7 +305,8 @@ def portfolio(trades, sets=None):
     found = ""
     for name, (kind, data) in trades.items():
         envelope = xml(CounterParty="THEM", NettingSetId=(sets or {}).get(name, "OPEN"))
-        found += f'<Trade id="{name}">\n{xml(TradeType=kind, Envelope=envelope, **{f"{kind}Data": data})}</Trade>\n'
+        content = xml(TradeType=kind, Envelope=envelope, **{f"{kind}Data": data})
+        found += f'<Trade id="{name}">\n{content}</Trade>\n'
     return f"<Portfolio>\n{found}</Portfolio>\n"
 
 

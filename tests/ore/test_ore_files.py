@@ -64,11 +64,11 @@ def test_all_that_is_not_supported_comes_in_one_message_by_line_and_id(tmp_path)
         ({"portfolio": ("<Portfolio>", "<Portfolio>" + "<a>" * 40)}, "nested more than 32"),
         ({"portfolio": ("</Portfolio>", "")}, r"portfolio\.xml line \d+: is not XML"),
         ({"portfolio": ("<Rate>0.025", "<Rate>2,5")}, "Trade swap, Rate: expected a number, not '2,5'"),
-        ({"portfolio": ("2030-09-15", "2030-02-30")}, "EndDate: 2030-02-30 is not a date"),
-        ({"portfolio": ("2030-09-15", "2020-09-15")}, "Trade swap, Rules: .*later than"),
+        ({"portfolio": ("2030-10-15", "2030-02-30")}, "EndDate: 2030-02-30 is not a date"),
+        ({"portfolio": ("2030-10-15", "2020-10-15")}, "Trade swap, Rules: .*later than"),
         ({"portfolio": ("<Payer>true</Payer>", "<Payer>true</Payer>" * 2)}, "Payer: is repeated"),
         ({"portfolio": ("OPEN", "NONE")}, "Trade swap: its netting set, 'NONE', is not in the csaFile"),
-        ({"fixings": ("2025-09-11", "2025-09-10")}, r"portfolio\.xml line 2, Trade swap: .*2025-09-11"),
+        ({"fixings": ("2025-10-13", "2025-10-10")}, r"portfolio\.xml line 2, Trade swap: .*2025-10-13"),
         (
             {"market": ("EUR/2D/6M/5Y", "EUR/2D/6M/6Y")},
             "YieldCurve E6M, Quote: .* no IR_SWAP/RATE/EUR/2D/6M/5Y",
@@ -108,9 +108,9 @@ def test_an_added_holiday_is_refused_only_where_it_would_move_a_date(tmp_path):
     setting = ("<Setup>", '<Setup><Parameter name="calendarAdjustment">days.xml</Parameter>')
     master = books.folder(tmp_path, SWAP, simulated=False, ore=setting)
     days = '<CalendarAdjustments><Calendar name="EUR">{}</Calendar></CalendarAdjustments>'
-    master.with_name("days.xml").write_text(days.format(xml(AdditionalHolidays=xml(Date="2027-09-14"))))
+    master.with_name("days.xml").write_text(days.format(xml(AdditionalHolidays=xml(Date="2027-10-14"))))
     assert jlsmc.read_ore(master).trades
-    master.with_name("days.xml").write_text(days.format(xml(AdditionalHolidays=xml(Date="2027-09-15"))))
+    master.with_name("days.xml").write_text(days.format(xml(AdditionalHolidays=xml(Date="2027-10-15"))))
     with pytest.raises(jlsmc.JobError, match="may move its dates"):
         jlsmc.read_ore(master)
 
@@ -132,7 +132,7 @@ def test_one_way_collateral_its_balance_and_a_break_are_kept(tmp_path):
         '<Parameter name="collateralBalancesFile">held.xml</Parameter><Parameter name="exerciseNextBreak">Y'
     )
     edits = {"ore": ('<Parameter name="fva">Y', extra), "netting": (">Bilateral<", ">CallOnly<")}
-    action = xml(Type="Break", Owner="Mutual", Schedule=books.rules("2025-09-15", "2030-09-15", "2Y"))
+    action = xml(Type="Break", Owner="Mutual", Schedule=books.rules("2025-10-15", "2030-10-15", "2Y"))
     edits["portfolio"] = "<SwapData>", xml(TradeActions=xml(TradeAction=action)) + "<SwapData>"
     master = books.folder(tmp_path, SWAP, {"swap": "SECURED"}, **edits)
     balance = xml(NettingSetId="SECURED", Currency="EUR", InitialMargin=0, VariationMargin=750)
@@ -140,4 +140,4 @@ def test_one_way_collateral_its_balance_and_a_break_are_kept(tmp_path):
     job = jlsmc.read_ore(master)
     terms = job.netting_sets["SECURED"].collateral
     assert (terms.threshold.theirs, terms.threshold.ours, terms.balance) == (20000, "none", 750)
-    assert job.trades[0].break_date == "2027-09-15"
+    assert job.trades[0].break_date == "2027-10-15"

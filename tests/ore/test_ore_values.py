@@ -25,7 +25,7 @@ def settings_left_alone(monkeypatch):
 
 @pytest.mark.parametrize("currency", ["EUR", "USD"])
 def test_linear_trades_are_within_a_tenth_of_a_basis_point(tmp_path, currency):
-    """In USD, the collateral is not in the reporting currency, so the curves are solved while they are read."""
+    """In USD the collateral is in another currency, so some curves are solved while they are read."""
     edit = (">EUR</Parameter>", f">{currency}</Parameter>")
     job = jlsmc.read_ore(books.folder(tmp_path, books.LINEAR, simulated=False, ore=edit))
     assert (job.market.curves["USD"].quotes is None) == (currency == "USD")
@@ -69,6 +69,8 @@ def test_the_command_writes_ores_reports(tmp_path):
                 assert list(found) == list(expected), (name, key)
             elif "#N/A" not in found:
                 found, expected = found.astype(float), expected.astype(float)
+                # Today, ORE writes the set's value in place of its collateral.
+                found, expected = (own[key == "ExpectedCollateral" :] for own in (found, expected))
                 # ORE's rates model takes Euler steps of three months.
                 limit = (0.03 if name != "npv" else 1e-4) * np.abs(expected).max() + 60 * (key != "Time")
                 assert np.abs(found - expected).max() <= limit + 1e-6, (name, key)

@@ -109,6 +109,11 @@
     <RollConvention>Following</RollConvention>
     <EOM>false</EOM>
   </Zero>
+  <Zero>
+    <Id>SPREAD</Id>
+    <TenorBased>false</TenorBased>
+    <DayCounter>A365</DayCounter>
+  </Zero>
   <OvernightIndex>
     <Id>GBP-OWN</Id>
     <FixingCalendar>UK</FixingCalendar>

@@ -139,7 +139,7 @@
             <Quote>ZERO/YIELD_SPREAD/EUR/BORROW/A365/1Y</Quote>
             <Quote>ZERO/YIELD_SPREAD/EUR/BORROW/A365/3Y</Quote>
           </Quotes>
-          <Conventions>ZERO</Conventions><ReferenceCurve>ESTR</ReferenceCurve>
+          <Conventions>SPREAD</Conventions><ReferenceCurve>ESTR</ReferenceCurve>
         </ZeroSpread>
       </Segments>
     </YieldCurve>
