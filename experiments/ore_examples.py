@@ -30,12 +30,17 @@ def parameter(root: ElementTree.Element, name: str) -> ElementTree.Element:
     return root.findall(f"Setup/Parameter[@name='{name}']")[0]
 
 
+def portfolio_of(master: Path) -> ElementTree.ElementTree:
+    root = ElementTree.parse(master).getroot()
+    if not root.findall("Setup/Parameter[@name='portfolioFile']"):
+        return ElementTree.ElementTree(ElementTree.Element("Portfolio"))
+    names = (str(parameter(root, name).text) for name in ("inputPath", "portfolioFile"))
+    return ElementTree.parse(master.parents[1].joinpath(*names))
+
+
 def supported(master: Path) -> tuple[list[str], list[str], str]:
     """The ids of all its trades and of those that are read, and why the folder is not, if it is not."""
-    root = ElementTree.parse(master).getroot()
-    files = root.findall("Setup/Parameter[@name='portfolioFile']")
-    portfolios = [ElementTree.parse(master.parent / str(own.text)) for own in files]
-    every = [trade.attrib["id"] for own in portfolios for trade in own.iter("Trade") if "id" in trade.attrib]
+    every = [trade.attrib["id"] for trade in portfolio_of(master).getroot().findall("Trade")]
     kept = every
     while True:
         try:
@@ -53,7 +58,7 @@ def theirs(master: Path, trades: list[str], exposure: bool) -> dict[str, list[di
     """ORE's reports for some of the trades, from a master file that is otherwise the same."""
     tree = ElementTree.parse(master)
     root = tree.getroot()
-    portfolio = ElementTree.parse(master.parent / str(parameter(root, "portfolioFile").text))
+    portfolio = portfolio_of(master)
     portfolio.getroot()[:] = [trade for trade in portfolio.getroot() if trade.get("id") in trades]
     for analytic in root.iter("Analytic"):
         if analytic.get("type") not in (("npv", "simulation", "xva") if exposure else ("npv",)):
@@ -116,7 +121,7 @@ def seconds(master: Path) -> str:
             subprocess.run(command, env=environment, check=True, capture_output=True)
             taken.append(time.perf_counter() - start)
     ore, first, second = taken
-    return f"ORE {ore:.1f} s; first run {first:.1f} s ({first / ore:.3f}); second {second:.1f} s ({second / ore:.3f})"
+    return f"ORE {ore:.1f} s; jlsmc " + ", then ".join(f"{x:.1f} s ({x / ore:.3f})" for x in (first, second))
 
 
 def main() -> None:

@@ -91,7 +91,7 @@ def test_quoted_swaps_stay_at_par_once_todays_rates_have_fixed(spread_on, side):
     }
     market = jlsmc.Market("EUR", curves, fixings={"EURIBOR6M": {TODAY: 0.03}, "EURIBOR3M": {TODAY: 0.01}})
     start = ql.TARGET().advance(date(TODAY), 2, ql.Days)
-    periods = {"start": start.ISO(), "end": (start + ql.Period("3Y")).ISO(), "roll": "backward"}
+    periods = {"start": start.ISO(), "end": "2029-02-28", "roll": "backward", "end_of_month": True}
     legs = [
         jlsmc.Leg("EUR", way, 1e6, periods | {"every": tenor}, index=f"EURIBOR{tenor}", spread=spread)
         for way, tenor, spread in (("pay", "3M", 0.001 * (side > 0)), ("receive", "6M", -0.001 * (side < 0)))

@@ -16,6 +16,7 @@ import numpy as np
 from .._arrays import Sealed, is_traced
 from .._errors import JobError
 from .._job import Job
+from .._market.curves import for_calibration
 from .._market.market import Curve
 from .._market.option_quotes import (
     CapVolatilities,
@@ -251,7 +252,7 @@ class _Solver:
         block = f"{path}.{'calibration' if isinstance(given, HullWhite2FCalibration) else 'volatility'}"
         with under(block):
             index = checked_index(self.clock, given.index, name)
-        curves = Curves(self.market.today(name), self.market.projecting(index))
+        curves = Curves(*map(for_calibration, (self.market.today(name), self.market.projecting(index))))
         if isinstance(given, HullWhite2FCalibration):
             assert isinstance(model, HullWhite2F)
             with under(path):

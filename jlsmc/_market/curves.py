@@ -64,9 +64,11 @@ class PillarCurve(DiscountCurve):
     zero_rates: Float[Array, " pillars"]
 
     @classmethod
-    def padded(cls, times: Float[np.ndarray, " pillars"], rates: Float[Array, " pillars"]) -> "PillarCurve":
-        """The same curve on a multiple of 16 pillars, so that curves of about one length share a program."""
-        later = times[-1] + np.arange(1, -len(times) % 16 + 1)
+    def padded(
+        cls, times: Float[np.ndarray, " pillars"], rates: Float[Array, " pillars"], step: int = 16
+    ) -> "PillarCurve":
+        """The same curve on a multiple of `step` pillars, so that curves of like length share a program."""
+        later = times[-1] + np.arange(1, -len(times) % step + 1)
         extend = _extended_at_once if is_traced(rates) else _extended
         return cls(np.append(times, later), extend(times, rates, later))  # type: ignore[arg-type]
 
@@ -98,6 +100,11 @@ def on_pillars(curve: DiscountCurve) -> PillarCurve:
         return PillarCurve.padded(np.ones(1), namespace(curve).reshape(curve.rate, 1))
     assert isinstance(curve, PillarCurve)
     return curve
+
+
+def for_calibration(curve: PillarCurve) -> PillarCurve:
+    """A calibration takes far longer to compile than to run, so its curves have one length."""
+    return PillarCurve.padded(np.asarray(curve.times), curve.zero_rates, 64)
 
 
 def product(factors: Sequence[tuple[DiscountCurve, int]]) -> PillarCurve:

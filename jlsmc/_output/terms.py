@@ -11,7 +11,7 @@ from .._input.parts import tag
 from .._job import Job
 from .._measures.agreements import Collateral, Credit, HazardCurve, TwoWayAmount
 from .._planning.binding import events_of, last_payment
-from .._time import MINUTE, Time
+from .._time import MINUTE, Clock, Time
 from .._trades.base import Trade
 from .text import visible
 
@@ -20,8 +20,9 @@ def day(job: Job | None, years: float) -> str | None:
     """The calendar date within which a time falls, if the job has a valuation date."""
     if job is None or job.valuation_date is None:
         return None
-    nearest = job._clock._nearest_day(years)
-    early = job._clock.time(nearest) > years + MINUTE
+    clock = Clock(job.valuation_date, job.day_count)
+    nearest = clock._nearest_day(years)
+    early = clock.time(nearest) > years + MINUTE
     return (datetime.date.fromisoformat(nearest) - datetime.timedelta(int(early))).isoformat()
 
 

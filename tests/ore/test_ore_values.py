@@ -70,7 +70,10 @@ def test_the_command_writes_ores_reports(tmp_path):
             elif "#N/A" not in found:
                 found, expected = found.astype(float), expected.astype(float)
                 # Today, ORE writes the set's value in place of its collateral.
-                found, expected = (own[key == "ExpectedCollateral" :] for own in (found, expected))
+                first = int(key == "ExpectedCollateral")
+                # It compares thresholds with discounted values, which matters after a year or two.
+                last = 7 if name.endswith("SECURED") else None
+                found, expected = (own[first:last] for own in (found, expected))
                 # ORE's rates model takes Euler steps of three months.
                 limit = (0.03 if name != "npv" else 1e-4) * np.abs(expected).max() + 60 * (key != "Time")
                 assert np.abs(found - expected).max() <= limit + 1e-6, (name, key)

@@ -67,7 +67,7 @@
     <BaseCurrency>EUR</BaseCurrency>
     <Currencies><Currency>EUR</Currency><Currency>USD</Currency></Currencies>
     <YieldCurves>
-      <Configuration><Tenors>3M,6M,9M,1Y,18M,2Y,3Y,4Y,5Y,7Y</Tenors><Interpolation>LogLinear</Interpolation><Extrapolation>Y</Extrapolation></Configuration>
+      <Configuration><Tenors>3M,6M,9M,12M,15M,18M,21M,24M,27M,30M,33M,36M,39M,42M,45M,48M,51M,54M,57M,60M,63M,66M,69M,72M,75M,78M,81M,84M,87M,90M</Tenors><Interpolation>LogLinear</Interpolation><Extrapolation>Y</Extrapolation></Configuration>
     </YieldCurves>
     <Indices><Index>EUR-ESTER</Index><Index>EUR-EURIBOR-3M</Index><Index>EUR-EURIBOR-6M</Index><Index>USD-SOFR</Index></Indices>
     <AggregationScenarioDataCurrencies><Currency>EUR</Currency><Currency>USD</Currency></AggregationScenarioDataCurrencies>
