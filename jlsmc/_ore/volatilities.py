@@ -87,17 +87,22 @@ def fx_volatilities(folder: Folder, pair: str, needed_by: Node) -> SpotVolatilit
 
 def equity_volatilities(folder: Folder, name: str, needed_by: Node) -> SpotVolatilities:
     surface = folder.configuration("EquityVolatility", folder.entry("EquityVolatilities", [name], needed_by))
-    if (config := surface.find("VolatilityConfig")) is not None:
-        raise config.error("is not supported, only a Dimension with Expiries and Strikes")
-    is_smile = surface.one_of("Dimension", "ATM", "Smile") == "Smile"
-    strikes = surface.get("Strikes", words.listed) if is_smile else ["ATMF"]
+    terms = surface.find("VolatilityConfig", "*") or surface
+    if terms is not surface and terms.tag != "StrikeSurface":
+        raise terms.error("is not supported, only StrikeSurface")
+    is_smile = terms is not surface or surface.one_of("Dimension", "ATM", "Smile") == "Smile"
+    strikes = terms.get("Strikes", words.listed) if is_smile else ["ATMF"]
     surface.only("DayCounter", words.day_count, "ACT/365F")
-    for tag in ("TimeExtrapolation", "StrikeExtrapolation"):
-        surface.one_of(tag, "Flat")
+    terms.one_of("QuoteType", "ImpliedVolatility")
+    terms.one_of("VolatilityType", "Lognormal")
+    terms.skip("Extrapolation")
+    for axis in ("Time", "Strike"):
+        terms.one_of(f"{axis}Interpolation", "Linear")
+        terms.one_of(f"{axis}Extrapolation", "Flat")
     equity = surface.optional("EquityId", str, surface.text("CurveId"))
     prefix = f"EQUITY_OPTION/RATE_LNVOL/{equity}/{surface.text('Currency')}/"
-    calendar = (surface.find("Calendar") or surface.child("Currency")).parsed(words.calendar)
-    found = _by_expiry(folder, surface, prefix, strikes, calendar)
+    calendar = (terms.find("Calendar") or surface.child("Currency")).parsed(words.calendar)
+    found = _by_expiry(folder, terms, prefix, strikes, calendar)
     surface.check_read()
     return found
 

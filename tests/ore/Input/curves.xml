@@ -231,8 +231,15 @@
       <CurveId>ACME</CurveId>
       <CurveDescription></CurveDescription>
       <Currency>USD</Currency>
-      <Dimension>ATM</Dimension>
-      <Expiries>6M,2Y</Expiries>
+      <VolatilityConfig>
+        <StrikeSurface>
+          <QuoteType>ImpliedVolatility</QuoteType><VolatilityType>Lognormal</VolatilityType>
+          <Strikes>*</Strikes><Expiries>*</Expiries>
+          <TimeInterpolation>Linear</TimeInterpolation><StrikeInterpolation>Linear</StrikeInterpolation>
+          <Extrapolation>true</Extrapolation>
+          <TimeExtrapolation>Flat</TimeExtrapolation><StrikeExtrapolation>Flat</StrikeExtrapolation>
+        </StrikeSurface>
+      </VolatilityConfig>
     </EquityVolatility>
   </EquityVolatilities>
 </CurveConfiguration>
