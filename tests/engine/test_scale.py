@@ -36,7 +36,8 @@ print(json.dumps([jax.device_count(), outcome(False), outcome(True), float(jax.j
 
 
 def test_several_devices_give_the_one_device_answer_and_gradient():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": str(Path(__file__).parents[1])}
+    path = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": path}
     done = subprocess.run(
         [sys.executable, "-c", ON_THREE_DEVICES], env=environment, capture_output=True, text=True
     )
