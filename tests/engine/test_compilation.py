@@ -61,6 +61,14 @@ def on_two_shares(*trades, **rest):
     )
 
 
+@pytest.fixture
+def stage_by_stage():
+    """Only a CPU compiles a task's stages apart. Elsewhere it is one program, which sees all the market."""
+    with jax.default_device("cpu"):
+        yield
+
+
+@pytest.mark.usefixtures("stage_by_stage")
 def test_names_sides_kinds_dates_and_the_rest_of_the_market_compile_no_fit_or_valuation():
     jlsmc.run(equity_job(barrier()))
     other = jlsmc.Barrier(
@@ -71,6 +79,7 @@ def test_names_sides_kinds_dates_and_the_rest_of_the_market_compile_no_fit_or_va
     assert set(names) <= {"_normals", "_bridged", "_curvature", "collateralise", "further_profiles"}
 
 
+@pytest.mark.usefixtures("stage_by_stage")
 def test_swaps_with_other_dates_and_counts_share_a_program():
     jlsmc.run(rates_job(*(swap(k / 31, 5 + k / 31, id=str(k)) for k in range(16))))
     assert (
