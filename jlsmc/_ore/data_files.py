@@ -10,7 +10,8 @@ from .._input import files
 from . import words
 from .nodes import Node
 
-_SEPARATORS = re.compile(r"[\s,;]+")
+# A spreadsheet may put each cell in quotation marks.
+_SEPARATORS = re.compile(r'[\s,;"]+')
 
 
 def _rows(paths: list[Path]) -> Iterator[tuple[str, str, float]]:
