@@ -52,7 +52,8 @@ class Folder:
     def attempt(self, build: Callable[..., Built], *arguments: object) -> Built | None:
         """None if it fails, so that the reading goes on to the other problems."""
         try:
-            return build(*arguments)
+            with self._master.blamed():
+                return build(*arguments)
         except JobError as error:
             self.problems |= dict.fromkeys(error.problems)
             return None
@@ -103,10 +104,10 @@ class Folder:
         here = self._path.absolute().parent
         starts = [start / inputs for start in (*here.parents[: len(Path(inputs).parts)][::-1], here)]
         start = next((own for own in starts if own.is_dir()), here)
-        return [start / name.replace("\\", "/") for name in words.listed(owner.text(key))]
+        return [start / name.replace("\\", "/") for name in owner.get(key, words.listed)]
 
     def document(self, owner: Node, key: str, root: str) -> Node:
-        first, *others = self.paths(owner, key) or [self._path]
+        first, *others = self.paths(owner, key)
         if others:
             raise owner.child(key).error("only one file is supported")
         return read_xml(first, root)

@@ -54,7 +54,9 @@ def translate(
 ) -> Translation:
     if not isinstance(path, str | os.PathLike):
         raise JobError(f"path: expected that of a master file such as Input/ore.xml, not {path!r:.60}")
-    wanted = None if trades is None else [trades] if isinstance(trades, str) else list(trades)
+    if trades is not None and not isinstance(trades, Iterable):
+        raise JobError(f"trades: expected a list of ids, not {trades!r:.60}")
+    wanted = None if trades is None else [trades] if isinstance(trades, str) else list(map(str, trades))
     folder = Folder(Path(path).expanduser())
     built = folder.attempt(_document, folder, wanted)
     if built is None or folder.problems:

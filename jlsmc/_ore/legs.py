@@ -1,6 +1,7 @@
 """A trade's `LegData`, as a job's legs."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 from .. import _calendars
@@ -33,6 +34,8 @@ class Leg(NamedTuple):
     notionals: list[float]
     caps: list[float]
     floors: list[float]
+    # That of its last period's end or payment.
+    last_day: str = ""
 
     @property
     def sign(self) -> int:
@@ -72,13 +75,17 @@ def _zero_coupons(market: Market, node: Node) -> list[tuple[str, float]]:
         raise node.error("needs a period, with its notional and its rate")
     is_compounded = data.one_of("Compounding", "Compounded", "Simple") == "Compounded"
     day_count = node.get("DayCounter", words.day_count)
-    years = itertools.accumulate(_calendars.accruals(day_count, dates.days, dates.calendar, None))
+    if day_count == "1/1":
+        raise node.child("DayCounter").error("'1/1' is not supported on a zero-coupon leg")
+    accruals = _calendars.accruals(day_count, dates.days, dates.calendar, None)
     calendar = node.optional("PaymentCalendar", words.calendar, dates.calendar)
     convention = node.optional("PaymentConvention", words.convention, "following")
     lag = node.optional("PaymentLag", words.count, 0)
     found = []
-    for day, notional, rate, time in zip(dates.days[1:], notionals, rates, years, strict=True):
-        growth = max(1 + rate, 0) ** time if is_compounded else 1 + rate * time
+    for k, (day, notional, rate) in enumerate(zip(dates.days[1:], notionals, rates, strict=True)):
+        growth = math.prod(
+            max(1 + rate, 0) ** x if is_compounded else 1 + rate * x for x in accruals[: k + 1]
+        )
         paid = words.advance(day, f"{lag}D", calendar, convention)
         found.append((paid, notional * (growth - data.flag("SubtractNotional", True))))
     return found
@@ -94,6 +101,9 @@ def by_period(owner: Node, tag: str, dates: Dates) -> list[float]:
     and the last one for all the rest."""
     nodes = owner.all(f"{tag}s", tag)
     values = [node.parsed(words.number) for node in nodes]
+    for listed in owner.all(f"{tag}s"):
+        if empty := next((own for own in listed.children if own.tag == tag and own.is_empty), None):
+            raise empty.error("is empty, and others in its list are not")
     starts = dates.days[:-1]
     if not any(node.attributes.get("startDate") for node in nodes):
         if len(values) > len(starts):
@@ -102,6 +112,9 @@ def by_period(owner: Node, tag: str, dates: Dates) -> list[float]:
     if nodes[0].attributes.get("startDate"):
         raise nodes[0].error("the first value holds from the start, so it takes no startDate")
     changes = [_date(node, "startDate") for node in nodes[1:]]
+    if changes != sorted(changes):
+        raise nodes[1].error("the values must be in the order of their startDate")
+    changes = [_calendars.business_day(day, dates.calendar, dates.convention) for day in changes]
     return [values[sum(day <= start for day in changes)] for start in starts]
 
 
@@ -160,7 +173,9 @@ def read_leg(market: Market, node: Node) -> Leg:
         periods |= {"payment_convention": convention, "payment_calendar": calendar}
     _exchange(market, leg, paid)
     entries["periods"] = periods
-    return leg
+    return leg._replace(
+        last_day=max(dates.days[-1], words.advance(dates.days[-1], f"{lag}D", calendar, convention))
+    )
 
 
 def _floating(market: Market, leg: Leg, data: Node) -> Leg:

@@ -172,18 +172,22 @@ class Market:
             self.entries["equities"][name] = equity_of(self.curves, curve, self.own_curves[currency])
         return self.entries["equities"][name]
 
-    def fixings(self, name: str, index: str, since: str, needed_by: Node) -> None:
-        """Adds those of ORE's `index` from a date on. An FX index may also be stored the other way round."""
+    def fixings(self, name: str, index: str, since: str, needed_by: Node) -> dict[str, float]:
+        """Adds and returns those of ORE's `index` from a date on. A pair may be stored as its inverse."""
         stored = self.folder.fixings
         history = stored.get(index.upper(), {})
         if index.startswith("FX-"):
-            source = index.upper().rsplit("-", 2)[0]
+            source, *currencies = index.upper().rsplit("-", 2)
+            if sorted(currencies) != sorted((name[:3], name[3:])):
+                raise needed_by.error(f"{index!r:.60} is not an index of {name}")
             inverse = stored.get(f"{source}-{name[3:]}-{name[:3]}", {})
             history = {day: 1 / value for day, value in inverse.items() if value}
             history |= stored.get(f"{source}-{name[:3]}-{name[3:]}", {})
         today = self.folder.today
         last = words.days_after(today, -1) if self.folder.setup.flag("implyTodaysFixings") else today
-        self.add_fixings(name, {day: x for day, x in history.items() if since <= day <= last}, needed_by)
+        found = {day: value for day, value in history.items() if since <= day <= last}
+        self.add_fixings(name, found, needed_by)
+        return found
 
     def add_fixings(self, name: str, fixings: dict[str, float], needed_by: Node) -> None:
         known = self._fixings.setdefault(name, {})

@@ -3,6 +3,7 @@
 A reader takes what it understands and then calls `check_read`, which refuses whatever is left.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -59,11 +60,19 @@ class Node:
             raise self.error(f"needs {'/'.join(path)}")
         return found
 
-    def parsed(self, parse: Callable[[str], Parsed]) -> Parsed:
+    @contextlib.contextmanager
+    def blamed(self) -> Iterator[None]:
+        """For a faulty word, or a date or a number that leaves its range."""
         try:
-            return parse(self.value)
-        except ValueError as error:
+            yield
+        except JobError:
+            raise
+        except (ValueError, OverflowError) as error:
             raise self.error(str(error)) from None
+
+    def parsed(self, parse: Callable[[str], Parsed]) -> Parsed:
+        with self.blamed():
+            return parse(self.value)
 
     def text(self, *path: str) -> str:
         return self.child(*path).value

@@ -12,6 +12,8 @@ from .nodes import Node, read_xml
 from .pricing import PricingModels
 from .schedules import dates_of
 
+# The additional fields that ORE's pricing reads.
+_PRICING_FIELDS = ("discount_curve", "security_spread", "pricing_product_type")
 _ON_ANY_SPOT = {
     "Option": spot_trades.vanilla,
     "DigitalOption": spot_trades.digital,
@@ -51,9 +53,11 @@ class Booked(NamedTuple):
 def trade_nodes(folder: Folder, wanted: Sequence[str] | None) -> dict[str, Node]:
     found: dict[str, Node] = {}
     for path in folder.paths(folder.setup, "portfolioFile"):
-        for node in read_xml(path, "Portfolio").all("Trade"):
+        for node in read_xml(path, "Portfolio").all("*"):
             name = node.attributes.get("id", "")
-            if not name or found.setdefault(name, node) is not node:
+            if node.tag != "Trade":
+                folder.problems[node.remark("is not a Trade")] = None
+            elif not name or found.setdefault(name, node) is not node:
                 folder.problems[node.remark("needs an id that no other trade has")] = None
     if len(wanted or found) > _limits.TRADES:
         raise JobError(f"trades: a job may have at most {_limits.TRADES:,}, not {len(wanted or found):,}")
@@ -91,13 +95,15 @@ def _booked(models: PricingModels, name: str, node: Node) -> Booked:
     envelope = node.child("Envelope")
     counterparty = envelope.optional("CounterParty", str, "")
     netting_set = envelope.optional("NettingSetId", str, counterparty or "default")
-    for field in envelope.all("AdditionalFields", "discount_curve"):
-        raise field.error("is not supported")
+    for field in envelope.all("AdditionalFields", "*"):
+        if field.tag in _PRICING_FIELDS:
+            raise field.error("is not supported")
     envelope.skip("AdditionalFields", "PortfolioIds")
     data = node.find(f"{kind}Data") or node.child(
         "SwapData" if kind == "CrossCurrencySwap" else f"{kind}Data"
     )
-    deal = READERS[kind](models, data)
+    with data.blamed():
+        deal = READERS[kind](models, data)
     common = {"netting_set": netting_set} | _break_date(models.folder, node, deal)
     node.check_read()
     trades = [{"id": f"{name}/{part}" if part else name} | own | common for part, own in deal.parts.items()]

@@ -20,7 +20,7 @@ _PLAIN_KEYS = {"currency", "side", "notional", "periods", "rate", "index", "spre
 def _deal(parts: dict[str, Entries], legs: list[Leg], today: str) -> Deal:
     first = legs[0]
     running = min(max(bisect.bisect_right(first.dates.days, today) - 1, 0), len(first.notionals) - 1)
-    maturity = max(leg.dates.days[-1] for leg in legs)
+    maturity = max(leg.last_day for leg in legs)
     return Deal(parts, first.entries["currency"], first.notionals[running], maturity)
 
 
@@ -43,7 +43,8 @@ def swap(models: PricingModels, data: Node) -> Deal:
     written = [own for leg in legs for own in (leg.entries, *leg.others)] + flows
     parts = {"swap" if options else "": {"type": "legs", "legs": written}} | options
     if not legs:
-        return Deal(parts, flows[0]["currency"], 0.0, max(own["periods"]["times"][0] for own in flows))
+        notional = max((own.parsed(words.number) for own in data.all("LegData", "Notionals", "*")), default=0)
+        return Deal(parts, flows[0]["currency"], notional, max(own["periods"]["times"][0] for own in flows))
     return _deal(parts, legs, market.folder.today)
 
 
@@ -135,8 +136,9 @@ def fra(models: PricingModels, data: Node) -> Deal:
     return Deal({"": trade}, index.currency, notional, end)
 
 
-def _option(models: PricingModels, option: Node, legs: list[Leg], reverses: bool) -> Entries:
-    """The right to enter the swap of two legs, or if it `reverses` them to enter the opposite one."""
+def _option(models: PricingModels, option: Node, legs: list[Leg], cancels: bool) -> Entries:
+    """The right to enter the swap of two legs, or the right that `cancels` it, whoever holds that."""
+    reverses = cancels and position(option) > 0
     fixed = [leg for leg in legs if leg.rate_index is None]
     floating = [leg for leg in legs if leg.rate_index is not None]
     if len(fixed) != 1 or len(floating) != 1 or fixed[0].sign == floating[0].sign:
@@ -146,9 +148,11 @@ def _option(models: PricingModels, option: Node, legs: list[Leg], reverses: bool
     assert index is not None
     style = option.one_of("Style", "European", "Bermudan")
     days = _notice_days(option, legs)
-    is_european = style == "European" or len(days) == 1
+    is_european = len(days) == 1
+    if style == "European" and not is_european:
+        raise option.child("ExerciseDates").error("a European option has one date")
     settlement = "physical"
-    if option.one_of("Settlement", "Physical", "Cash") == "Cash" and not reverses:
+    if option.one_of("Settlement", "Physical", "Cash") == "Cash" and not cancels:
         method = option.one_of("SettlementMethod", "ParYieldCurve", "CollateralizedCashPrice")
         # ORE's engine for a Bermudan pays the swap's value under either method.
         settlement = "par_yield" if method == "ParYieldCurve" and style == "European" else "cash"
@@ -208,13 +212,13 @@ def _notice_days(option: Node, legs: list[Leg]) -> list[str]:
 
 def swaption(models: PricingModels, data: Node) -> Deal:
     legs = [read_leg(models.market, node) for node in data.all("LegData")]
-    option = _option(models, data.child("OptionData"), legs, reverses=False)
+    option = _option(models, data.child("OptionData"), legs, cancels=False)
     deal = _deal({"": option}, legs, models.folder.today)
     return deal._replace(maturity=option["exercises"][-1]) if option["settlement"] == "cash" else deal
 
 
 def callable_swap(models: PricingModels, data: Node) -> Deal:
     legs = [read_leg(models.market, node) for node in data.all("LegData")]
-    call = _option(models, data.child("OptionData"), legs, reverses=True)
+    call = _option(models, data.child("OptionData"), legs, cancels=True)
     parts = {"swap": {"type": "legs", "legs": [leg.entries for leg in legs]}, "call": call}
     return _deal(parts, legs, models.folder.today)

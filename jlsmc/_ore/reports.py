@@ -109,7 +109,7 @@ class _Reports:
         return _calendars.year_fraction("ACT/ACT", self.today, day)
 
     def all(self) -> Iterator[tuple[str, Iterable[Iterable[Cell]]]]:
-        yield _file("npv"), map(self._npv, self.booked)
+        yield _file("npv"), [self._npv(x) for x, own in self.booked.items() if own.deal.maturity > self.today]
         if self.market.folder.simulation is None:
             return
         sets, trades = self._deflated_sets(), self._trades_alone()
@@ -192,7 +192,7 @@ class _Reports:
         year = np.array(self.days) <= _calendars.advance(self.today, _BASEL_YEAR)
         last = max(np.flatnonzero(year & (basel[3] > 0)), default=0)
         adjustments = (getattr(measures, name) for name in ("cva", "dva", "fba", "fca"))
-        known = [0.0 if value is None else float(value) for value in adjustments]
+        known = [None if value is None else float(value) for value in adjustments]
         return [trade, netting_set, *known, *[None] * _NOT_COMPUTED, basel[2][last], basel[3][last]]
 
     def _rows(self, name: str, columns: Iterable[object]) -> Iterator[list[Cell]]:

@@ -18,6 +18,13 @@ _HARMLESS = (
     *("storeSurvivalProbabilities", "storeSensis", "curveSensiGrid", "vegaSensiGrid", "generateCorrelations"),
     *("amc", "amcCg", "amcTradeTypes", "amcPricingEnginesFile", "amcCgPricingEnginesFile"),
 )
+# The models of other assets change nothing, since a trade on one of those is refused.
+_MODEL_PARTS = (
+    *("DomesticCcy", "Currencies", "Equities", "InterestRateModels", "ForeignExchangeModels", "EquityModels"),
+    *("InstantaneousCorrelations", "BootstrapTolerance", "Measure", "Discretization", "SalvagingAlgorithm"),
+    *("IntegrationPolicy", "PiecewiseIntegration", "InflationIndices", "InflationIndexModels"),
+    *("CreditNames", "CreditModels", "CreditStates", "Commodities", "CommodityModels"),
+)
 # Hagan's volatility becomes Hull-White's in steps of so many years, up to the last exposure date.
 _STEP = 0.5
 
@@ -50,15 +57,22 @@ class Simulation:
         calendar = self.parameters.optional("Calendar", words.calendar, "TARGET")
 
         def parse(text: str) -> Dates:
-            first, *rest = words.listed(text) or [""]
+            first, *rest = words.listed(text)
             tenors, rule = [first, *rest], None
             if first.isdigit():
                 step = words.tenor(rest[0]) if rest else "1Y"
                 if int(first) > _limits.EXPOSURE_DATES:
                     raise ValueError(f"a job may have at most {_limits.EXPOSURE_DATES:,} exposure dates")
                 tenors = [f"{k * words.count(step[:-1])}{step[-1]}" for k in range(1, int(first) + 1)]
-                rule = {"end": tenors[-1], "every": step, "calendar": calendar, "convention": "following"}
+                rule = {
+                    "end": (tenors or [step])[-1],
+                    "every": step,
+                    "calendar": calendar,
+                    "convention": "following",
+                }
             days = {words.advance(today, tenor, calendar) for tenor in tenors}
+            if max(days, default=today) <= today:
+                raise ValueError("needs a date after today")
             return Dates(sorted({today, *days}), calendar, "following", rule)
 
         return self.parameters.get("Grid", parse)
@@ -78,6 +92,9 @@ class Simulation:
             if has_options and node.value != "ForwardVariance":
                 self.folder.warn(node, "options are valued on scenarios at their ForwardVariance")
         self._model.one_of("DomesticCcy", self.folder.currency)
+        for node in self._model.all("*"):
+            if node.tag not in _MODEL_PARTS:
+                self.folder.problems[node.remark("is not supported")] = None
         return found | self._models()
 
     def _models(self) -> Entries:
@@ -89,6 +106,12 @@ class Simulation:
             factors[f"FX:{currency}{reporting}"] = _Factor("".join(pair), side, self._fx)
         factors |= {f"EQ:{name}": _Factor(name, 1, self._equity) for name in market.entries["equities"]}
         models = {own.name: self.folder.attempt(own.build, own.name) for own in factors.values()}
+        inverses = {
+            f"FX:{name[6:]}{name[3:6]}": own._replace(side=-own.side)
+            for name, own in factors.items()
+            if name.startswith("FX:")
+        }
+        factors |= inverses
         correlations = []
         for node in self._model.all("InstantaneousCorrelations", "Correlation"):
             names = [node.attributes.get(key, "") for key in ("factor1", "factor2")]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .. import _calendars
 from . import words
 from .deal import Deal, exercise_days, position, premium
 from .exchange import spot_terms
@@ -120,13 +121,19 @@ def fx_forward(models: PricingModels, data: Node) -> Deal:
     index = settlement.find("FXIndex")
     is_cash = data.one_of("Settlement", "Physical", "Cash") == "Cash"
     paid = day if is_cash and index is None else _settlement_day(models.folder, spot.name, settlement, day)
-    paid = settlement.optional("Date", words.date, paid)
+    usual, paid = paid, settlement.optional("Date", words.date, paid)
     trade = {"type": "forward", "underlying": spot.name, "strike": strike, "expiry": paid, "quantity": bought}
     currency = settlement.one_of("Currency", spot.currency, spot.name[:3])
-    if is_cash and index is not None:
-        models.market.fixings(spot.name, index.value, day, settlement)
-        trade |= {"type": "ndf", "currency": currency, "fixing": day}
-    return Deal({"": trade}, spot.currency, bought, paid, spot.name[:3])
+    if not is_cash:
+        return Deal({"": trade}, spot.currency, bought, paid, spot.name[:3])
+    terms = spot_terms(models.folder, (spot.name[:3], spot.name[3:]))
+    if paid > (usual if index is None else words.advance(day, f"{terms.lag}D", terms.calendar)):
+        raise settlement.error("cash that is paid after its fixing's spot date is not supported")
+    if index is not None:
+        fixing = words.advance(day, "0D", terms.calendar, "preceding")
+        models.market.fixings(spot.name, index.value, fixing, settlement)
+        trade |= {"type": "ndf", "currency": currency, "fixing": fixing}
+    return Deal({"": trade}, currency, bought * (strike if currency == spot.currency else 1), paid)
 
 
 def _settlement_day(folder: Folder, pair: str, settlement: Node, day: str) -> str:
@@ -149,7 +156,11 @@ def fx_swap(models: PricingModels, data: Node) -> Deal:
             amount = sign * data.get(f"{when}{side}Amount", words.positive)
             legs.append(payment(currency, data.get(f"{when}Date", words.date), amount))
     return Deal(
-        {"": {"type": "legs", "legs": legs}}, sold, legs[1]["notional"], data.get("FarDate", words.date)
+        {"": {"type": "legs", "legs": legs}},
+        bought,
+        legs[2]["notional"],
+        data.get("FarDate", words.date),
+        sold,
     )
 
 
@@ -204,9 +215,13 @@ def _watched(market: Market, data: Node, spot: Spot) -> tuple[Node, list[float],
         raise barrier.error(f"needs {count} Levels/Level, not {len(levels)}")
     today = market.folder.today
     start = min(data.optional("StartDate", words.date, today), today)
-    data.skip("Calendar")
+    calendar = data.optional("Calendar", words.calendar, "WeekendsOnly")
     if start < today:
-        market.fixings(spot.name, spot.index_name or data.text("FXIndex"), start, data)
+        known = market.fixings(spot.name, spot.index_name or data.text("FXIndex"), start, data)
+        days = _calendars.business_days(calendar, int(start[:4]), int(today[:4])).astype(str).tolist()
+        if missing := [day for day in days if start <= day < today and day not in known]:
+            remark = f"{len(missing):,} days from {missing[0]} have no fixing, and count as no touch"
+            market.folder.warn(data.child("StartDate"), remark)
     expiry = _expiry(data.child("OptionData"))
     window = {"window_start": start} if start < expiry else {}
     return barrier, levels, {"expiry": expiry, "observations": "continuous", **window}
@@ -246,7 +261,8 @@ def touch(models: PricingModels, data: Node) -> Deal:
         terms |= {"lower" if side == "upper" else "upper": 1 / level} if inverted else {side: level}
     terms |= {"type": "touch", "kind": "one_touch" if kind.endswith("In") else "no_touch"}
     terms |= {"amount": data.get("PayoffAmount", words.positive)}
-    terms |= {"paid": "at_expiry" if option.flag("PayOffAtExpiry", True) else "at_hit"}
+    # ORE pays a double touch at expiry, whatever the trade says.
+    terms |= {"paid": "at_expiry" if option.flag("PayOffAtExpiry", True) or len(levels) == 2 else "at_hit"}
     return option_deal(models, data, spot, terms, 1.0)
 
 

@@ -164,7 +164,10 @@ def frequency(text: str) -> str:
 
 
 def listed(text: str) -> list[str]:
-    return [entry.strip() for entry in text.split(",") if entry.strip()]
+    found = [entry.strip() for entry in text.split(",") if entry.strip()]
+    if text and not found:
+        raise ValueError(f"expected a list, not {text!r:.60}")
+    return found
 
 
 @functools.lru_cache(maxsize=256)

@@ -72,7 +72,10 @@ class Xva:
 
     def _netting_sets(self, trades: list[Booked]) -> dict[str, Entries | None]:
         root = self.folder.document(self.analytic, "csaFile", "NettingSetDefinitions")
-        definitions = {node.text("NettingSetId"): node for node in root.all("NettingSet")}
+        definitions: dict[str, Node] = {}
+        for node in root.all("NettingSet"):
+            if definitions.setdefault(node.text("NettingSetId"), node) is not node:
+                raise node.error("is defined twice")
         firsts: dict[str, Booked] = {}
         for trade in trades:
             first = firsts.setdefault(trade.netting_set, trade)

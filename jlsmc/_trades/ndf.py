@@ -12,6 +12,8 @@ from .._spec import key, positive
 from .._time import MINUTE, Clock, Time
 from .base import Events, Step, Trade, time_key
 
+_LONGEST_DELAY = 10.5 / 365
+
 
 class NDF(Trade):
     """Buys one unit of an FX pair's first currency at `strike`, and settles in cash in `currency`.
@@ -41,6 +43,10 @@ class NDF(Trade):
         fixing, expiry = self._time(clock, "fixing"), self._time(clock, "expiry")
         if expiry < fixing - MINUTE:
             raise JobError(f"expiry: {self.expiry} comes before the fixing, {self.fixing}")
+        if expiry > fixing + _LONGEST_DELAY:
+            raise JobError(
+                f"expiry: is the fixing's spot date, so it must be within ten days of {self.fixing}"
+            )
         terms = {"delivery": np.array([expiry]), "inverted": np.array([self._inverted])}
         return Events(fixing, terms, payments=expiry)
 

@@ -124,6 +124,27 @@ LINEAR = {
         "Swap",
         xml(LegData=floating("true", WEEKS_OLD, "EUR-ESTER", xml(IsAveraged="true", FixingDays=2))),
     ),
+    "month end": (
+        "Swap",
+        xml(
+            LegData=fixed(
+                "false",
+                rules("2025-10-31", "2030-10-31", "1Y"),
+                notionals=STEPS.replace("2028-01-01", "2026-10-31"),
+            )
+        ),
+    ),
+    "simple interest": (
+        "Swap",
+        xml(
+            LegData=leg(
+                "ZeroCouponFixed",
+                "true",
+                rules(*RUNNING, "1Y"),
+                xml(Rates=xml(Rate=0.03), Compounding="Simple"),
+            )
+        ),
+    ),
     "own index": (
         "Swap",
         xml(LegData=floating("true", QUARTERS, "GBP-OWN", currency="GBP", day_count="A365")),
@@ -212,6 +233,10 @@ BY_FORMULA = {
     "equity option": ("EquityOption", ACME + option(OptionType="Put", Style="European")),
     "digital": ("FxDigitalOption", PAYS + option(**CALL) + xml(Strike=1.2, PayoffCurrency="EUR")),
     "swaption": ("Swaption", option(Style="European", Settlement="Cash") + xml(LegData=ENTERED)),
+    "called": (
+        "CallableSwap",
+        option(side="Short", Style="European", Settlement="Physical") + xml(LegData=ENTERED),
+    ),
     "cap": ("CapFloor", xml(CAPPED, LongShort="Long", Caps=xml(Cap=0.025))),
     "collar": ("CapFloor", xml(CAPPED, LongShort="Short", Caps=xml(Cap=0.02), Floors=xml(Floor=0.01))),
     "floored leg": (

@@ -83,6 +83,13 @@ def test_all_that_is_not_supported_comes_in_one_message_by_line_and_id(tmp_path)
             {"ore": ("<Setup>", '<Setup><Parameter name="iborFallbackConfig">x</Parameter>')},
             "iborFallbackConfig",
         ),
+        ({"simulation": ("20,3M", "0,3M")}, "Grid: needs a date after today"),
+        ({"simulation": ("<Measure>", "<Novelty>1</Novelty><Measure>")}, "Novelty: is not supported"),
+        ({"curves": (">1Y,5Y<", ">,<")}, "SwapTenors: expected a list"),
+        ({"netting": (">SECURED<", ">OPEN<")}, "NettingSet OPEN: is defined twice"),
+        ({"portfolio": ("</Portfolio>", "<trade id='a'>1</trade></Portfolio>")}, "trade a: is not a Trade"),
+        ({"portfolio": ("<Rates>", "<Rates><Rate/>")}, "Rate: is empty"),
+        ({"portfolio": ("2030-10-15", "2230-10-15")}, "Trade swap, .*1902 to 2198"),
         ({"simulation": ("20,3M", "2000000,1D")}, "Grid: .* at most 10,000"),
     ],
 )
@@ -125,6 +132,11 @@ def test_hagans_volatility_gives_the_factor_the_variance_that_it_has_in_ore(tmp_
     np.testing.assert_allclose(variances[:-1], expected[:-1], rtol=1e-9)
     # ORE's factor is the price of USD, and the job's pair that of EUR.
     assert {(own.first, own.second): own.value for own in job.scenarios.correlations}["EUR", "EURUSD"] == -0.4
+
+
+def test_a_correlation_with_the_inverse_pair_has_the_other_sign(tmp_path):
+    job = read(tmp_path, {"forward": books.TRADES["fx forward"]}, simulation=("FX:USDEUR", "FX:EURUSD"))
+    assert [own.value for own in job.scenarios.correlations] == [0.5, 0.4, -0.2]
 
 
 def test_one_way_collateral_its_balance_and_a_break_are_kept(tmp_path):
