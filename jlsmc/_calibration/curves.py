@@ -13,6 +13,7 @@ from .._errors import JobError
 from .._execution.batches import stack_numbers
 from .._execution.programs import compiled
 from .._market.curves import PillarCurve, for_calibration
+from .._market.discounting import no_basis
 from .._market.indices import Conventions
 from .._market.market import Curve
 from .._market.overnight import DailyTerms
@@ -208,7 +209,7 @@ def curve_from(clock: Clock, curve: Curve, known: Known) -> tuple[Times, Vector,
     places, real = padded(order)
     flows, others, sides, *given = zip(*(instruments[k] for k in places), strict=True)
     table = Instrument(stacked(flows), stacked(others, 1), np.array(sides), *map(stack_numbers, given))  # type: ignore[arg-type]
-    nothing = PillarCurve.padded(np.ones(1), np.zeros(1))  # type: ignore[arg-type]
+    nothing = no_basis()
     others_curve = nothing if known.other is None else known.other[1]
     curves = tuple(map(for_calibration, (known.discounting or nothing, others_curve)))
     zeros, model = solved(

@@ -17,6 +17,7 @@ from .._arrays import Sealed, is_traced
 from .._errors import JobError
 from .._job import Job
 from .._market.curves import for_calibration
+from .._market.known_indices import checked_index
 from .._market.market import Curve
 from .._market.option_quotes import (
     CapVolatilities,
@@ -45,7 +46,7 @@ from .._time import Clock
 from .caps import volatilities_from_caps
 from .credit import hazard_from
 from .heston import heston_from
-from .market import MarketSolver, as_schedule, checked_index, under
+from .market import MarketSolver, as_schedule, under
 from .options import Rates, net_of_rates
 from .solve import Pieces, picked
 from .surface import local_from

@@ -14,7 +14,7 @@ from .._market.curves import DiscountCurve, PillarCurve, on_pillars, product
 from .._market.discounting import chain_to_collateral, no_basis, todays_curve, with_basis
 from .._market.fx import spot_date
 from .._market.indices import Conventions
-from .._market.known_indices import index_of
+from .._market.known_indices import checked_index, index_of
 from .._market.market import Curve, Market
 from .._market.past_rates import PastRates
 from .._market.quotes import Calibration
@@ -41,13 +41,6 @@ def under(path: str) -> Iterator[None]:
 
 def as_schedule(times: Times) -> Schedule:
     return Schedule(times=tuple(times.tolist()))
-
-
-def checked_index(clock: Clock, name: str, currency: str) -> Conventions:
-    index = index_of(clock, name)
-    if index.currency != currency:
-        raise JobError(f"index: {name} is a rate in {index.currency}, not in {currency}")
-    return index
 
 
 @compiled

@@ -108,6 +108,13 @@ def index_of(clock: Clock, name: str) -> Conventions:
     return known[name]
 
 
+def checked_index(clock: Clock, name: str, currency: str) -> Conventions:
+    index = index_of(clock, name)
+    if index.currency != currency:
+        raise JobError(f"index: {name} is a rate in {index.currency}, not in {currency}")
+    return index
+
+
 def family_of(clock: Clock, index: Conventions) -> list[Conventions]:
     """The term rates whose names differ from its own only in their tenors, from the shortest."""
     stem = index.name.removesuffix(index.tenor)

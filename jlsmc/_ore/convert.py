@@ -42,7 +42,7 @@ def _styled(part: object, path: tuple[str, ...], tables: dict[str, list[tuple[st
     """A list of numbers or dates, or a short mapping of them, is written in brackets."""
     found: CommentedMap | CommentedSeq
     if isinstance(part, dict):
-        if len(part) > _LONGEST_INLINE and path[-1:] != () and (header := _header(path)):
+        if len(part) > _LONGEST_INLINE and (header := _header(path)):
             name = _file_name(path, tables)
             tables[name] = [header, *part.items()]
             return {"file": name, "unit": "fraction"} if header[0] == "date" else name

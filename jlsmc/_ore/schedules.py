@@ -71,12 +71,10 @@ def _by_rule(node: Node) -> Dates:
     first, last = (node.optional(tag, words.date, "") for tag in ("FirstDate", "LastDate"))
     if words.days_between(start, end) > _limits.SCHEDULE_TIMES * max(365 * words.years(every), 1):
         raise node.error(f"a schedule may have at most {_limits.SCHEDULE_TIMES:,} dates")
-    try:
+    with node.blamed():
         days = _calendars.generated(
             (start, first, last, end), every, calendar, (convention, last_convention), kind, end_of_month
         )
-    except ValueError as error:
-        raise node.error(str(error)) from None
     rule: Entries = {
         "start": start,
         "end": end,

@@ -6,7 +6,6 @@ from .._arrays import namespace
 from .._calibration.caps import cap_pieces
 from .._calibration.instruments import Flows
 from .._calibration.job import as_volatility
-from .._calibration.market import checked_index
 from .._calibration.options import Rates, net_of_rates
 from .._calibration.rate_smiles import RateSmiles
 from .._calibration.solve import Pieces, padded, solved
@@ -21,6 +20,7 @@ from .._calibration.swaptions import (
 from .._errors import JobError
 from .._execution.batches import bucket
 from .._market.curves import on_pillars
+from .._market.known_indices import checked_index
 from .._market.option_quotes import (
     CapVolatilities,
     OptionVolatilities,

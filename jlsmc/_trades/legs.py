@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._arrays import Scalar, is_traced, namespace
 from .._errors import JobError
 from .._market.indices import Conventions
-from .._market.known_indices import index_of
+from .._market.known_indices import checked_index
 from .._market.observation import Observation
 from .._market.overnight import DailyTerms, daily_rates
 from .._spec import Spec, checked_part, choice, key
@@ -83,10 +83,7 @@ class Leg(Spec):
         if self.index in (None, self.currency):
             return self.index
         assert self.index is not None
-        index = index_of(clock, self.index)
-        if index.currency != self.currency:
-            raise JobError(f"index: {index.name} is a rate in {index.currency}, not in {self.currency}")
-        return index
+        return checked_index(clock, self.index, self.currency)
 
     def _schedule(self, clock: Clock) -> Schedule:
         index = self._index(clock)
