@@ -130,6 +130,12 @@ def days_in_year(day_count: str) -> float:
 
 
 @functools.cache
+def is_currency(code: str) -> bool:
+    """Whether QuantLib knows three letters as a currency's code."""
+    return f"{code}Currency" in subclasses("Currency")
+
+
+@functools.cache
 def _build(name: str, variant: str | None) -> Any:
     import QuantLib
 

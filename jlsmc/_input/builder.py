@@ -32,6 +32,10 @@ _OTHER_WORDS = {
     "call": ("c",),
     "put": ("p",),
     "false": ("false", "no", "n"),
+    "buy": ("b", "bought", "long"),
+    "sell": ("s", "sold", "short"),
+    "swap": ("irs", "interestrateswap"),
+    "forward": ("fwd", "fxforward", "fxfwd"),
     # Basel's sectors are lists of industries.
     "sovereigns": ("sovereign", "centralbanks"),
     "local_government": ("education", "publicadministration"),
@@ -77,6 +81,14 @@ def match(name: Any, known: Collection[str]) -> str | None:
     if not isinstance(name, str):
         return None
     return str(name) if name in known else _by_squeezed(tuple(known)).get(squeeze(name))
+
+
+def word_of(raw: object, words: Collection[str]) -> str | None:
+    """The one of `words` that `raw` spells, or for which it is another word."""
+    if spelt := match(raw, words):
+        return spelt
+    written = squeeze(str(raw)) if isinstance(raw, str | bool) else None
+    return next((word for word in words if written in _OTHER_WORDS.get(word, ())), None)
 
 
 def issue(lines: Iterable[str], stacklevel: int) -> None:
@@ -231,7 +243,7 @@ class Builder:
         written = next((value for name, value in raw.items() if match(name, (key,))), default)
         if written is None:
             return self.fail(join(path, key), f"is required; choose from {', '.join(kinds)}")
-        if tag := match(written, kinds):
+        if tag := word_of(written, kinds):
             return kinds[tag]
         own = " (a class of your own needs load(..., types=[...]))" if str(written)[:1].isupper() else ""
         return self.fail(
@@ -275,7 +287,7 @@ class Builder:
         return self._cells[key][1]
 
     def _keyed(self, rule: Key, raw: Any, path: str) -> Any:
-        if rule.words and (word := match(raw, rule.words) or _synonym(raw, rule.words)):
+        if rule.words and (word := word_of(raw, rule.words)):
             return word
         if rule.forms and self.is_form(raw):
             keys = [name for form in rule.forms for name in parts.fields(form)]
@@ -374,12 +386,6 @@ class Builder:
                 time = self.style.time(raw)
                 return float(time) if isinstance(time, float) else time
         return str(raw)
-
-
-def _synonym(raw: object, words: Collection[str]) -> str | None:
-    """The one of a key's `words` for which `raw` is another word."""
-    written = squeeze(str(raw)) if isinstance(raw, str | bool) else None
-    return next((word for word in words if written in _OTHER_WORDS.get(word, ())), None)
 
 
 def _under(raw: object, keys: tuple[str, ...]) -> object:

@@ -43,11 +43,12 @@ _OTHERS = {
     "id": "trade id, deal id",
     "type": "type, trade type, product",
     "side": "direction, pay/receive, pay/rec",
+    "buy_sell": "buy/sell, b/s, long/short",
     "notional": "nominal, notional amount",
     "quantity": "qty",
     "unit": "unit, units",
     "option_detail": "forward, last trade, last trade date, last trade time",
-    "note": "comment, comments, description, note, notes, remark, remarks, source, contract symbol",
+    "note": "comment, comments, description, note, notes, remark, remarks, source, trader, contract symbol",
 }
 _ROLES = {
     spelling.squeeze(title): role

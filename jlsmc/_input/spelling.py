@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _tenors
+from .. import _calendars, _tenors
 from .._spec import Key
 
 OPTIONS = {
@@ -40,9 +40,11 @@ class WithUnit(float):
     __slots__ = ()
 
 
-CURRENCY_SIGN = re.compile(r"[€$£¥]|^[A-Z]{3} (?=[-0-9])|(?<=[0-9]) [A-Z]{3}$(?<!BPS)")
+_CURRENCY = re.compile(r"[€$£¥]|^[A-Z]{3}(?= [-0-9])|(?<= )[A-Z]{3}$")
+# The power of ten of each unit. A single m is left out: it may be thousands, millions or months.
+_POWERS = {"%": -2, "pct": -2, "bp": -4, "bps": -4, "k": 3, "mm": 6, "mn": 6, "mio": 6, "mln": 6, "bn": 9}
 _NATIVE = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,4})?")
-_NUMBER = re.compile(r"([-+]?) ?([0-9.,' _]*[0-9][.,]?)(?:e([-+]?[0-9]{1,4}))? ?(%|bps?)?")
+_NUMBER = re.compile(rf"([-+]?) ?([0-9.,' _]*[0-9][.,]?)(?:e([-+]?[0-9]{{1,4}}))? ?({'|'.join(_POWERS)})?")
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _DIGITS = {
     # Groups of three after the first, or India's groups of two before the last.
@@ -87,9 +89,15 @@ def _tidy(text: str) -> str:
     return "\n".join(" ".join(line.split()) for line in text.lower().strip().splitlines())
 
 
+def currency_in(text: str) -> str:
+    """The sign or the code of a currency beside a number, or "" if there is none."""
+    signs = _CURRENCY.findall(text)
+    return next((sign for sign in signs if len(sign) == 1 or _calendars.is_currency(sign)), "")
+
+
 def number_readings(text: str) -> dict[str, float]:
     """The value of `text` under each decimal mark that makes it a number."""
-    text = _tidy(CURRENCY_SIGN.sub("", text, count=1) if isinstance(text, Cell) else text)
+    text = _tidy(text.replace(currency_in(text), "", 1) if isinstance(text, Cell) else text)
     if text[:1] + text[-1:] == "()":
         text = "-" + text[1:-1]
     elif text.endswith("-"):
@@ -98,14 +106,15 @@ def number_readings(text: str) -> dict[str, float]:
         return {}
     sign, digits, exponent, unit = found.groups()
     # Shifting the exponent, where dividing would round twice, makes 7% the same float as 0.07.
-    power = int(exponent or 0) - {None: 0, "%": 2}.get(unit, 4)
-    kind = WithUnit if unit else float
+    shift = _POWERS.get(unit, 0)
+    power = int(exponent or 0) + shift
+    kind = WithUnit if shift < 0 else float
     readings = {
         mark: kind(f"{sign}0{re.sub('[^0-9]', '', split[1])}.{split[3] or 0}e{power}")
         for mark, pattern in _DIGITS.items()
         if (split := pattern.fullmatch(digits))
     }
-    if unit == "%" and len(set(readings.values())) > 1:
+    if shift == _POWERS["%"] and len(set(readings.values())) > 1:
         # Nobody writes a thousand percent, so the one mark in 1,925% is a decimal one.
         del readings["point" if "," in digits else "comma"]
     return readings
@@ -189,6 +198,8 @@ class Style:
         if not readings:
             if re.fullmatch(r"[-+]?\.?(inf|infinity|nan)", value.lower()):
                 return float(value.replace(".", ""))
+            if re.search(r"[0-9] ?m$", value, re.IGNORECASE):
+                raise ValueError(f"expected a number, not {value!r:.60}; for millions write mm, as in 25mm")
             broken = ", which has a line break" if "\n" in _tidy(value[:400]) else ""
             raise ValueError(f"expected a number, not {value!r:.60}{broken}")
         # A job's own bare 2.5% has a point, whatever its tables have.
@@ -230,7 +241,7 @@ class Style:
             return self._one_date(value, dates)
         if _CLOCK.fullmatch(text[:80]):
             raise ValueError(f"{value!r:.60} has a time of day; give the date alone")
-        if not number_readings(value) or text.endswith(("%", "bp", "bps")):
+        if not number_readings(value) or text.endswith(tuple(_POWERS)):
             raise ValueError(
                 f"expected years, a tenor such as 3M or a date such as 2026-01-15, not {value!r:.60}"
             )

@@ -7,27 +7,27 @@ from typing import Any
 
 from .. import _limits
 from .._errors import JobError, suggest
-from .._market.indices import Conventions
-from .._market.known_indices import known_indices
 from .._time import Schedule
 from .._trades.base import TRADE_PARTS, Trade
 from .._trades.legs import Leg, Legs
 from . import parts, spelling
-from .builder import FAILED, Builder, Row, join, match
+from .builder import FAILED, Builder, Row, join, match, word_of
 from .columns import Column
 from .documents import parse_yaml
 from .grids import Grid
-from .publishers import name_key
 from .spelling import Cell, Style
 from .tables import Table, given, is_placeholder
+from .trade_rows import check_amounts, resolve_index, sign_quantity
 
 # A column's key, where its role among the synonyms has another name.
 _KEYS = {"maturity": "end", "counterparty": "netting_set"}
 # What a column stands for in a row whose type lacks its key.
 _STAND_INS = {"end": "expiry", "rate": "fixed_rate"}
-_BY_QUANTITY = "give its size in a column quantity, below 0 if it is sold, and leave this cell empty"
+_ADVICE = {
+    "notional": "give its size in a column quantity, and leave this cell empty",
+    "side": "write buy or sell, or leave the cell empty",
+}
 _PLAIN = re.compile(r"[\w.%-]{1,100}")
-_SIGNS = {"EUR": "€", "GBP": "£", "JPY": "¥", "CNY": "¥", "CNH": "¥", "CHF": "CHF"}
 
 
 def read_trades(
@@ -77,7 +77,7 @@ def trades_by_row(table: Table) -> list[tuple[Row, Trade]]:
         for mark in "._"
         for field in dataclasses.fields(Schedule)
     }
-    known |= {name: name for name in ("type", *rules)}
+    known |= {name: name for name in ("type", "buy_sell", *rules)}
     for part, holder in TRADE_PARTS.items():
         for name, field in parts.fields(holder).items():
             known |= {f"{part}{mark}{name}": f"{part}.{name}" for mark in "._"}
@@ -101,8 +101,10 @@ def trades_by_row(table: Table) -> list[tuple[Row, Trade]]:
     listed: list[tuple[Row, dict[str, Any]]] = []
     with_legs: dict[str, dict[str, Any]] = {}
     for row, cells in rows:
-        kind = kinds.get(match(cells.get("type"), kinds) or "")
-        _resolve_currency(builder, row, cells)
+        kind = kinds.get(word_of(cells.get("type"), kinds) or "")
+        check_amounts(builder, row, cells, resolve_index(builder, cells))
+        if kind is not None:
+            sign_quantity(builder, row, cells, kind)
         if kind is Legs and "legs" not in cells:
             entries = _nested(builder, row, cells, (*parts.fields(Legs), *parts.fields(Leg)), names)
             whole = with_legs.setdefault(str(spelling.text(cells.get("id", row))), {"legs": []})
@@ -140,25 +142,6 @@ def _keys(table: Table, grid: Grid, known: Mapping[str, str]) -> dict[Column, st
     return keys
 
 
-def _resolve_currency(builder: Builder, row: Row, cells: dict[str, object]) -> None:
-    """Spell a row's index as it is defined, and refuse a notional in another currency than the row's."""
-    currency = cells.get("currency")
-    if written := cells.get("index"):
-        indices = known_indices(builder.clock._indices)
-        if index := indices.get(str(written)) or _only_index(indices, str(written)):
-            cells["index"] = index.name
-            currency = index.currency if is_placeholder(currency) else currency
-    if not is_placeholder(currency) and (sign := spelling.CURRENCY_SIGN.search(str(cells.get("notional")))):
-        code = str(currency).upper()
-        if sign[0].strip() not in (code, _SIGNS.get(code, "$")):
-            builder.fail(join(row, "notional"), f"is in {sign[0].strip()}, but the trade is in {code}")
-
-
-def _only_index(indices: Mapping[str, Conventions], written: str) -> Conventions | None:
-    spelt = [each for name, each in indices.items() if name_key(name) == name_key(written, each.currency)]
-    return spelt[0] if len(spelt) == 1 else None
-
-
 def _nested(
     builder: Builder, row: Row, cells: dict[str, Any], keys: Collection[str], names: Collection[str]
 ) -> dict[str, Any]:
@@ -176,7 +159,7 @@ def _nested(
         if name not in keys and _STAND_INS.get(name) in keys and _STAND_INS[name] not in cells:
             name = _STAND_INS[name]
         if name not in keys and name != "type":
-            advice = _BY_QUANTITY if name in ("notional", "side") else "leave the cell empty"
+            advice = _ADVICE.get(name, "leave the cell empty")
             builder.fail(where, f"is not a key of the type {cells['type']}; {advice}")
             continue
         value = builder.attempt(where, _content, cell, name in names, builder.style)

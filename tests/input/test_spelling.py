@@ -1,6 +1,6 @@
 import pytest
 
-from jlsmc._input.spelling import Style
+from jlsmc._input.spelling import Cell, Style
 
 
 @pytest.mark.parametrize(
@@ -10,6 +10,7 @@ from jlsmc._input.spelling import Style
         (1e6, ["1,000,000", "1.000.000", "1 000 000", "1\u202f000\u202f000,00", "1'000'000", "10,00,000"]),
         (-1234.5, ["-1,234.50", "(1,234.5)", "\u22121.234,5", "1234.5-"]),
         (1.125, ["1.125"]),
+        (2.5e6, ["2500k", "2.5mm", "2,5 Mio", "2.5 MN", "0.0025bn"]),
     ],
 )
 def test_numbers_are_read_to_the_last_bit(value, spellings):
@@ -22,6 +23,21 @@ def test_numbers_are_read_to_the_last_bit(value, spellings):
 def test_doubtful_numbers_are_refused(text):
     with pytest.raises(ValueError):
         Style().number(text)
+
+
+def test_three_capitals_beside_a_cells_number_are_dropped_only_if_they_are_a_currency():
+    read = {"25 EUR": 25, "ZAR 25": 25, "25 MIO": 25e6, "EUR 25 MLN": 25e6, "25mm CHF": 25e6, "5 PCT": 0.05}
+    assert {text: Style().number(Cell(text)) for text in read} == read
+    for text in ("25 MIL", "MIO 25", "500 TSD", "3 LOT", "EUR 25 USD"):
+        with pytest.raises(ValueError, match="expected a number"):
+            Style().number(Cell(text))
+
+
+def test_a_single_m_is_not_guessed():
+    with pytest.raises(ValueError, match="for millions write mm"):
+        Style().number("25m")
+    with pytest.raises(ValueError, match="expected years"):
+        Style().time("3mn")
 
 
 def test_a_stated_decimal_mark_is_enforced():

@@ -391,3 +391,38 @@ def test_a_swaps_index_may_be_headed_floating_index(write):
 def test_a_desks_doubtful_swap_is_refused(write, problems, content, message):
     (line,) = problems(write(content, "t.csv"), jlsmc.read_trades)
     assert message in line
+
+
+BLOTTER = "id,type,Trader,Buy/Sell,Direction,underlying,strike,end,notional,rate,exercises,quantity,index\n"
+
+
+def test_buy_and_sell_give_the_sign_of_the_quantity(write):
+    content = BLOTTER + (
+        "a,FX Forward,A,Buy,,EURUSD,1.1,1Y,,,,€5mm,\n"
+        "b,fwd,A,SELL,,EURUSD,1.1,1Y,,,,500k,\n"
+        "c,forward,A,,Short,EURUSD,1.1,1Y,,,,-3,\n"
+        "d,forward,A,S,sold,EURUSD,1.1,1Y,,,,,\n"
+        "e,IRS,A,-,Pay,,,5Y,25mm,2%,,,ESTR\n"
+        "f,swaption,A,Sell,Receive,,,5Y,25mm,2%,1Y,,ESTR\n"
+    )
+    trades = jlsmc.read_trades(write(content, "t.csv"))
+    assert [trade.quantity for trade in trades] == [5e6, -5e5, -3, -1, 1, -1]
+    assert [(trade.side, trade.notional) for trade in trades[4:]] == [("payer", 25e6), ("receiver", 25e6)]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("forward,A,Buy,,ACME,100,1Y,,,,-5,", "quantity: is below 0"),
+        ("forward,A,Buy,Sell,ACME,100,1Y,,,,5,", "buy/sell: contradicts the side 'Sell'"),
+        ("forward,A,Hold,,ACME,100,1Y,,,,5,", "buy/sell: expected buy or sell, not 'Hold'"),
+        ("forward,A,,Pay,ACME,100,1Y,,,,5,", "side: is not a key of the type forward; write buy or sell"),
+        ("forward,A,Sell,,ACME,100,1Y,,,,many,", "quantity: expected a number"),
+        ("IRS,A,Sell,Receive,,,5Y,100,2%,,,ESTR", "buy/sell: does not apply to the type IRS"),
+        ("forward,A,,,EURUSD,1.1,1Y,,,,USD 5mm,", "quantity: is in USD, but it counts units"),
+        ("forward,A,,,ACME,100,1Y,,,,$5000,", "quantity: is in $, but it counts units"),
+    ],
+)
+def test_a_doubtful_direction_or_size_is_refused(write, problems, row, message):
+    (line,) = problems(write(f"{BLOTTER}x,{row}\n", "t.csv"), jlsmc.read_trades)
+    assert f"row 2, {message}" in line
