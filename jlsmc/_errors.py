@@ -1,8 +1,12 @@
-"""The one exception for bad input."""
+"""The one exception for bad input, and helpers for the wording of messages."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+
+# Two warnings that differ only in these percentages and times say the same.
+_FIGURES = re.compile(r"[\d.]+(%| years|, every)")
 
 
 class JobError(ValueError):
@@ -55,3 +59,9 @@ def listed(names: Sequence[str]) -> str:
     """For a message that concerns them all: the first name, and in brackets a few of the others."""
     others = ", ".join(names[1:4]) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")
     return f"{names[0]} (like {others})" if others else names[0]
+
+
+def not_among(warnings: Iterable[str], others: Iterable[str]) -> list[str]:
+    """The warnings that say something which none of the `others` says."""
+    known = {_FIGURES.sub("", line) for line in others}
+    return [line for line in warnings if _FIGURES.sub("", line) not in known]

@@ -105,8 +105,10 @@ def run(
         result = runner.result(job, numeric, request)
         found = {}
         for name, own in stressed.items():
+            # The advice on dates depends on whether the caller gave them.
+            as_given = replace(own, scenarios=replace(own.scenarios, dates=job.scenarios.dates))
             try:
-                found[name] = runner.result(own, own, request._replace(cube=()))
+                found[name] = runner.result(as_given, own, request._replace(cube=()))
             except JobError as error:
                 raise under_stress(name, error) from None
         return extended(Result, with_stresses(result, found))

@@ -12,6 +12,7 @@ from .._time import MINUTE
 from .._trades.base import sign
 from .._trades.cap import Cap, Floor
 from .._trades.coupons import Leg, fixing_times
+from .._trades.exercises import HOLIDAY_ROLL
 from .._trades.fra import FRA
 from .._trades.swap import SwapTerms, Swaption
 from .._trades.tarn import TARN
@@ -19,12 +20,10 @@ from .position import Entries, Position, option_delta, size_and_side
 from .today import Today
 
 _BASIS = _basel.RATES._replace(factor=_basel.BASIS_SCALE * _basel.RATES.factor)
-# Two legs' calendars may move the same date this far apart, in years.
-_ROLL = 7 / 365
 
 
 def of_swap(trade: SwapTerms, resolved: ResolvedTrade, today: Today) -> Iterator[Position]:
-    return of_one_currency(unpaid(trade._legs(today.clock)), today)
+    return of_one_currency(_unpaid(trade._legs(today.clock)), today)
 
 
 def of_fra(trade: FRA, resolved: ResolvedTrade, today: Today) -> Iterator[Position]:
@@ -80,7 +79,7 @@ def of_tarn(trade: TARN, resolved: ResolvedTrade, today: Today) -> Iterator[Posi
     )
 
 
-def unpaid(legs: Sequence[Leg]) -> list[Leg]:
+def _unpaid(legs: Sequence[Leg]) -> list[Leg]:
     return [own for leg in legs if len((own := leg.unpaid()).periods.ends)]
 
 
@@ -115,7 +114,7 @@ def of_one_currency(legs: Sequence[Leg], today: Today) -> Iterator[Position]:
         yield _linear(leg, size, today)
     floating_end = max((leg.periods.ends[-1] for leg in floating), default=-np.inf)
     for leg in legs:
-        later = leg.since(int(leg.periods.starts.searchsorted(floating_end - _ROLL)))
+        later = leg.since(int(leg.periods.starts.searchsorted(floating_end - HOLIDAY_ROLL)))
         if leg.rate_index is None and len(later.periods.ends):
             yield _linear(later, -leg.side * mean_notional(later), today)
     if len({_index_name(leg) for leg in floating}) > 1:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .. import _basel
 from .._arrays import Scalar, namespace
 from .._basel import Subclass
-from .._measures.agreements import Collateral, TwoWayAmount
+from .._measures.agreements import Collateral
 from .._measures.exposure import Estimate
 from .._time import MINUTE, Clock
 from .errors import Cases, as_cases, as_estimate, root
@@ -38,9 +38,9 @@ def exposure_at_default(
     values, margins = as_cases(value), as_cases(initial_margin)
     excess = values - (0 if terms is None else _held(terms, values) + margins)
     unmargined = _exposure(xp.maximum(excess, 0), excess, add_ons(positions, _unmargined_factor))
-    if terms is None or isinstance(threshold := _side(terms.threshold, "theirs"), str):
+    if terms is None or isinstance(getattr(terms.threshold, "theirs", terms.threshold), str):
         return unmargined
-    uncalled = threshold + _side(terms.minimum_transfer, "theirs") - terms.independent_amount - margins
+    uncalled = terms._thresholds[0] + terms._minimums[0] - terms.independent_amount - margins
     factor = _margined_factor(terms, trades)
     cost = xp.maximum(xp.maximum(excess, uncalled), 0)
     margined = _exposure(cost, excess, add_ons(positions, lambda _: factor))
@@ -58,23 +58,16 @@ def _exposure(replacement_cost: Cases, excess: Cases, hedging_sets: dict[str, Sc
     return SetExposure(as_estimate(ead), as_estimate(replacement_cost), multiplier[0], hedging_sets)
 
 
-def _side(amount: Scalar | TwoWayAmount | str, side: str) -> Scalar:
-    return getattr(amount, side) if isinstance(amount, TwoWayAmount) else amount  # type: ignore[return-value]
-
-
 def _held(terms: Collateral, values: Cases) -> Cases | Scalar:
     """The collateral that we hold, without initial margin: the balance, or else today's call."""
     if terms.balance is not None:
         return terms.balance
     xp = namespace((terms, values))
-    thresholds = (_side(terms.threshold, side) for side in ("theirs", "ours"))
-    theirs, ours = (np.inf if isinstance(threshold, str) else threshold for threshold in thresholds)
-    amount = terms.independent_amount
-    beside_the_calls = amount * xp.isinf(xp.where(amount > 0, theirs, ours))
-    secured = values + amount - beside_the_calls
+    theirs, ours = terms._thresholds
+    secured = values + terms.independent_amount - terms._held_amount
     call = secured - xp.clip(secured, -ours, theirs)
-    least = xp.where(call > 0, _side(terms.minimum_transfer, "theirs"), _side(terms.minimum_transfer, "ours"))
-    return beside_the_calls + xp.where(abs(call) >= least, call, 0)
+    least = xp.where(call > 0, *terms._minimums)
+    return terms._held_amount + xp.where(abs(call) >= least, call, 0)
 
 
 def _unmargined_factor(maturity: Entries) -> Entries:

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import re
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -11,7 +10,7 @@ import numpy as np
 from .._api.result import Result
 from .._api.run import run
 from .._arrays import is_traced
-from .._errors import JobError, listed, suggest
+from .._errors import JobError, listed, not_among, suggest
 from .._job import SCALARS, Job, Report
 from .._planning.dates import with_dates
 from .._planning.numbers import as_arrays
@@ -27,8 +26,6 @@ from .stages import Book, Cause, Stage, stages
 # By netting set and measure.
 Values: TypeAlias = dict[tuple[str, str], Effect]
 _ZERO = Effect(0.0, 0.0)
-# Two warnings that differ only in these numbers say the same.
-_FIGURES = re.compile(r"(?<= )[\d.]+(%|(?=,| years))")
 
 
 def explain(
@@ -80,9 +77,11 @@ def explain(
     for key in start | end:
         by_set[key[0]][key[1]] = accounts.change(key, start.get(key, _ZERO), end.get(key, _ZERO))
     sets = {name: Changes(**own) for name, own in by_set.items()}
-    warnings = [*accounts.warnings, *_scenario_warnings(first, last), *end_warnings]
-    repeated = {_FIGURES.sub("", line) for line in end_warnings}
-    warnings += [f"before: {line}" for line in start_warnings if _FIGURES.sub("", line) not in repeated]
+    warnings = [
+        *accounts.warnings,
+        *_scenario_warnings(first, last),
+        *_labelled(start_warnings, end_warnings),
+    ]
     dates = (
         (first.valuation_date, last.valuation_date) if first.valuation_date and last.valuation_date else None
     )
@@ -128,6 +127,15 @@ def _checked_measures(measures: Sequence[str]) -> tuple[str, ...]:
 
 def _differences(old: Values, new: Values) -> dict[tuple[str, str], float]:
     return {key: float(new.get(key, _ZERO).value - old.get(key, _ZERO).value) for key in old | new}
+
+
+def _labelled(before: Sequence[str], after: Sequence[str]) -> list[str]:
+    """The two runs' warnings. One that both have stands once, with the later figures and no label."""
+    new = not_among(after, before)
+    return [
+        *(f"after: {line}" if line in new else line for line in after),
+        *(f"before: {line}" for line in not_among(before, after)),
+    ]
 
 
 def _scenario_warnings(before: Job, after: Job) -> list[str]:

@@ -1,7 +1,7 @@
 """An explanation as plain text, of a bounded length."""
 
 from .._output.tables import ERROR, NAME_WIDTH, Table
-from .._output.terminal import WARNINGS, laid_out
+from .._output.terminal import laid_out, with_warnings
 from .._output.text import counted, number, visible
 from .changes import Change, ExplanationData, market_total
 from .lines import Line, headline, in_order, largest, lines_of
@@ -18,10 +18,7 @@ def of_explanation(explanation: ExplanationData) -> str:
         blocks.append(laid_out(_causes(explanation, measures)))
     if len(explanation.netting_sets) > 1:
         blocks.append(laid_out(_by_set(explanation, "cva" if "cva" in measures else next(iter(measures)))))
-    warnings = [f"Warning: {visible(line)}" for line in explanation.warnings[:WARNINGS]]
-    if (rest := len(explanation.warnings) - WARNINGS) > 0:
-        warnings.append(f"... and {rest:,} more in the explanation's `warnings`")
-    return "\n\n".join([*blocks, *["\n".join(warnings)] * bool(warnings)])
+    return with_warnings(blocks, explanation.warnings, "explanation")
 
 
 def _causes(explanation: ExplanationData, measures: dict[str, Change]) -> Table:

@@ -32,6 +32,8 @@ class Quoted(Spec):
     _quoted: ClassVar[tuple[str, ...]]
     # What a label looks like, for messages.
     _example: ClassVar[str] = "5Y"
+    # What the number under a label looks like, where that is not a rate.
+    _example_amounts: ClassVar[dict[str, str]] = {}
     # Of a key whose labels are not in `tenors`: the key that holds them, and what one looks like.
     _other_labels: ClassVar[dict[str, tuple[str, str]]] = {}
     _most: ClassVar[int] = MOST_QUOTES
@@ -64,7 +66,8 @@ class Quoted(Spec):
         noun = "tenor" if key == "tenors" else "label"
         count = len(getattr(self, name))
         if given is None:
-            raise JobError(f"{name}: expected a mapping by {noun}, as in {{{example}: 1%}}")
+            amount = self._example_amounts.get(name, "1%")
+            raise JobError(f"{name}: expected a mapping by {noun}, as in {{{example}: {amount}}}")
         if len(given) != count:
             raise JobError(f"{name}: there are {count} values for {len(given)} {key}")
         if count > self._most:

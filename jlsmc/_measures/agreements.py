@@ -3,9 +3,10 @@
 from typing import ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, is_traced
+from .._arrays import Scalar, is_traced, namespace
 from .._basel import SECTORS
 from .._errors import JobError
 from .._market.market import Curve
@@ -60,6 +61,7 @@ class Credit(Quoted):
 
     _quoted = ("cds", "upfront", "limits")
     _other_labels: ClassVar = {"limits": ("limit_tenors", "5Y")}
+    _example_amounts: ClassVar = {"limits": "2_000_000"}
 
     hazard_rate: HazardCurve | Scalar = eqx.field(default=None, metadata={"if_number": HAZARD_RATE})
     recovery: Scalar = non_negative(maximum=1, default=0.4)
@@ -174,6 +176,29 @@ class Collateral(Spec):
         for side in ("theirs", "ours"):
             if isinstance(getattr(self.minimum_transfer, side, None), str):
                 raise JobError(f"minimum_transfer.{side}: must be a number; only a threshold may be none")
+
+    @property
+    def _thresholds(self) -> tuple[Scalar, Scalar]:
+        """Theirs and ours. A side that never posts has an infinite one."""
+        return _both_sides(self.threshold)
+
+    @property
+    def _minimums(self) -> tuple[Scalar, Scalar]:
+        """Theirs and ours."""
+        return _both_sides(self.minimum_transfer)
+
+    @property
+    def _held_amount(self) -> Scalar:
+        """The independent amount, if its side never posts, so that it is held beside the calls. Else 0."""
+        xp = namespace(self)
+        amount = self.independent_amount
+        return amount * xp.isinf(xp.where(amount > 0, *self._thresholds))
+
+
+def _both_sides(amount: Scalar | TwoWayAmount | str) -> tuple[Scalar, Scalar]:
+    sides = (amount.theirs, amount.ours) if isinstance(amount, TwoWayAmount) else (amount, amount)
+    theirs, ours = (np.float64(np.inf) if isinstance(side, str) else side for side in sides)
+    return theirs, ours
 
 
 class NettingSet(Spec):

@@ -10,16 +10,16 @@ An independent amount from a side that never posts variation margin is held besi
 On an exposure date, what is held is its margin date's balance, with the interest since.
 """
 
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import Scalar, namespace, safe_divide
+from .._arrays import safe_divide
 from .._market.smoothing import Smoothing
-from .agreements import Collateral, TwoWayAmount
+from .agreements import Collateral
 from .exposure import Switch
 from .transfers import ByDate, Minimums, switched_balances, variation_margin
 
@@ -57,17 +57,10 @@ class Agreement(NamedTuple):
 
     @classmethod
     def of(cls, terms: Collateral, dates: MarginDates) -> "Agreement":
-        def both(amount: Scalar | TwoWayAmount | str) -> list[Amount]:
-            sides = (amount.theirs, amount.ours) if isinstance(amount, TwoWayAmount) else (amount, amount)
-            return [cast(Amount, np.float64(np.inf) if isinstance(side, str) else side) for side in sides]
-
-        theirs, ours = both(terms.threshold)
-        amount = terms.independent_amount
-        xp = namespace(terms)
-        held = amount * xp.isinf(xp.where(amount > 0, theirs, ours))
+        held = terms._held_amount
         balance = np.float64(0) if terms.balance is None else terms.balance - held
-        their_minimum, our_minimum = both(terms.minimum_transfer)
-        return cls(theirs, ours, their_minimum, our_minimum, amount - held, held, balance, dates)
+        amounts = *terms._thresholds, *terms._minimums, terms.independent_amount - held, held, balance
+        return cls(*amounts, dates)  # type: ignore[arg-type]
 
     def calls(self, values: ByDate) -> ByDate:
         theirs = self.their_threshold[:, None]

@@ -7,7 +7,7 @@ from .._result import Measures, ResultData, ValidationData
 from . import capital_tables, tables, totals, walk
 from .text import counted, visible
 
-WARNINGS = 10
+_WARNINGS = 10
 
 
 def of_result(result: ResultData) -> str:
@@ -16,12 +16,15 @@ def of_result(result: ResultData) -> str:
     blocks = [f"{tables.heading(result)}\n{tables.ERROR} is one standard error"]
     blocks += map(laid_out, tables.summary(result))
     blocks += map(laid_out, totals.of_the_job(result))
-    if result.warnings:
-        lines = [f"Warning: {visible(warning)}" for warning in result.warnings[:WARNINGS]]
-        if (rest := len(result.warnings) - WARNINGS) > 0:
-            lines.append(f"... and {rest:,} more in the result's `warnings`")
-        blocks.append("\n".join(lines))
-    return "\n\n".join(blocks)
+    return with_warnings(blocks, result.warnings, "result")
+
+
+def with_warnings(blocks: Sequence[str], warnings: Sequence[str], holder: str) -> str:
+    """The blocks of text, and below them the first few warnings of a result or an explanation."""
+    lines = [f"Warning: {visible(warning)}" for warning in warnings[:_WARNINGS]]
+    if (rest := len(warnings) - _WARNINGS) > 0:
+        lines.append(f"... and {rest:,} more in the {holder}'s `warnings`")
+    return "\n\n".join([*blocks, "\n".join(lines)] if lines else blocks)
 
 
 def of_increments(result: ResultData, changes: Mapping[str, Measures], warnings: Sequence[str]) -> str:

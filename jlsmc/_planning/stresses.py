@@ -1,20 +1,16 @@
 """The jobs that a report's stresses describe, and their place in a result."""
 
-import re
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from .._arrays import flatten, is_traced
-from .._errors import JobError
+from .._errors import JobError, not_among
 from .._job import Job
 from .._result import ResultData
 from .._spec import replace
 from .numbers import check_leaves, find_leaves
-
-# Two warnings that differ only in their percentages say the same.
-_FIGURES = re.compile(r"[\d.]+%")
 
 
 def stressed_jobs(job: Job) -> dict[str, Job]:
@@ -70,10 +66,8 @@ def with_stresses(result: ResultData, stressed: Mapping[str, ResultData]) -> Res
 
 def only_under(by_stress: Mapping[str, Sequence[str]], unstressed: Sequence[str]) -> list[str]:
     """The warnings that the job itself does not have."""
-    known = {_FIGURES.sub("", line) for line in unstressed}
     return [
         f"under the stress {name}: {line}"
         for name, lines in by_stress.items()
-        for line in lines
-        if _FIGURES.sub("", line) not in known
+        for line in not_among(lines, unstressed)
     ]

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib
 from pathlib import Path
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from support import MONTHS, agrees
 
 import jlsmc
 from jlsmc._models.hazard import fitted_levels, integrated_hazards
+from jlsmc._validation.date_warnings import DateFinding
 
 HORIZON, VOLATILITIES, RHO = 14 / 365, np.array([0.2, 0.3]), 0.4
 SCALE = ndtri(0.9) * HORIZON**0.5
@@ -218,6 +220,17 @@ def test_check_warns_of_a_stress_in_the_wrong_units():
 
 def with_set(**terms):
     return book(netting_sets={"margined": jlsmc.NettingSet(**terms)})
+
+
+def test_a_stress_on_chosen_dates_does_not_advise_leaving_them_out():
+    market = jlsmc.Market("USD", curves={"USD": 0.03}, equities={"A": jlsmc.Equity(100)})
+    scenarios = jlsmc.Scenarios(64, models={"A": jlsmc.GBM(0.2)})
+    report = jlsmc.Report(stresses={"s": {"market.equities.A.spot": {"times": 0.9}}})
+    job = jlsmc.Job(market, scenarios, [jlsmc.Forward("A", 100, 1, id="f")], report=report)
+    coarse = DateFinding("default", {"cva": 0.1}, "the exposure changes", 1.0, "1W")
+    with mock.patch("jlsmc._api.assemble.date_findings", return_value=[coarse]):
+        (warning,) = (line for line in jlsmc.run(job).warnings if "exposure dates" in line)
+    assert "leave them out" not in warning
 
 
 def with_stress(path, **shift):

@@ -14,6 +14,7 @@ from scipy.special import ndtr
 
 import jlsmc
 from jlsmc._cli import main, runtime
+from jlsmc._explain.explain import _labelled
 from jlsmc._explain.stages import Book, Cause, stages
 from jlsmc._planning.numbers import as_arrays
 
@@ -118,6 +119,12 @@ def test_credit_that_goes_is_a_term_and_another_seed_a_setting():
     assert (cva.unexplained, cva.terms) == pytest.approx((cva.settings, -cva.before - cva.settings))
     assert found.total.npv is None
     assert "scenarios.seed" in found.warnings[0]
+
+
+def test_a_warning_of_only_one_job_says_which():
+    shared = "the exposure dates likely leave cva about {}% too low"
+    before, after = [shared.format(7), "old"], [shared.format(8), "new"]
+    assert _labelled(before, after) == [shared.format(8), "after: new", "before: old"]
 
 
 def test_jobs_without_dates_have_no_time():
