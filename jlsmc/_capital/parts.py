@@ -110,9 +110,10 @@ def capital_part(
         members = collections.defaultdict(list)
         for resolved in layout.trades.values():
             members[resolved.trade.netting_set].append(resolved)
-        owners = {key: (name, own.credit) for name, own in layout.counterparties.items() for key in own.sets}
+        owners = layout.owners
         for name in layout.slots:
-            owner, credit = owners.get(name, (name, None))
+            owner = owners.get(name, name)
+            credit = layout.counterparties[owner].credit if name in owners else None
             exposures[name], stand_alone = set_capital(
                 job, name, credit, members[name], estimates[name], today
             )

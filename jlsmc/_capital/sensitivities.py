@@ -55,7 +55,7 @@ def set_sensitivities(
 
     leaves, structure = flatten(unmoved)
     ends = np.cumsum([leaf.size for leaf in leaves])
-    owners = {key: name for name, own in layout.counterparties.items() for key in own.sets}
+    owners = layout.owners
     found = {}
     for name, own in scalar_gradients(build, point, outcome, options, executor).items():
         rows = [own[measure][end - leaf.size : end] for leaf, end in zip(leaves, ends, strict=True)]

@@ -93,6 +93,11 @@ class Layout:
     def slot_count(self) -> int:
         return sum(map(len, self.slots.values()))
 
+    @property
+    def owners(self) -> dict[str, str]:
+        """The name of each netting set's counterparty, where it has one."""
+        return {key: name for name, own in self.counterparties.items() for key in own.sets}
+
     def slots_of(self, group: int, width: int) -> Int[np.ndarray, "items kinds width"]:
         """Where each item's values are added. Padding goes beyond the last slot."""
         sets = [[self.slots[self.holders[name].netting_set] for name in ids] for ids in self.ids[group]]
