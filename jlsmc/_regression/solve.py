@@ -7,6 +7,9 @@ from jaxtyping import Array, Float
 
 from .._arrays import Tree, is_traced, matmul
 
+# A relative bias that no error bar could show, even after thousands of dates.
+_NEGLIGIBLE = 1e-10
+
 
 def frozen(tree: Tree) -> Tree:
     """With no derivative."""
@@ -22,14 +25,29 @@ def gram(
 def factorise(matrix: Float[Array, "columns columns"]) -> Float[Array, "columns columns"]:
     """Cholesky's factor, after a ridge at the level of rounding that carries empty or repeated columns."""
     diagonal = jnp.diagonal(matrix)
-    ridge = jnp.where(diagonal > 0, (32 + 4 * len(matrix)) * jnp.finfo(matrix.dtype).eps * diagonal, 1)
+    ridge = jnp.where(diagonal > 0, _ridge_share(matrix) * diagonal, 1)
     return jax.lax.linalg.cholesky(matrix + jnp.diag(ridge), symmetrize_input=False)
+
+
+def _ridge_share(matrix: Float[Array, "columns columns"]) -> float:
+    """The ridge, as a share of the diagonal."""
+    return (32 + 4 * len(matrix)) * float(jnp.finfo(matrix.dtype).eps)
 
 
 def substitute(
     factor: Float[Array, "columns columns"], moments: Float[Array, "rows columns"]
 ) -> Float[Array, "rows columns"]:
-    return jax.scipy.linalg.cho_solve((factor, True), moments.T).T
+    """The solution of the normal equations, without the shrinkage that the factor's ridge gives it.
+
+    In float32 that is up to 1e-4. `correction` would remove it from a value, but not from its derivative,
+    where it adds up over the dates of a backward pass.
+    """
+    shrunk = jax.scipy.linalg.cho_solve((factor, True), moments.T)
+    share = _ridge_share(factor)
+    if share < _NEGLIGIBLE:
+        return shrunk.T
+    ridge = share * jnp.sum(factor**2, 1)
+    return (shrunk + jax.scipy.linalg.cho_solve((factor, True), ridge[:, None] * shrunk)).T
 
 
 def correction(
@@ -42,7 +60,7 @@ def correction(
 ) -> Float[Array, "rows columns"]:
     """One Newton step on the normal equations, from a `guess` that carries no derivative.
 
-    Added to the guess it removes the ridge's bias and the rounding of the Gram matrix. By the implicit
+    Added to the guess it removes the rounding of the Gram matrix. By the implicit
     function theorem its derivative is that of the solution, through design, targets and weights, at no
     cost of differentiating a decomposition.
     """

@@ -74,6 +74,19 @@ def test_the_derivative_through_regressors_targets_and_weights_is_that_of_the_so
     np.testing.assert_allclose(jax.grad(outcome)(0.0), (outcome(1e-5) - outcome(-1e-5)) / 2e-5, rtol=1e-6)
 
 
+def test_the_ridge_does_not_shrink_a_derivative_in_float32():
+    x, line = X.astype(np.float32), (2 * X).astype(np.float32)
+
+    def mean_fit(scale, shift):
+        return fitted(jlsmc.Spline(24), x + shift, scale * line).mean()
+
+    with jax.enable_x64(False):
+        to_scale, to_shift = jax.grad(mean_fit, (0, 1))(1.0, 0.0)
+    # The fit of a line is that line, wherever its points are.
+    assert to_scale == pytest.approx(2 * X.mean(), rel=2e-6)
+    assert to_shift == pytest.approx(0, abs=4e-6)
+
+
 @pytest.mark.parametrize("basis", BASES, ids=lambda basis: basis.type)
 def test_values_and_gradients_stay_finite_whatever_the_rank(basis):
     both = jax.jit(jax.value_and_grad(lambda x, y, w: (w * fitted(basis, x, y, w)).sum(), (0, 1, 2)))
