@@ -54,6 +54,8 @@ def _stands_for(sign: str, code: str) -> bool:
 
 def sign_quantity(builder: Builder, row: Row, cells: dict[str, object], kind: type) -> None:
     """Turn Buy or Sell into the sign of the quantity. It may stand under `side`, if the type has none."""
+    if "buy_sell" in parts.fields(kind):
+        return
     has_side = kind is Legs or "side" in parts.fields(kind)
     written = {"buy_sell": cells.pop("buy_sell", None)}
     if not has_side and word_of(cells.get("side"), _DIRECTIONS):

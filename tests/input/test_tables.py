@@ -426,3 +426,12 @@ def test_buy_and_sell_give_the_sign_of_the_quantity(write):
 def test_a_doubtful_direction_or_size_is_refused(write, problems, row, message):
     (line,) = problems(write(f"{BLOTTER}x,{row}\n", "t.csv"), jlsmc.read_trades)
     assert f"row 2, {message}" in line
+
+
+def test_a_users_own_field_buy_sell_is_left_to_its_class(write):
+    class Own(jlsmc.Forward):
+        buy_sell: str = eqx.field(static=True, default="buy", kw_only=True)
+
+    content = "id,type,underlying,strike,expiry,buy_sell,quantity\nx,Own,ACME,100,1Y,sell,5\n"
+    (trade,) = jlsmc.read_trades(write(content, "t.csv"), types=[Own])
+    assert (trade.buy_sell, trade.quantity) == ("sell", 5)
