@@ -339,3 +339,16 @@ def test_an_index_that_no_trade_uses_needs_no_curve():
     used = jlsmc.Swap(index="TIIE", side="payer", notional=1, fixed_rate=0.05, end="1Y", id="t")
     with pytest.raises(jlsmc.JobError, match="'MXN' has no curve"):
         jlsmc.check(dated_job(used, market_=market))
+
+
+@pytest.mark.parametrize(
+    ("part", "others", "key"),
+    [
+        (jlsmc.Curve, {"index": "SOFR"}, "futures"),
+        (jlsmc.Equity, {"spot": 100}, "dividends"),
+        (jlsmc.Credit, {"hazard_rate": 0.01}, "limits"),
+    ],
+)
+def test_amounts_without_labels_are_refused_with_an_example_that_is_no_percentage(part, others, key):
+    with pytest.raises(jlsmc.JobError, match=rf"{key}: expected a mapping by label, as in {{\S+: [\d._]+}}"):
+        part(**others, **{key: [96, 97]})

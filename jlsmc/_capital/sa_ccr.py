@@ -64,10 +64,11 @@ def _held(terms: Collateral, values: Cases) -> Cases | Scalar:
         return terms.balance
     xp = namespace((terms, values))
     theirs, ours = terms._thresholds
-    secured = values + terms.independent_amount - terms._held_amount
+    beside_calls = terms._held_amount
+    secured = values + terms.independent_amount - beside_calls
     call = secured - xp.clip(secured, -ours, theirs)
     least = xp.where(call > 0, *terms._minimums)
-    return terms._held_amount + xp.where(abs(call) >= least, call, 0)
+    return beside_calls + xp.where(abs(call) >= least, call, 0)
 
 
 def _unmargined_factor(maturity: Entries) -> Entries:

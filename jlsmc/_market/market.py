@@ -121,7 +121,7 @@ class Curve(Quoted):
     """
 
     _quoted = ("quotes", "par_yields", "futures")
-    _other_labels: ClassVar = {"futures": ("contracts", "2026-03")}
+    _other_labels: ClassVar = {"futures": ("contracts", "2026-03", "96.25")}
 
     times: Schedule = key("schedule", default=None)
     zero_rates: Float[Array, " pillars"] | None = key(
@@ -192,7 +192,7 @@ class Equity(Quoted):
     """
 
     _quoted = ("dividends",)
-    _other_labels: ClassVar = {"dividends": ("ex_dates", "2026-05-15")}
+    _other_labels: ClassVar = {"dividends": ("ex_dates", "2026-05-15", "1.20")}
 
     spot: Scalar = positive()
     dividend_yield: Scalar | Curve = key("number", default=0.0, forms=(Curve,))

@@ -32,10 +32,8 @@ class Quoted(Spec):
     _quoted: ClassVar[tuple[str, ...]]
     # What a label looks like, for messages.
     _example: ClassVar[str] = "5Y"
-    # What the number under a label looks like, where that is not a rate.
-    _example_amounts: ClassVar[dict[str, str]] = {}
-    # Of a key whose labels are not in `tenors`: the key that holds them, and what one looks like.
-    _other_labels: ClassVar[dict[str, tuple[str, str]]] = {}
+    # Of a key whose labels are not in `tenors`: the key that holds them, an example label and its number.
+    _other_labels: ClassVar[dict[str, tuple[str, str, str]]] = {}
     _most: ClassVar[int] = MOST_QUOTES
     if TYPE_CHECKING:
         # Each subclass declares it, in its own place among the keys.
@@ -62,11 +60,10 @@ class Quoted(Spec):
                 raise JobError(f"{labels}: goes with {' or '.join(keys)}")
 
     def _checked_labels(self, name: str, given: tuple[str, ...] | None) -> tuple[str, ...]:
-        key, example = self._other_labels.get(name, ("tenors", self._example))
+        key, example, amount = self._other_labels.get(name, ("tenors", self._example, "1%"))
         noun = "tenor" if key == "tenors" else "label"
         count = len(getattr(self, name))
         if given is None:
-            amount = self._example_amounts.get(name, "1%")
             raise JobError(f"{name}: expected a mapping by {noun}, as in {{{example}: {amount}}}")
         if len(given) != count:
             raise JobError(f"{name}: there are {count} values for {len(given)} {key}")

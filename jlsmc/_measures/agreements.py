@@ -60,8 +60,7 @@ class Credit(Quoted):
     """
 
     _quoted = ("cds", "upfront", "limits")
-    _other_labels: ClassVar = {"limits": ("limit_tenors", "5Y")}
-    _example_amounts: ClassVar = {"limits": "2_000_000"}
+    _other_labels: ClassVar = {"limits": ("limit_tenors", "5Y", "2_000_000")}
 
     hazard_rate: HazardCurve | Scalar = eqx.field(default=None, metadata={"if_number": HAZARD_RATE})
     recovery: Scalar = non_negative(maximum=1, default=0.4)
