@@ -41,6 +41,14 @@ def test_a_fit_on_a_basis_values_external_scenarios(folder):
     )
 
 
+def test_an_exercise_rule_on_two_shares_keeps_the_regressors_it_was_fitted_on(tmp_path):
+    fitted = jlsmc.FittedValuation.load(STORED / "version-2" / "fitted-best-of.npz")
+    fitted.save(tmp_path / "again.npz")
+    as_released = [14.885033, 10.316708, 10.334476]
+    for own in (fitted, jlsmc.FittedValuation.load(tmp_path / "again.npz")):
+        np.testing.assert_allclose(own().trades["call"].ee, as_released, rtol=1e-5)
+
+
 def test_capital_and_limits_open_whole():
     result = jlsmc.Result.load(STORED / "version-3" / "capital")
     exposure, counterparty = result.netting_sets["default"].sa_ccr, result.counterparties["Alder"]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import Scalar, flatten
+from .._arrays import Scalar, flatten, safe_divide
 from .._market.curves import DiscountCurve
 from .._market.observation import JUMP, SCORE, Observation
 from .._spec import replace
@@ -33,6 +33,23 @@ class Kinks(NamedTuple):
     best: list[list[Scalar]]
     worst: list[list[Scalar]]
     scores: list[Scalar]
+
+    @property
+    def extremes(self) -> list["Extreme"]:
+        return [*(Extreme(1, own) for own in self.best), *(Extreme(-1, own) for own in self.worst)]
+
+
+class Extreme(NamedTuple):
+    """A maximum, whose `side` is 1, or a minimum, whose `side` is -1. `ranked` starts with its value."""
+
+    side: int
+    ranked: list[Scalar]
+
+    def softened(self, width: Scalar) -> Array:
+        """The extreme that is to be expected once close rivals have moved apart by about `width`."""
+        first, *others = self.ranked
+        rivals = sum(jnp.exp(-self.side * (first - x) * safe_divide(1, width)) for x in others)
+        return first + self.side * width * jnp.log1p(rivals)
 
 
 class ShiftedCurve(DiscountCurve):

@@ -101,13 +101,6 @@ def _advance(
     return rays, jax.tree.map(lambda x: x[len(x) // 2], kinks)
 
 
-def _softened(ranked: list[Array], side: int, deviation: Array) -> Array:
-    """The extreme that is to be expected once rivals that are close have moved apart by about `deviation`."""
-    width = deviation * jnp.abs(ranked[0])
-    rivals = sum(jnp.exp(-side * (ranked[0] - x) * safe_divide(1, width)) for x in ranked[1:])
-    return ranked[0] + side * width * jnp.log1p(rivals)
-
-
 def payoff_regressors(priced: PricedTrade, starts: Start, time: Scalar, count: int) -> Points:
     """On each of `count` scenarios: the usual regressors with the payoff's own, the guess and the spread."""
     events = priced.events
@@ -144,9 +137,8 @@ def payoff_regressors(priced: PricedTrade, starts: Start, time: Scalar, count: i
     volatility = jax.vmap(lambda factors: priced.view(factors, time).volatility, axis_size=count)(starts[0])
     deviation = volatility * safe_sqrt(events.times[-1] - time)
     extremes = [
-        [ranked, [_softened(ranked, side, share * deviation) for share in _SOFTNESS]]
-        for side, groups in ((1, following.best), (-1, following.worst))
-        for ranked in groups
+        [own.ranked, [own.softened(share * deviation * jnp.abs(own.ranked[0])) for share in _SOFTNESS]]
+        for own in following.extremes
     ]
     regressors = jax.tree.leaves(
         [usual, extremes, following.distances, following.scores, last.distances, last.scores]

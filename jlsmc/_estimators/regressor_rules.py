@@ -11,10 +11,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._arrays import Scalar
+from .._arrays import Scalar, safe_sqrt
 from .._market.observation import Observation
+from .._spec import replace
 from .._trades.base import Trade
 from .kinks import market_kinks
+
+# Widths, in deviations of one share. They fit two shares whose correlations are about 0.9 and 0.25.
+_SOFTNESS = (0.25, 0.7)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,10 +44,30 @@ class RegressorRules:
         exercise: Callable[[PyTree[Scalar], Observation], Array],
         state: PyTree[Scalar],
         market: Observation,
+        life: Scalar,
     ) -> PyTree[Scalar]:
-        """For several spots and no hint. The rule bends where exercise does: in the best share, say."""
+        """For several spots and no hint. The rule bends where exercise does: in the best share, say.
+
+        Holding on is then worth the chance that a rival overtakes that share in the `life` that is left. The
+        softened extremes follow that chance as it fades. Without them the fit dips below the exercise value
+        where one share is far ahead, and the holder exercises too soon.
+        """
         value, kinks = market_kinks(exercise, state, market)
-        return kinks.best + kinks.worst or kinks.distances[:1] or value
+        if not kinks.extremes:
+            return kinks.distances[:1] or value
+        quotes = tuple(
+            replace(quote, spot=quote.spot * (1 + quote.volatility * safe_sqrt(life)))
+            for quote in market._quotes
+        )
+        raised = market_kinks(exercise, state, replace(market, _quotes=quotes))[1]
+        regressors = []
+        for now, higher in zip(kinks.extremes, raised.extremes, strict=True):
+            first, *rivals = now.ranked
+            deviation = jnp.abs(higher.ranked[0] - first)
+            softened = [now.softened(share * deviation) for share in _SOFTNESS]
+            # A single rival follows from the extreme and the spots.
+            regressors += [first, *softened, *(rivals if len(rivals) > 1 else [])]
+        return regressors
 
 
 def built_in_volatilities(market: Observation) -> list[Scalar]:

@@ -89,7 +89,8 @@ def inputs(
     if chosen is None:
         values = [spots, volatilities, rates, state] if spots else [rates, volatilities, state]
         if len(spots) > 1 and priced.traits.exercisable:
-            values = [priced.traits.regressor_rules.of_exercise(priced.exercise, state, market), values]
+            life = priced.events.times[-1] - market.time
+            values = [priced.traits.regressor_rules.of_exercise(priced.exercise, state, market, life), values]
     else:
         payments = priced.events.payments
         following = jnp.min(jnp.where(payments > market.time + MINUTE, payments, payments.max()))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arrays import Scalar
+from .._estimators.kinks import market_kinks
 from .._estimators.regressor_rules import RegressorRules, built_in_volatilities
 from .._job import Job
 from .._market.observation import Observation
@@ -14,6 +15,22 @@ from .._regression.surface import Surface
 from .._spec import replace
 from .._trades.base import Trade
 from .._trades.cap import Cap, Floor
+
+
+class _Version2Rules(RegressorRules):
+    """An exercise on several spots had their extremes in order, and none of them softened."""
+
+    version: ClassVar[int] = 2
+
+    def of_exercise(
+        self,
+        exercise: Callable[[PyTree[Scalar], Observation], Array],
+        state: PyTree[Scalar],
+        market: Observation,
+        life: Scalar,
+    ) -> PyTree[Scalar]:
+        value, kinks = market_kinks(exercise, state, market)
+        return kinks.best + kinks.worst or kinks.distances[:1] or value
 
 
 class _Version1Rules(RegressorRules):
@@ -33,15 +50,19 @@ class _Version1Rules(RegressorRules):
         exercise: Callable[[PyTree[Scalar], Observation], Array],
         state: PyTree[Scalar],
         market: Observation,
+        life: Scalar,
     ) -> PyTree[Scalar]:
         return []
 
 
+_EARLIER_RULES = {rules.version: rules for rules in (_Version1Rules(), _Version2Rules())}
+
+
 def fit_fields(stored: dict[str, PyTree], file_version: int) -> dict[str, PyTree]:
-    """A `Fit`'s fields, from the stored ones. A later file may hold a fit that was made under version 1."""
+    """A `Fit`'s fields, from the stored ones. A later file may hold a fit under earlier rules."""
     fields = {"audit": None, "bounds": None, "step_bias": None} | stored
-    fit_version = fields.pop("version", 1)
-    fields["regressor_rules"] = _Version1Rules() if fit_version == 1 else RegressorRules()
+    fit_version = fields.pop("version", None) or 1
+    fields["regressor_rules"] = _EARLIER_RULES.get(fit_version, RegressorRules())
     if file_version < 3 and isinstance(rule := fields["rule"], Surface):
         # An exercise rule had a cautious row and no neutral one, so the cautious row serves as both.
         rows = np.zeros(2, int)
