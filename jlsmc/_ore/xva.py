@@ -87,7 +87,7 @@ class Xva:
                 raise node.error("only calls at least as frequent as the exposure dates are supported")
         for node in details.all("*"):
             if node.tag.startswith("CollateralCompoundingSpread") and node.parsed(words.number):
-                self.folder.warn(node, "collateral earns no interest between two calls")
+                self.folder.warn(node, "is left out; collateral earns the scenario's rate with no spread")
         found |= self._margin_period(details)
         details.check_read()
         return found

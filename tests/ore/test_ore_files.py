@@ -129,6 +129,12 @@ def test_a_floating_leg_whose_stub_would_accrue_otherwise_is_refused(tmp_path):
         read(tmp_path, {"stub": ("Swap", xml(LegData=leg))})
 
 
+def test_a_spread_on_the_interest_of_collateral_gets_a_warning(tmp_path):
+    spread = ("<CollateralCompoundingSpreadPay>0", "<CollateralCompoundingSpreadPay>0.001")
+    with pytest.warns(UserWarning, match="CollateralCompoundingSpreadPay: is left out"):
+        read(tmp_path, sets={"swap": "SECURED"}, netting=spread)
+
+
 def test_a_swaption_that_lapsed_while_its_swap_would_run_gets_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="OptionData: its last exercise is past .* lapsed, as in ORE"):
         read(tmp_path, {"call": books.TRADES["never called"]})
