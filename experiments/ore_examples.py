@@ -70,8 +70,11 @@ def theirs(master: Path, trades: list[str], exposure: bool) -> dict[str, list[di
         parameter(root, "portfolioFile").text = str(Path(scratch, "portfolio.xml"))
         tree.write(Path(scratch, "ore.xml"))
         output = master.parents[1] / str(parameter(root, "outputPath").text)
+        names = ("npv", "xva") if exposure else ("npv",)
+        # ORE ends with status 0 after a failed analytic, and would leave an earlier run's report in place.
+        for report in names:
+            (output / f"{report}.csv").unlink(missing_ok=True)
         run_ore(Path(scratch, "ore.xml"), master.parents[1])
-    names = ("npv", "xva") if exposure else ("npv",)
     return {name: list(csv.DictReader((output / f"{name}.csv").read_text().splitlines())) for name in names}
 
 
