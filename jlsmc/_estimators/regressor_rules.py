@@ -55,10 +55,10 @@ class RegressorRules:
         value, kinks = market_kinks(exercise, state, market)
         if not kinks.extremes:
             return kinks.distances[:1] or value
-        quotes = tuple(
-            replace(quote, spot=quote.spot * (1 + quote.volatility * safe_sqrt(life)))
-            for quote in market._quotes
-        )
+        # One move for all the shares, so that the width does not jump where the lead changes.
+        variance = sum(quote.volatility**2 for quote in market._quotes) / len(market._quotes)
+        move = 1 + safe_sqrt(variance * life)
+        quotes = tuple(replace(quote, spot=quote.spot * move) for quote in market._quotes)
         raised = market_kinks(exercise, state, replace(market, _quotes=quotes))[1]
         regressors = []
         for now, higher in zip(kinks.extremes, raised.extremes, strict=True):

@@ -1,4 +1,4 @@
-"""A Bermudan call on the best of two shares, against a lattice on the same scenarios."""
+"""Bermudan options on the best or the worst of several shares."""
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ GRID = np.linspace(-2, 2, 401)
 
 
 def exact_ee(rate, dividend, first, second):
+    """Of the call on the best of two, by a lattice, on the given scenarios of the two shares."""
     medians = 100 * np.exp((rate - dividend - VOLATILITY**2 / 2) * STEP * np.arange(DATES + 1))
     best = np.exp(np.maximum.outer(GRID, GRID))
     width = VOLATILITY * STEP**0.5 / (GRID[1] - GRID[0])
@@ -47,3 +48,21 @@ def test_the_exposure_is_that_of_the_best_exercise(rate, dividend):
     gaps = np.abs(call.ee[:DATES] - exact)
     assert gaps.max() < 0.02 * exact.max()
     assert (gaps < 3 * call.valuation_error.ee[:DATES] + 0.001 * exact.max()).all()
+
+
+@pytest.mark.release
+def test_a_put_on_the_worst_of_unlike_shares_keeps_its_exposure_at_a_zero_rate():
+    """It never pays to exercise, so the value is a martingale."""
+    dates = {"end": 2, "count": 4}
+    spots, volatilities = {"A": 50, "B": 2000, "C": 7}, {"A": 0.22, "B": 0.3, "C": 0.15}
+    shares = {name: jlsmc.Equity(spot) for name, spot in spots.items()}
+    basket = jlsmc.Basket("worst_of", {name: 100 / spot for name, spot in spots.items()})
+    job = jlsmc.Job(
+        jlsmc.Market("USD", {"USD": 0.0}, shares, baskets={"WORST": basket}),
+        jlsmc.Scenarios(4096, dates, {name: jlsmc.GBM(own) for name, own in volatilities.items()}),
+        [jlsmc.Bermudan("WORST", "put", 100, dates, id="put")],
+    )
+    deviations = np.array(list(volatilities.values())) * 2**0.5
+    normals = np.random.default_rng(0).standard_normal((1_000_000, 3))
+    european = 100 * np.maximum(1 - np.exp(deviations * normals - deviations**2 / 2).min(1), 0).mean()
+    np.testing.assert_allclose(jlsmc.run(job).trades["put"].ee[:4], european, rtol=0.03)
